@@ -1,0 +1,1 @@
+"""Criteria: what is optimised, with the bounds and the elimination test that belong to it."""

@@ -1,0 +1,130 @@
+"""The expected discounted sum of rewards. Its bounds are in `contraction.py`."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxmdp.arrays import Array, as_array, has_tracer, pytree, static
+from jaxmdp.criteria.base import Criterion
+from jaxmdp.criteria.contraction import Contraction, with_rates
+from jaxmdp.errors import ModelError
+from jaxmdp.models import validation
+from jaxmdp.models.base import Model
+
+
+@pytree
+class Discounted(Criterion):
+    """Optimise the expected sum of rewards, each multiplied by the discounts met before it.
+
+    Attributes:
+        discount: a scalar, or one per current state `[S]`, per pair (shaped like the rewards) or
+            per transition (shaped like the probabilities).
+        weights: positive `[S]`. The bounds are then in the weighted norm, in which the problem
+            must contract.
+        per: "state", "pair" or "transition", needed only where the shape leaves it open.
+    """
+
+    discount: Any
+    weights: Any = None
+    per: str | None = static(None)
+
+    def equation(self, model: Model) -> Contraction:
+        equation, highest = with_rates(self.bind(model))
+        if not has_tracer(equation.rates):
+            _check_rates(equation, highest)
+        return equation
+
+    def bind(self, model: Model) -> Contraction:
+        """The equation before its rates are measured. It need not contract."""
+        weights, one = self._weights(model), np.ones((), model.dtype)
+        discount = self.discount
+        if callable(discount) or sparse.issparse(discount):
+            return Contraction(model.scale_transitions(discount), one, None, weights)
+        discount = validation.numbers(discount, "the discount")
+        level = self._level(model, discount.shape)
+        if level == "transition":
+            return Contraction(model.scale_transitions(discount), one, None, weights)
+        if level == "pair":
+            return Contraction(model, one, model.to_pairs(as_array(discount, model.dtype)), weights)
+        if not has_tracer(discount):
+            _check_discount(discount, model)
+        return Contraction(model, as_array(discount, model.dtype), None, weights)
+
+    def _level(self, model: Model, shape: tuple[int, ...]) -> str:
+        shapes = {
+            "state": (model.n_states,),
+            "pair": model.pair_shape,
+            "transition": model.transition_shape,
+        }
+        if self.per not in (None, *shapes):
+            raise ModelError(f'per is {self.per!r}; use "state", "pair" or "transition"')
+        if shape == ():
+            return "scalar"
+        fits = [name for name in shapes if shapes[name] == shape and self.per in (None, name)]
+        if not fits:
+            expected = ", ".join(f"{size} per {name}" for name, size in shapes.items() if size)
+            raise ModelError(f"the discount has shape {shape}; expected a scalar, {expected}")
+        if fits[:2] == ["state", "pair"]:
+            order = np.arange(model.n_states)
+            if not np.array_equal(model.to_pairs(order)[:, 0], order):
+                raise ModelError(
+                    "there are as many pairs as states, in another order, so the discount could "
+                    'be per state or per pair; pass per="state" or per="pair"'
+                )
+        return fits[0]
+
+    def _weights(self, model: Model) -> Array | None:
+        if self.weights is None:
+            return None
+        weights = validation.numbers(self.weights, "weights")
+        if weights.shape != (model.n_states,):
+            raise ModelError(f"weights has shape {weights.shape}; expected ({model.n_states},)")
+        weights = as_array(weights, model.dtype)
+        if not has_tracer(weights):
+            validation.refuse(
+                ~((weights > 0) & (weights < np.inf)),
+                lambda state: (
+                    f"state {state}: the weight is {weights[state]}; weights must be "
+                    "positive and finite"
+                ),
+            )
+        return weights
+
+
+def _check_discount(discount: np.ndarray, model: Model) -> None:
+    flat = discount.reshape(-1)
+    validation.refuse(
+        ~((flat >= 0) & (flat < np.inf)),
+        lambda state: (
+            (f"state {state}: " if discount.ndim else "")
+            + f"the discount is {flat[state]}; it must be finite and not negative"
+        ),
+    )
+    if discount.ndim == 0 and discount >= 1 and model.stochastic:
+        raise ModelError(
+            f"the discount is {discount}, so the sum need not converge; give one below 1, or use "
+            "Average() for the reward per step or Total() for the sum up to a target"
+        )
+
+
+def _check_rates(equation: Contraction, highest: np.ndarray) -> None:
+    if equation.rates.gap > 0 or not (highest > -np.inf).any() and not np.isnan(highest).any():
+        return
+    highest = np.atleast_1d(highest)
+    validation.refuse(
+        np.isnan(highest),
+        lambda state: (
+            f"state {state}: the discount of an action is negative or not finite; give "
+            "a number from 0 upwards"
+        ),
+    )
+    state, dtype = int(np.argmax(highest)), equation.model.dtype
+    if equation.uniform:
+        raise ModelError(
+            f"the discount is too close to 1 for {dtype}; use a wider dtype, or Average()"
+        )
+    raise ModelError(
+        f"state {state}: an action multiplies the weights by {highest[state]:.9g} in one step, "
+        f"which is not below 1 in {dtype}; give weights= under which the problem contracts"
+    )

@@ -1,0 +1,1 @@
+"""Models: the dynamics, in one representation a file."""

@@ -1,0 +1,93 @@
+"""A model in which every state has only the action of one policy."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmdp.arrays import Array, has_tracer, namespace, pytree
+from jaxmdp.models.base import Accuracy, Block, Chain, Model, Visitor, Work
+from jaxmdp.models.pattern import Pairs
+
+
+@pytree
+class Restricted(Model):
+    """Solving this model evaluates the policy. It keeps the caller's layout of `base`."""
+
+    base: Model
+    choice: Array
+
+    @property
+    def sense(self) -> str:  # type: ignore[override]
+        return self.base.sense
+
+    @property
+    def stochastic(self) -> bool:  # type: ignore[override]
+        return self.base.stochastic
+
+    @property
+    def n_states(self) -> int:
+        return self.base.n_states
+
+    @property
+    def pair_shape(self) -> tuple[int, ...]:
+        return self.base.pair_shape
+
+    @property
+    def transition_shape(self) -> tuple[int, ...] | None:
+        return self.base.transition_shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.base.dtype
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return self.base.accuracy
+
+    @property
+    def work(self) -> Work:
+        return Work(2 * self.base.work.policy, self.base.work.policy)
+
+    def sweep(
+        self, visit: Visitor, vectors: Sequence[Array] = (), states: Any = None, pairs: Any = None
+    ) -> tuple[Any, Any]:
+        chain = self.base.follow(self.choice)
+        expected = tuple(chain.expect(vector)[:, None] for vector in vectors)
+        return visit(Block(chain.rewards[:, None], expected, states, pairs))
+
+    def follow(self, choice: Array) -> Chain:
+        return self.base.follow(self.choice)
+
+    def to_pairs(self, values: Array) -> Array:
+        return self.base.pick(self.base.to_pairs(values), self.choice)[:, None]
+
+    def from_pairs(self, data: Array, fill: Any) -> Array:
+        """Only the policy's pairs exist, so the result is `[S]`."""
+        return data[:, 0]
+
+    def pick(self, data: Array, choice: Array) -> Array:
+        return data[:, 0]
+
+    def to_policy(self, choice: Array) -> Array:
+        return self.base.to_policy(self.choice)
+
+    def to_choice(self, policy: Array) -> Array:
+        same = self.base.to_choice(policy) == self.choice
+        return namespace(same).where(same, 0, -1).astype(np.int32)
+
+    def bare(self) -> "Restricted":
+        return dataclasses.replace(self, base=self.base.bare())
+
+    def pairs(self) -> Pairs | None:
+        pairs = None if has_tracer(self.choice) else self.base.pairs()
+        if pairs is None:
+            return None
+        return pairs.select(np.asarray(self.to_policy(self.choice))[pairs.states] == pairs.actions)
+
+    def policy_matrix(self, choice: np.ndarray) -> Any:
+        return self.base.policy_matrix(np.asarray(self.choice))
+
+    def scale_transitions(self, factors: Any) -> "Restricted":
+        return dataclasses.replace(self, base=self.base.scale_transitions(factors))

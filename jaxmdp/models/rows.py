@@ -1,0 +1,123 @@
+"""Stored probability rows, and their product with a vector."""
+
+import dataclasses
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from jaxmdp.arrays import Array, pytree, static, take
+
+WIDEST_UNROLLED = 32
+"""Wider rows are padded to a multiple of `LANE` and summed a lane at a time."""
+LANE = 8
+_FEW_ENTRIES = 4096
+
+
+def _dot(successors: Array, probabilities: Array, vector: Array) -> Array:
+    """Row sums of `probabilities * vector[successors]`.
+
+    XLA stores the gathered values before a reduction. Written as a chain of additions, the
+    gather fuses with the sum and each transition is read once.
+    """
+    width = successors.shape[-1]
+    if successors.size < _FEW_ENTRIES or (width > WIDEST_UNROLLED and width % LANE):
+        return (probabilities * take(vector, successors)).sum(-1)
+    if width > WIDEST_UNROLLED:
+        shape = (*successors.shape[:-1], width // LANE, LANE)
+        return _dot(successors.reshape(shape), probabilities.reshape(shape), vector).sum(-1)
+    terms = (probabilities[..., k] * take(vector, successors[..., k]) for k in range(width))
+    return functools.reduce(operator.add, terms)
+
+
+@pytree
+class Tail:
+    """The ends of the few rows that are too long for the main block, cut into equal chunks.
+
+    Attributes:
+        successors, probabilities: `[chunks, width]`.
+        owners: the long row that each chunk belongs to, ascending.
+        index: for each row of the main block its long row, or `n_long` if it has no tail.
+    """
+
+    successors: Array
+    probabilities: Array
+    owners: Array
+    index: Array
+    n_long: int = static()
+
+    def expect(self, vector: Array) -> Array:
+        """What the tails add to each row's expectation."""
+        chunks = _dot(self.successors, self.probabilities, vector)
+        sums = jax.ops.segment_sum(chunks, self.owners, self.n_long + 1, indices_are_sorted=True)
+        return take(sums, self.index)
+
+
+@pytree
+class SparseRows:
+    """Rows padded to one width `[R, K]`, with a `Tail` where padding to the longest would waste."""
+
+    successors: Array
+    probabilities: Array
+    tail: Tail | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of stored entries."""
+        return self.probabilities.size + (self.tail.probabilities.size if self.tail else 0)
+
+    def expect(self, vector: Array) -> Array:
+        """The expectation of `vector` under each row."""
+        main = _dot(self.successors, self.probabilities, vector)
+        return main if self.tail is None else main + self.tail.expect(vector)
+
+    def select(self, rows: Array) -> "SparseRows":
+        """The given rows, in the given order."""
+        tail = self.tail and dataclasses.replace(self.tail, index=take(self.tail.index, rows))
+        return SparseRows(take(self.successors, rows), take(self.probabilities, rows), tail)
+
+    def matrix(self, rows: np.ndarray, n_states: int) -> sparse.csr_array:
+        """The given rows on the host. Padding stays in as explicit zeros."""
+
+        def csr(successors: np.ndarray, probabilities: np.ndarray, starts: Array) -> Array:
+            parts = (probabilities.ravel(), successors.ravel(), starts * successors.shape[1])
+            return sparse.csr_array(parts, shape=(len(starts) - 1, n_states))
+
+        chosen = (np.asarray(part).take(rows, 0) for part in (self.successors, self.probabilities))
+        main = csr(next(chosen), next(chosen), np.arange(len(rows) + 1))
+        if self.tail is None:
+            return main
+        tail = jax.device_get(self.tail)
+        starts = np.searchsorted(tail.owners, np.arange(tail.n_long + 2))
+        return main + csr(tail.successors, tail.probabilities, starts)[tail.index[rows]]
+
+
+@pytree
+class DenseRows:
+    """Rows over all states, `[R, S]`."""
+
+    probabilities: Array
+
+    @property
+    def size(self) -> int:
+        """The number of stored entries."""
+        return self.probabilities.size
+
+    def expect(self, vector: Array) -> Array:
+        """The expectation of `vector` under each row."""
+        # Accelerators multiply float32 matrices in a lower precision unless told otherwise.
+        return jnp.matmul(self.probabilities, vector, precision="highest")
+
+    def select(self, rows: Array) -> "DenseRows":
+        """The given rows, in the given order."""
+        return DenseRows(take(self.probabilities, rows))
+
+    def matrix(self, rows: np.ndarray, n_states: int) -> np.ndarray:
+        """The given rows on the host."""
+        return np.asarray(self.probabilities).take(rows, 0)
+
+
+Rows = SparseRows | DenseRows

@@ -1,0 +1,258 @@
+"""A model whose transitions are stored."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmdp.arrays import (
+    Array,
+    as_array,
+    gather,
+    in_current_precision,
+    namespace,
+    precision_scope,
+    pytree,
+    static,
+    take,
+)
+from jaxmdp.errors import ModelError
+from jaxmdp.models import assembly, numbers, validation
+from jaxmdp.models.assembly import Listed
+from jaxmdp.models.base import (
+    NO_DESCRIPTION,
+    Accuracy,
+    Block,
+    Chain,
+    Compaction,
+    Description,
+    Model,
+    Visitor,
+    Work,
+)
+from jaxmdp.models.layout import Layout
+from jaxmdp.models.numbers import GivenRewards
+from jaxmdp.models.packing import plan_slots
+from jaxmdp.models.pattern import Pairs
+from jaxmdp.models.rows import Rows
+from jaxmdp.models.validation import RowRule
+
+
+@pytree
+class Table(Model):
+    """Stored rows of probabilities, and a rectangle of slots that point to them.
+
+    Attributes:
+        slot_rewards: pair data, maximised; minus infinity in padding.
+        row_of: pair data: each slot's row. None if the rows are stored slot by slot.
+        owners: the states of the slots' rows after the first S, as in `Block`.
+        entry_rewards: the maximised reward of each transition, if the caller gave those.
+        poisoned: pair data: the rows that arrived traced and invalid. Their rewards stay NaN.
+        layout: the way back to the caller's arrays. A bare table has none.
+    """
+
+    rows: Rows
+    slot_rewards: Array
+    row_of: Array | None
+    owners: Array | None
+    errors: Accuracy
+    entry_rewards: Array | None = None
+    poisoned: Array | None = None
+    layout: Layout = static(None)
+    sense: str = static("max")
+    stochastic: bool = static(True)
+    rule: RowRule = static(RowRule())
+    description: Description = static(NO_DESCRIPTION)
+
+    @property
+    def n_states(self) -> int:
+        return self.slot_rewards.shape[-2] - (0 if self.owners is None else self.owners.shape[-1])
+
+    @property
+    def pair_shape(self) -> tuple[int, ...]:
+        return self.layout.pattern.pair_shape
+
+    @property
+    def transition_shape(self) -> tuple[int, ...]:
+        return self.layout.pattern.entry_shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.slot_rewards.dtype
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return self.errors
+
+    @property
+    def work(self) -> Work:
+        per_row = self.rows.size / len(self.rows.probabilities)
+        policy = min(int(per_row * self.n_states), self.rows.size) + self.n_states
+        return Work(self.rows.size + self.slot_rewards.size, policy)
+
+    def sweep(
+        self, visit: Visitor, vectors: Sequence[Array] = (), states: Any = None, pairs: Any = None
+    ) -> tuple[Any, Any]:
+        def expect(vector: Array) -> Array:
+            by_row = self.rows.expect(vector)
+            if self.row_of is None:
+                return by_row.reshape(self.slot_rewards.shape)
+            return take(by_row, self.row_of)
+
+        expected = tuple(expect(vector) for vector in vectors)
+        return visit(Block(jnp.asarray(self.slot_rewards), expected, states, pairs, self.owners))
+
+    def follow(self, choice: Array) -> Chain:
+        rows, rewards = self._rows_of(choice), self.pick(self.slot_rewards, choice)
+        if len(self.rows.probabilities) <= self.n_states:
+            return Chain(rewards, lambda vector: take(self.rows.expect(vector), rows))
+        return Chain(rewards, self.rows.select(rows).expect)
+
+    def _slots_of(self, choice: Array) -> Array:
+        xp = namespace(choice)
+        return xp.arange(self.n_states, dtype=np.int32) * self.slot_rewards.shape[1] + choice
+
+    def _rows_of(self, choice: Array) -> Array:
+        return self._slots_of(choice) if self.row_of is None else self.pick(self.row_of, choice)
+
+    def pick(self, data: Array, choice: Array) -> Array:
+        return gather(namespace(data).asarray(data).reshape(-1), self._slots_of(choice))
+
+    def policy_matrix(self, choice: np.ndarray) -> Any:
+        return self.rows.matrix(self._rows_of(choice), self.n_states)
+
+    def to_pairs(self, values: Array) -> Array:
+        return self.layout.to_slots(numbers.pair_values(self.layout.pattern, values, "the data"), 0)
+
+    def from_pairs(self, data: Array, fill: Any) -> Array:
+        pattern, values = self.layout.pattern, self.layout.from_slots(data)
+        if pattern.pair_source is None:
+            return values.reshape(pattern.pair_shape)
+        pair = np.full(pattern.pair_shape, -1, np.int32)
+        pair.flat[pattern.pair_source] = np.arange(len(values))
+        return namespace(values).where(pair >= 0, gather(values, np.maximum(pair, 0)), fill)
+
+    def to_policy(self, choice: Array) -> Array:
+        if self.layout.slot_actions is None:
+            return choice
+        return self.pick(self.layout.slot_actions, choice)
+
+    def to_choice(self, policy: Array) -> Array:
+        return self.layout.find_choice(policy)
+
+    def for_solving(self) -> "Table":
+        return in_current_precision(self)
+
+    def bare(self) -> "Table":
+        parts = (self.rows, self.slot_rewards, self.row_of, self.owners, self.errors)
+        return Table(*parts, stochastic=self.stochastic)
+
+    def pairs(self) -> Pairs | None:
+        pattern = self.layout.pattern
+        if pattern.successors is None and not pattern.dense:
+            return None
+        return self._listed().pairs(self.rule)
+
+    def compact(self, active: np.ndarray) -> Compaction | None:
+        n_states, kept = self.n_states, np.flatnonzero(active)
+        states = kept // active.shape[1]
+        if self.owners is not None:
+            states = np.concatenate([np.arange(n_states), np.asarray(self.owners)])[states]
+            order = np.argsort(states, kind="stable")
+            kept, states = kept[order], states[order]
+        slots = plan_slots(np.bincount(states, minlength=n_states), rounded=True)
+        if 2 * slots.shape[0] * slots.shape[1] > active.size:
+            return None
+        pairs = slots.pairs().reshape(slots.shape)
+        positions = np.where(pairs >= 0, kept[pairs], -1).astype(np.int32)
+        owners = jax.device_put(slots.owners)
+        return Compaction(_reslot(self.bare(), positions, owners), positions)
+
+    def scale_transitions(self, factors: Any) -> "Table":
+        if callable(factors):
+            raise ModelError("a table takes factors as an array shaped like its probabilities")
+        with precision_scope(self, factors):
+            table = in_current_precision(self)
+            fields = assembly.store_scaled(table._listed(), factors, table.errors, table.dtype)
+        return dataclasses.replace(table, **fields, entry_rewards=None, stochastic=False)
+
+    def replace(  # type: ignore[override]
+        self, *, rewards: Any = None, probabilities: Any = None, sense: str | None = None
+    ) -> "Table":
+        """The same pattern with other numbers, in the layout that the model was built from.
+
+        For `from_pairs`, `probabilities` is a matrix or is aligned with the `.data` of the
+        original one. Pairs that were inadmissible when the model was built stay so.
+        It works under `jit`, `vmap` and `grad`.
+        """
+        with precision_scope(self, rewards, probabilities):
+            table = in_current_precision(self)._with_sense(self.sense if sense is None else sense)
+            pattern = table.layout.pattern
+            given = None if rewards is None else numbers.given_rewards(pattern, rewards, table.sign)
+            if probabilities is not None:
+                entries = numbers.entry_values(pattern, probabilities, "probabilities", True)
+                listed = Listed(pattern, entries, table._traced_successors(), None)
+                fields = assembly.store_checked(
+                    listed, given or table._given(), table.sign, table.rule, table.dtype
+                )
+            elif given is not None:
+                entries = table.layout.from_rows(table.rows) if given.per_entry else None
+                fields = assembly.store_rewards(
+                    table.layout, entries, given, table.errors, table.sign, table.poisoned
+                )
+            else:
+                return table
+        return dataclasses.replace(table, **fields)
+
+    def _with_sense(self, sense: str) -> "Table":
+        if validation.check_sense(sense) == self.sign:
+            return self
+
+        def negate(rewards: Array) -> Array:
+            rewards = as_array(rewards)
+            return assembly.on_device(
+                namespace(rewards).where(rewards > -np.inf, -rewards, rewards)
+            )
+
+        slots, entries = jax.tree.map(negate, (self.slot_rewards, self.entry_rewards))
+        return dataclasses.replace(self, slot_rewards=slots, entry_rewards=entries, sense=sense)
+
+    def _given(self) -> GivenRewards:
+        if self.entry_rewards is not None:
+            return GivenRewards(as_array(self.entry_rewards), True)
+        return GivenRewards(self.layout.from_slots(self.slot_rewards), False)
+
+    def _listed(self) -> Listed:
+        layout = self.layout
+        entries, rewards = layout.from_rows(self.rows), layout.from_slots(self.slot_rewards)
+        return Listed(layout.pattern, entries, self._traced_successors(), rewards)
+
+    def _traced_successors(self) -> Array | None:
+        pattern = self.layout.pattern
+        if pattern.dense or pattern.successors is not None:
+            return None
+        return self.layout.from_rows(self.rows, "successors")
+
+    @classmethod
+    def from_lists(cls, pairs: Pairs, accuracy: Accuracy, stochastic: bool) -> "Table":
+        """A maximising table of trusted numbers, which are neither checked nor normalised.
+
+        `accuracy` is that of the model they came from. Pair data has the order of `pairs`.
+        """
+        with precision_scope(pairs):
+            return cls(**assembly.store_lists(pairs, accuracy), stochastic=stochastic)
+
+
+@jax.jit
+def _reslot(table: Table, positions: Array, owners: Array | None) -> Table:
+    """A bare table with the slots at `positions`."""
+    old = jnp.maximum(positions, 0)
+    rewards = jnp.where(positions >= 0, take(table.slot_rewards.reshape(-1), old), -jnp.inf)
+    rows = table.rows
+    row_of: Array = old if table.row_of is None else take(table.row_of.reshape(-1), old)
+    if len(rows.probabilities) > positions.size:
+        rows, row_of = rows.select(row_of.reshape(-1)), None
+    return dataclasses.replace(table, rows=rows, slot_rewards=rewards, row_of=row_of, owners=owners)

@@ -1,0 +1,207 @@
+"""Checking and normalising a table's numbers.
+
+Concrete numbers raise a `ModelError` that names the place. Traced ones cannot, so a bad pair
+gets a NaN reward, which `Model.valid` finds.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmdp.arrays import Array, as_array, has_tracer, is_traced, namespace, unit_roundoff
+from jaxmdp.errors import ModelError
+from jaxmdp.models.pattern import Pattern, run_sums
+
+ROW_SUM_TOLERANCE = 1e-5
+
+
+class RowRule(NamedTuple):
+    """Which row sums are accepted besides one."""
+
+    normalize: bool = False
+    substochastic: bool = False
+
+
+def check_sense(sense: str) -> int:
+    """The factor that turns rewards of this sense into maximised ones."""
+    if sense not in ("max", "min"):
+        raise ModelError(f'sense is {sense!r}; use "max" or "min"')
+    return 1 if sense == "max" else -1
+
+
+def numbers(values: Any, name: str) -> Array:
+    """`values` as an array of real numbers."""
+    try:
+        array = as_array(values)
+        if array.dtype == object:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "fiub" and array.dtype != jnp.bfloat16:
+        raise ModelError(f"{name} has type {array.dtype}; give real numbers")
+    return array
+
+
+def integers(values: Any, name: str) -> Array:
+    """`values` as an array of whole numbers."""
+    array = numbers(values, name)
+    if array.dtype.kind in "iu":
+        return array
+    if has_tracer(array):
+        raise ModelError(f"{name} has type {array.dtype}; give integers")
+    if (wrong := ~(np.abs(array) < 2**53) | (array != np.round(array))).any():
+        place = [int(i) for i in np.argwhere(wrong)[0]]
+        raise ModelError(f"{name}{place} is {array[tuple(place)]}; give whole numbers")
+    return array.astype(np.int64)
+
+
+def choose_dtype(dtype: Any, *data: Array) -> np.dtype:
+    """The precision asked for, or else float32 if that is all the data has, or else float64."""
+    if dtype is None:
+        kinds = [array.dtype for array in jax.tree.leaves(data)]
+        floats = [kind for kind in kinds if jnp.issubdtype(kind, jnp.floating)]
+        dtype = np.float32 if floats and all(kind.itemsize <= 4 for kind in floats) else np.float64
+    if dtype not in (np.float32, np.float64, "float32", "float64", float, jnp.float32, jnp.float64):
+        raise ModelError(f"dtype is {dtype}; bounds are derived for float32 and float64 only")
+    return jax.dtypes.canonicalize_dtype(np.dtype(dtype)) if is_traced(data) else np.dtype(dtype)
+
+
+def refuse(wrong: np.ndarray, message: Callable[[int], str]) -> None:
+    """Raise for the first position at which `wrong` is set."""
+    if wrong.any():
+        others = int(np.count_nonzero(wrong)) - 1
+        more = f" ({others} more like it)" if others else ""
+        raise ModelError(message(int(np.argmax(wrong))) + more)
+
+
+def pair_sums(pattern: Pattern, entries: Array) -> Array:
+    """The sum over each pair's entries."""
+    if not has_tracer(entries):
+        return run_sums(entries, pattern.starts)
+    widths = pattern.widths
+    if (widths == widths[0]).all():
+        return entries.reshape(len(widths), -1).sum(1)
+    owners = np.repeat(np.arange(len(widths), dtype=np.int32), widths)
+    return jax.ops.segment_sum(entries, owners, len(widths), indices_are_sorted=True)
+
+
+def pair_repeat(pattern: Pattern, values: Array) -> Array:
+    """Each pair's value, once for each of its entries."""
+    widths = pattern.widths
+    if not has_tracer(values):
+        return np.repeat(values, widths)
+    if (widths == widths[0]).all():
+        return jnp.repeat(values, int(widths[0]))
+    return values[np.repeat(np.arange(len(widths), dtype=np.int32), widths)]
+
+
+def judge_sums(sums: Array, slack: Array, rule: RowRule) -> tuple[Array, Array]:
+    """Which row sums are acceptable, and which leave a probability of stopping.
+
+    A deficit within `slack` is rounding. It is normalised away like any sum near one.
+    """
+    xp = namespace(sums)
+    if rule.substochastic:
+        return (sums <= 1 + ROW_SUM_TOLERANCE) | (
+            rule.normalize & (sums < xp.inf)
+        ), sums < 1 - slack
+    if rule.normalize:
+        return (sums > 0) & (sums < xp.inf), xp.zeros(sums.shape, bool)
+    return xp.abs(sums - 1) <= ROW_SUM_TOLERANCE, xp.zeros(sums.shape, bool)
+
+
+def stopping_slack(pattern: Pattern, dtype: Any) -> np.ndarray:
+    """The largest deficit of each row that counts as rounding."""
+    return np.minimum(2 * unit_roundoff(dtype) * pattern.widths, ROW_SUM_TOLERANCE).astype(dtype)
+
+
+def normalise_concrete(
+    pattern: Pattern, probabilities: np.ndarray, barred: np.ndarray, rule: RowRule, dtype: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Checked rows in float64, and which of them stop. The rows of `barred` pairs become zero."""
+    if barred.any():
+        probabilities = np.where(np.repeat(barred, pattern.widths), 0, probabilities)
+    if not (probabilities.min(initial=0) >= 0 and probabilities.max(initial=0) < np.inf):
+        refuse(
+            ~(probabilities >= 0) | np.isinf(probabilities),
+            lambda entry: (
+                f"{pattern.place(pattern.pair_of(entry))}: a probability is "
+                f"{probabilities[entry]}; probabilities must be finite and not negative"
+            ),
+        )
+    if pattern.successors is not None and pattern.successors.min(initial=0) < 0:
+        refuse(
+            (pattern.successors < 0) & (probabilities > 0),
+            lambda entry: (
+                f"{pattern.place(pattern.pair_of(entry))}: a successor with positive "
+                f"probability is out of range; states are numbered 0 to {pattern.n_states - 1}"
+            ),
+        )
+    sums = run_sums(probabilities, pattern.starts)
+    fine, stops = judge_sums(sums, stopping_slack(pattern, dtype).astype(np.float64), rule)
+    refuse(
+        ~(fine | barred),
+        lambda pair: (
+            f"{pattern.place(pair)}: the probabilities sum to {sums[pair]:.9g}, not 1; "
+            "correct them, or pass normalize=True to rescale a positive sum or substochastic=True "
+            "to keep a deficit as the probability of stopping"
+        ),
+    )
+    scale = np.repeat(np.where(stops | barred, 1.0, sums), pattern.widths)
+    return np.divide(probabilities, scale, out=scale), stops
+
+
+def normalise_traced(
+    pattern: Pattern, probabilities: Array, successors: Array, rule: RowRule
+) -> tuple[Array, Array]:
+    """Normalised rows, and which pairs are sound. The rows of the others are zero."""
+    xp = namespace(probabilities, successors)
+    usable = (probabilities >= 0) & (probabilities < xp.inf)
+    if successors is not None:
+        usable &= (probabilities == 0) | (successors >= 0)
+    dtype = probabilities.dtype
+    probabilities = xp.where(usable, probabilities, 0)
+    sums = pair_sums(pattern, probabilities).astype(dtype)
+    fine, stops = judge_sums(sums, stopping_slack(pattern, dtype), rule)
+    fine &= pair_sums(pattern, (~usable).astype(dtype)) == 0
+    scale = pair_repeat(pattern, xp.where(fine & ~stops, sums, 1))
+    return xp.where(pair_repeat(pattern, fine), probabilities / scale, 0), fine
+
+
+def check_rewards(pattern: Pattern, rewards: np.ndarray, sign: int) -> None:
+    """Refuse maximised rewards that are NaN or infinitely good, and states with no action."""
+    refuse(
+        ~(rewards < np.inf),
+        lambda pair: (
+            f"{pattern.place(pair)}: the reward is {sign * rewards[pair]}; give a finite "
+            f"number, or {-sign * np.inf} to mark the pair inadmissible"
+        ),
+    )
+    check_actions(pattern.states[rewards > -np.inf], pattern.n_states)
+
+
+def check_actions(states: np.ndarray, n_states: int) -> None:
+    """Refuse a model in which some state is not among the `states` of the admissible pairs."""
+    usable = np.zeros(min(n_states, len(states) + 1), bool)
+    usable[states[states < len(usable)]] = True
+    refuse(
+        ~usable,
+        lambda state: (
+            f"state {state} has no admissible action; give it one, such as a loop to "
+            "itself with reward 0"
+        ),
+    )
+
+
+def check_range(pattern: Pattern, rewards: np.ndarray, dtype: Any) -> None:
+    """Refuse finite rewards that would become infinite in the model's precision."""
+    refuse(
+        np.isfinite(rewards) & (np.abs(rewards) > np.finfo(dtype).max),
+        lambda pair: (
+            f"{pattern.place(pair)}: a reward of size {abs(rewards[pair]):.3g} does not "
+            f"fit in {np.dtype(dtype)}; rescale it, or use dtype=float64"
+        ),
+    )

@@ -1,0 +1,241 @@
+"""`solve` and `evaluate`: checking the arguments, and choosing the traced or the concrete path."""
+
+import dataclasses
+import time
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmdp import driver
+from jaxmdp.arrays import (
+    Array,
+    as_array,
+    has_tracer,
+    in_current_precision,
+    is_traced,
+    namespace,
+    precision_scope,
+    unit_roundoff,
+)
+from jaxmdp.concrete import run_concrete
+from jaxmdp.criteria.base import Criterion, Equation, Options, failed
+from jaxmdp.errors import ConvergenceWarning, ModelError
+from jaxmdp.models import validation
+from jaxmdp.models.base import Model
+from jaxmdp.models.restricted import Restricted
+from jaxmdp.solution import Solution, Status
+from jaxmdp.solvers.automatic import default_solver
+from jaxmdp.solvers.base import Solver
+
+
+@dataclasses.dataclass
+class _Runner:
+    options: Options
+    traced: bool
+
+    def __call__(self, equation: Equation, **changes: Any) -> Solution:
+        options = dataclasses.replace(self.options, **changes)
+        solver = driver.as_pytree(options.solver or default_solver(self.traced))
+        return (driver.run_traced if self.traced else run_concrete)(equation, solver, options)
+
+
+def solve(
+    mdp: Model,
+    criterion: Criterion,
+    solver: Solver | None = None,
+    *,
+    tol: Array | None = None,
+    rtol: Array | None = None,
+    max_iterations: Array | None = None,
+    initial: Array | None = None,
+    eliminate: bool = True,
+    progress: bool | None = None,
+    time_limit: float | None = None,
+    checkpoint: Any = None,
+    history: bool = False,
+) -> Solution:
+    """Find the optimal value and a policy, with bounds that hold however the run ends.
+
+    It works under `jit` and `vmap`, where failure is reported by `status`. A concrete call
+    raises `ModelError` on bad input, and warns if it does not converge.
+
+    Args:
+        solver: by default chosen from the model's structure and the progress seen.
+        tol, rtol: stop when the bounds' width and the policy's loss are within
+            `tol + rtol * abs(value)` in every state. With neither, `tol` is 1e-6 or the floor
+            of the precision where that is wider. With one, the other is 0.
+        max_iterations: the most full sweeps; by default a million.
+        initial: the first vector `[S]`, such as the value of a similar problem.
+        eliminate: whether to prove actions suboptimal and leave them out.
+        progress: show a bar. By default one appears on a terminal after two seconds.
+        time_limit: seconds after which to stop.
+        checkpoint: a path at which to save the run, and from which to resume it.
+        history: record the bounds and the number of active pairs at each iteration.
+
+    The last four are for concrete calls.
+    """
+    options = _options(solver, tol, rtol, max_iterations, initial, progress, time_limit)
+    options = dataclasses.replace(
+        options, eliminate=eliminate, checkpoint=checkpoint, history=history
+    )
+    return _warn_unless_converged(solve_quietly(mdp, criterion, options))
+
+
+def solve_quietly(mdp: Model, criterion: Criterion, options: Options) -> Solution:
+    """`solve`, with the options gathered and `initial` in the caller's sign. It does not warn."""
+    _check_types(mdp, criterion)
+    numbers = (options.tol, options.rtol, options.max_iterations, options.initial)
+    traced = is_traced(mdp, criterion, options.solver, numbers)
+    if traced and (options.history or options.checkpoint or options.deadline or options.progress):
+        raise ValueError(
+            "progress, time_limit, checkpoint and history need a concrete call; leave them out "
+            "under jit, vmap and grad"
+        )
+    with precision_scope(mdp, criterion, options.solver, numbers):
+        model = mdp.for_solving()
+        if options.initial is not None:
+            initial = model.sign * as_array(_state_vector(model, options.initial), model.dtype)
+            options = dataclasses.replace(options, initial=initial)
+        solution = in_current_precision(criterion).solve(model, _Runner(options, traced))
+    solution = solution if model.sign > 0 else solution._negated()
+    return solution if traced else _in_plain_types(solution)
+
+
+def evaluate(
+    mdp: Model,
+    criterion: Criterion,
+    policy: Array,
+    solver: Solver | None = None,
+    *,
+    tol: Array | None = None,
+    rtol: Array | None = None,
+    max_iterations: Array | None = None,
+    initial: Array | None = None,
+    progress: bool | None = None,
+    time_limit: float | None = None,
+) -> Solution:
+    """The value of a policy `[S]`, in the caller's action numbers, with the same certificate.
+
+    `lower` and `upper` enclose the policy's value. `policy_loss` and `active` speak of the
+    optimum: they come from one full sweep over that value, so they hold but may be loose.
+    The other arguments are those of `solve`.
+    """
+    _check_types(mdp, criterion)
+    options = _options(solver, tol, rtol, max_iterations, initial, progress, time_limit)
+    with precision_scope(mdp, criterion, policy, solver, tol, rtol, max_iterations, initial):
+        model = mdp.for_solving()
+        choice, known = _choice(model, policy)
+        own = solve_quietly(Restricted(model, choice), criterion, options)
+        solution = _against_optimum(model, criterion, own)
+    return failed(solution, ~known) if has_tracer(known) else _warn_unless_converged(solution)
+
+
+def _choice(model: Model, policy: Any) -> tuple[Array, Array]:
+    """A policy as the model's choice, and whether all its actions exist."""
+    policy = validation.integers(policy, "policy")
+    if policy.shape != (model.n_states,):
+        raise ModelError(f"policy has shape {policy.shape}; expected ({model.n_states},)")
+    choice = model.to_choice(policy)
+    known, choice = choice >= 0, namespace(choice).maximum(choice, 0)
+    if not is_traced(model, choice):
+        validation.refuse(
+            ~known | (np.asarray(_policy_rewards(model.bare(), choice)) == -np.inf),
+            lambda state: (
+                f"state {state}, action {policy[state]}: the policy takes an action "
+                "that is not admissible"
+            ),
+        )
+    return choice, known.all()
+
+
+@jax.jit
+def _policy_rewards(model: Model, choice: Array) -> Array:
+    return model.follow(choice).rewards
+
+
+def _against_optimum(model: Model, criterion: Criterion, own: Solution) -> Solution:
+    """Add to a policy's evaluation what one sweep over its value proves about the optimum."""
+    vector = jax.lax.stop_gradient(own.value if own.bias is None else own.bias)
+    xp = namespace(vector)
+    first = xp.where(xp.isfinite(vector), vector, 0)
+    try:
+        best = solve_quietly(model, criterion, Options(max_iterations=1, initial=first))
+    except ModelError:
+        # The policy's value may exist where the optimum does not.
+        nothing = xp.full((), np.inf, vector.dtype)[()]
+        return dataclasses.replace(
+            own, policy_loss=nothing, _active=np.ones(model.pair_shape, bool)
+        )
+    high, low = (best.upper, own.lower) if model.sign > 0 else (own.upper, best.lower)
+    with np.errstate(invalid="ignore"):
+        gaps = namespace(high, low).where(high == low, 0, high - low)
+    loss = gaps.max() * (1 + 4 * unit_roundoff(vector.dtype))
+    return dataclasses.replace(
+        own, policy_loss=loss, _active=best._active, _find_active=best._find_active
+    )
+
+
+def _options(
+    solver: Any,
+    tol: Any,
+    rtol: Any,
+    max_iterations: Any,
+    initial: Any,
+    progress: bool | None,
+    time_limit: float | None,
+) -> Options:
+    if solver is not None and not isinstance(solver, Solver):
+        raise TypeError(f"solver is {solver!r}; give an instance, such as jm.PolicyIteration()")
+    limits = {"tol": tol, "rtol": rtol, "max_iterations": max_iterations, "time_limit": time_limit}
+    for name, limit in limits.items():
+        if limit is None or (has_tracer(limit) and not np.shape(limit)):
+            continue
+        if np.shape(limit) or np.asarray(limit).dtype.kind not in "fiu" or not limit >= 0:
+            raise ValueError(f"{name} is {limit!r}; give one number from 0 upwards")
+    deadline = None if time_limit is None else time.monotonic() + time_limit
+    return Options(solver, tol, rtol, max_iterations, initial, progress=progress, deadline=deadline)
+
+
+def _check_types(mdp: Any, criterion: Any) -> None:
+    if not isinstance(mdp, Model):
+        raise TypeError(f"mdp is a {type(mdp).__name__}; build a model, as with jm.from_dense")
+    if not isinstance(criterion, Criterion):
+        raise TypeError(f"criterion is {criterion!r}; give one such as jm.Discounted(0.9)")
+
+
+def _state_vector(model: Model, values: Any) -> Array:
+    values = validation.numbers(values, "initial")
+    if values.shape != (model.n_states,):
+        raise ModelError(f"initial has shape {values.shape}; expected ({model.n_states},)")
+    if not has_tracer(values):
+        validation.refuse(
+            np.isnan(values), lambda state: f"state {state}: initial is NaN; give a number"
+        )
+    return values
+
+
+def _in_plain_types(solution: Solution) -> Solution:
+    """NumPy arrays keep their precision whatever JAX's mode, and belong to the caller."""
+    solution = jax.tree.map(np.array, solution)
+    return dataclasses.replace(
+        solution,
+        policy_loss=solution.policy_loss[()],
+        status=Status(int(solution.status)),
+        iterations=int(solution.iterations),
+    )
+
+
+def _warn_unless_converged(solution: Solution) -> Solution:
+    if isinstance(solution.status, Status) and not solution.converged:
+        with np.errstate(invalid="ignore"):
+            same = solution.upper == solution.lower
+            width = np.max(np.where(same, 0, solution.upper - solution.lower))
+        warnings.warn(
+            f"not converged after {solution.iterations} iterations: {solution.status.message}. "
+            f"The bounds hold, and are up to {width:.3g} apart.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return solution

@@ -1,0 +1,1 @@
+"""Solvers: they propose the next vector, and the criterion certifies it."""

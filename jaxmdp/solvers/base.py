@@ -1,0 +1,64 @@
+"""The interface of a solver. A bad proposal costs time; it cannot make a result wrong."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmdp.arrays import Array
+from jaxmdp.criteria.base import Equation
+
+
+class Sweep(NamedTuple):
+    """What the driver learned from the last vector. Rewards are maximised."""
+
+    value: Array
+    """The vector v. It may differ from the last proposal by a constant."""
+    updated: Array
+    """T v."""
+    choice: Array
+    """A greedy policy, for `Equation.follow`."""
+    iteration: Array
+    """The number of sweeps so far."""
+    shrink: Array
+    """The factor by which the bounds must still narrow. From 1 upwards no effort is wanted."""
+
+
+class Advice(NamedTuple):
+    """What a solver decides on the host: a proposal, a solver to go on with, or neither."""
+
+    proposal: np.ndarray | None = None
+    solver: "Solver | None" = None
+    method: str | None = None
+
+
+Adviser = Callable[[Equation, Sweep, Any], Advice]
+
+
+class Solver(abc.ABC):
+    """A way to propose vectors. `init` and `step` must be pure JAX.
+
+    A subclass that is a pytree can have its numbers changed without compiling again.
+    """
+
+    @property
+    def name(self) -> str:
+        """What `Solution.solver` reports."""
+        return type(self).__name__
+
+    def init(self, equation: Equation, value: Array) -> Any:
+        """The solver's own state, as a pytree of arrays."""
+        return ()
+
+    @abc.abstractmethod
+    def step(self, equation: Equation, sweep: Sweep, state: Any) -> tuple[Array, Any]:
+        """The next vector to examine, and the next state."""
+
+    def adviser(self) -> Adviser | None:
+        """Optionally, a function that a concrete solve calls on the host with NumPy data.
+
+        It is called after the first sweeps, then ever more rarely, and again after every sweep
+        over a proposal of its own.
+        """
+        return None

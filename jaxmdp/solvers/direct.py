@@ -1,0 +1,106 @@
+"""Exact policy evaluation on the host, attempted only where its predicted cost is acceptable.
+
+Costs are in the unit of `Model.work`: the time a sweep takes for one transition.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
+from scipy.sparse import linalg as sparse_linalg
+
+_ORDERING_COST = 60
+"""Per entry: predicting the fill-in of a sparse factorisation."""
+_SPARSE_COST_PER_STATE = 500
+_MOST_CELLS = 1 << 28
+"""The largest factorisation, in stored numbers."""
+
+Plan = tuple[float, Callable[[np.ndarray], np.ndarray]]
+
+
+def solve_within(matrix: Any, right: np.ndarray, budget: float) -> tuple[np.ndarray | None, float]:
+    """The x with x = right + matrix x, or None if it would cost more than `budget` or fails.
+
+    The second result is the budget at which another attempt would be worth making.
+    """
+    plans = [_dense_plan(matrix)]
+    if sparse.issparse(matrix):
+        matrix.eliminate_zeros()
+        plans.append(_banded_plan(matrix))
+        least = _SPARSE_COST_PER_STATE * len(right) + _ORDERING_COST * matrix.nnz
+        if least < min(cost for cost, _ in plans):
+            plans.append(_sparse_plan(matrix, least) if least <= budget else (least, _unplanned))
+    cost, solve = min(plans, key=lambda plan: plan[0])
+    if cost > budget:
+        return None, cost
+    try:
+        solution = solve(np.asarray(right, np.float64))
+    except (np.linalg.LinAlgError, RuntimeError, MemoryError):
+        return None, 2 * budget
+    return (solution, cost) if np.isfinite(solution).all() else (None, 2 * budget)
+
+
+def _unplanned(right: np.ndarray) -> np.ndarray:
+    raise RuntimeError("the ordering was not computed")
+
+
+def _dense_plan(matrix: Any) -> Plan:
+    n = matrix.shape[0]
+
+    def solve(right: np.ndarray) -> np.ndarray:
+        system = -np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, np.float64)
+        system.flat[:: n + 1] += 1
+        return np.linalg.solve(system, right)
+
+    return (n**3 / 80 + 4 * n**2 if n**2 <= _MOST_CELLS else np.inf), solve
+
+
+def _banded_plan(matrix: sparse.csr_array) -> Plan:
+    n = matrix.shape[0]
+    offsets = np.repeat(np.arange(n, dtype=np.int32), np.diff(matrix.indptr)) - matrix.indices
+    below, above = int(offsets.max(initial=0)), -int(offsets.min(initial=0))
+    height = below + above + 1
+
+    def solve(right: np.ndarray) -> np.ndarray:
+        cells = (offsets + above).astype(np.int64) * n + matrix.indices
+        band = -np.bincount(cells, matrix.data, height * n).reshape(height, n).astype(float)
+        band[above] += 1
+        return linalg.solve_banded((below, above), band, right, True, check_finite=False)
+
+    cost = n * (below * height / 5 + 4 * height) + 8 * matrix.nnz
+    return (cost if n * (height + below) <= _MOST_CELLS else np.inf), solve
+
+
+def _sparse_plan(matrix: sparse.csr_array, least: float) -> Plan:
+    """Predict fill-in from the envelope in the reverse Cuthill-McKee order.
+
+    The envelope's width w is about the size of a separator, so a good order needs about
+    20 w operations a state and w^3 for the last block. Hubs are ordered last and left out.
+    """
+    n = matrix.shape[0]
+    graph = sparse.csr_array(matrix + matrix.T)
+    degrees = np.diff(graph.indptr)
+    hubs = degrees > max(50, 10 * degrees.mean())
+    if (
+        graph.nnz - np.count_nonzero(graph.diagonal()) <= 2 * n
+        and np.diff(matrix.indptr).max() <= 1
+    ):
+        width = 1.0
+    else:
+        graph = graph[~hubs][:, ~hubs] if hubs.any() else graph
+        order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+        rank = np.argsort(order)
+        reach = np.zeros(len(rank))
+        owners = np.repeat(np.arange(len(rank)), np.diff(graph.indptr))
+        np.maximum.at(reach, owners, (rank[owners] - rank[graph.indices]).astype(float))
+        width = float(np.sqrt(np.mean(reach**2))) + np.count_nonzero(hubs)
+
+    def solve(right: np.ndarray) -> np.ndarray:
+        system = sparse.csc_array(sparse.eye_array(n) - matrix.astype(np.float64))
+        return sparse_linalg.splu(system, diag_pivot_thresh=0.01).solve(right)
+
+    cells = n * min(width, 100) + width**2
+    cost = least + n * width * min(width, 20) / 2 + width**3
+    return (cost if cells <= _MOST_CELLS else np.inf), solve

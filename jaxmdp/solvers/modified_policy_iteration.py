@@ -1,0 +1,93 @@
+"""Modified policy iteration (van Nunen 1976; Puterman and Shin 1978), with adaptive effort."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxmdp.arrays import Array, pytree, static
+from jaxmdp.criteria.base import Equation, PolicyEquation
+from jaxmdp.solvers.base import Solver, Sweep
+from jaxmdp.solvers.relaxation import relax
+
+_WORK_PER_STEP = 1.5e8
+"""Transitions that one step may read, so that a concrete solve can stop within a second."""
+_SWEEP_OVERHEAD = 2000
+_STRIKES = 8
+
+
+class Effort(NamedTuple):
+    """What the last steps say about the effort that evaluation deserves."""
+
+    choice: Array
+    limit: Array
+    """The most sweeps under one policy."""
+    left: Array
+    """The residual at which the last evaluation stopped."""
+    unfinished: Array
+    """Whether it stopped at the limit."""
+    least: Array
+    """The smallest Bellman residual so far."""
+    strikes: Array
+    """The steps since then."""
+
+
+def sweep_limits(equation: Equation) -> tuple[int, int]:
+    """The fewest and the most policy sweeps that a limit allows."""
+    work = equation.model.work
+    most = int(max(4, min(4096, _WORK_PER_STEP / (work.policy + _SWEEP_OVERHEAD))))
+    return int(min(most, max(4, 2 * work.sweep / work.policy))), most
+
+
+@pytree
+class ModifiedPolicyIteration(Solver):
+    """Improve the policy, then sweep under it for as long as that pays.
+
+    Evaluation is looser while many actions still change. Its limit doubles while improvement
+    finds little that evaluation had not left undone, and halves otherwise.
+
+    Attributes:
+        sweeps: a fixed number of sweeps under each policy, in place of the adaptive one.
+    """
+
+    sweeps: int | None = static(None)
+
+    def init(self, equation: Equation, value: Array) -> Effort:
+        if self.sweeps is not None and not (isinstance(self.sweeps, int) and self.sweeps >= 0):
+            raise ValueError(f"sweeps is {self.sweeps!r}; give a whole number from 0 upwards")
+        limit, huge = jnp.int32(sweep_limits(equation)[0]), jnp.array(jnp.inf, value.dtype)
+        nothing = jnp.full(value.shape, -1, jnp.int32)
+        return Effort(nothing, limit, huge, jnp.array(False), huge, jnp.int32(0))
+
+    def step(self, equation: Equation, sweep: Sweep, state: Effort) -> tuple[Array, Any]:
+        policy, residual = equation.follow(sweep.choice), sweep.updated - sweep.value
+        dtype, wanted = residual.dtype, sweep.shrink < 1
+        error = policy.size(policy.project(residual))
+        changed = (sweep.choice != state.choice).astype(dtype).mean()
+        strikes = jnp.where(error < state.least, 0, state.strikes + 1)
+
+        fewest, most = sweep_limits(equation)
+        stable = (changed < 1e-3) & (error < 2 * state.left)
+        limit = jnp.where(stable & state.unfinished, 2 * state.limit, state.limit // 2)
+        limit = jnp.where(stable & ~state.unfinished, state.limit, jnp.clip(limit, fewest, most))
+        reduction = jnp.maximum(jnp.minimum(changed / 4, 0.1), sweep.shrink / 4)
+        target = error * jnp.maximum(reduction, 4 * jnp.finfo(dtype).eps)
+        if self.sweeps is not None:
+            limit, target = jnp.int32(self.sweeps), jnp.zeros_like(target)
+        # Only plain sweeps are sure to converge, so a run that makes no headway gets those alone.
+        bold = strikes < _STRIKES
+        value, left = self._evaluate(
+            policy, sweep.value, residual, target, jnp.where(wanted, limit, 0), bold
+        )
+        least = jnp.minimum(error, state.least)
+        return value, Effort(sweep.choice, limit, left, left > target, least, strikes)
+
+    def _evaluate(
+        self,
+        policy: PolicyEquation,
+        value: Array,
+        residual: Array,
+        target: Array,
+        limit: Array,
+        bold: Array,
+    ) -> tuple[Array, Array]:
+        return relax(policy, value, residual, target, limit, bold)[:2]

@@ -1,0 +1,100 @@
+"""Policy iteration (Howard 1960), with inexact Krylov evaluation (Gargiani and others 2024)."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmdp.arrays import Array, pytree
+from jaxmdp.criteria.base import Equation, PolicyEquation
+from jaxmdp.solvers import direct
+from jaxmdp.solvers.base import Advice, Adviser, Solver, Sweep
+from jaxmdp.solvers.krylov import bicgstab
+from jaxmdp.solvers.modified_policy_iteration import sweep_limits
+from jaxmdp.solvers.relaxation import relax
+
+
+def evaluate_by_krylov(
+    policy: PolicyEquation,
+    value: Array,
+    residual: Array,
+    target: Array,
+    steps: Array,
+    sweeps: Array,
+) -> tuple[Array, Array]:
+    """Up to `steps` of BiCGStab, then up to `sweeps` plain sweeps if the target is not met.
+
+    Returns the vector and the size of its residual.
+    """
+    scale = 1.0 if policy.direction is None else policy.direction
+
+    def operator(vector: Array) -> Array:
+        return policy.project(scale * vector - policy.apply(scale * vector)) / scale
+
+    correction, _ = bicgstab(operator, policy.project(residual) / scale, target, steps)
+    value = value + scale * correction
+    residual = policy.rewards + policy.apply(value) - value
+    return relax(policy, value, residual, target, sweeps, jnp.array(False))[:2]
+
+
+class DirectEvaluation:
+    """Evaluates policies exactly on the host, and remembers a price that was too high."""
+
+    def __init__(self) -> None:
+        self.price = 0.0
+
+    def __call__(self, equation: Equation, sweep: Sweep, budget: float) -> np.ndarray | None:
+        """The value of the sweep's policy, if it can be had for `budget` transitions' time."""
+        if budget < self.price:
+            return None
+
+        def solver(matrix: Any, right: np.ndarray) -> np.ndarray | None:
+            solution, price = direct.solve_within(matrix, right, budget)
+            self.price = price if solution is None else 0.0
+            return solution
+
+        correction = equation.correct(sweep.choice, sweep.updated - sweep.value, solver)
+        return None if correction is None else (sweep.value + correction).astype(sweep.value.dtype)
+
+
+class _Headway(NamedTuple):
+    choice: Array
+    least: Array
+    strikes: Array
+
+
+@pytree
+class PolicyIteration(Solver):
+    """Evaluate each greedy policy, to an accuracy that grows as the policy settles.
+
+    A concrete solve factorises the policy's matrix on the host where the fill-in is small.
+    Otherwise, and under a transformation, evaluation is by BiCGStab.
+    """
+
+    def init(self, equation: Equation, value: Array) -> _Headway:
+        nothing = jnp.full(value.shape, -1, jnp.int32)
+        return _Headway(nothing, jnp.array(jnp.inf, value.dtype), jnp.int32(0))
+
+    def step(self, equation: Equation, sweep: Sweep, state: _Headway) -> tuple[Array, _Headway]:
+        policy, residual = equation.follow(sweep.choice), sweep.updated - sweep.value
+        dtype, most = residual.dtype, sweep_limits(equation)[1]
+        error = policy.size(policy.project(residual))
+        changed = (sweep.choice != state.choice).astype(dtype).mean()
+        # Exact evaluation cannot cycle, so a run that makes no headway is evaluated ever better.
+        strikes = jnp.where(error < state.least, 0, state.strikes + 1)
+        reduction = jnp.minimum(changed / 4, 0.01) * 0.5 ** strikes.astype(dtype)
+        reduction = jnp.maximum(reduction, sweep.shrink / 4)
+        target = error * jnp.maximum(reduction, 4 * jnp.finfo(dtype).eps)
+        limit = jnp.where(sweep.shrink < 1, jnp.int32(max(most // 4, 4)), 0)
+        value, _ = evaluate_by_krylov(policy, sweep.value, residual, target, limit, limit)
+        return value, _Headway(sweep.choice, jnp.minimum(error, state.least), strikes)
+
+    def adviser(self) -> Adviser:
+        evaluate = DirectEvaluation()
+
+        def advise(equation: Equation, sweep: Sweep, state: Any) -> Advice:
+            sweeps = min(400 * int(sweep.iteration), 4000)
+            proposal = evaluate(equation, sweep, max(sweeps * equation.model.work.policy, 1e6))
+            return Advice(proposal, method="PolicyIteration (direct)")
+
+        return advise

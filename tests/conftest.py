@@ -1,0 +1,31 @@
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+OUTSIDE_MODELS = Path(__file__).resolve().parents[2] / "shared" / "models"
+
+
+@pytest.fixture
+def x64():
+    """JAX's x64 mode, for tests that transform in float64."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def outside_models():
+    """Other people's model files, which are not part of the project."""
+    if not (OUTSIDE_MODELS / "cases.json").exists():
+        pytest.skip("the folder of outside model files is absent")
+    return OUTSIDE_MODELS
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Thousands of live executables exhaust a process's memory mappings."""
+    yield
+    jax.clear_caches()

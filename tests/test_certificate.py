@@ -1,0 +1,98 @@
+"""The discounted certificate against exact rational arithmetic."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from exact import ExactDiscounted, check_bounds, check_loss, normalised, random_model, rational
+
+import jaxmdp as jm
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
+
+CAPS = (0, 1, 2, 3, 5, 8, 30, None)
+DISCOUNTS = (0.0, 0.3, 0.9, 0.99, 0.999)
+
+
+class Vandal(jm.Solver):
+    """Proposes noise of every size, NaN and infinity. It is not even a pytree."""
+
+    def init(self, equation, value):
+        return jax.random.key(0)
+
+    def step(self, equation, sweep, key):
+        key, first, second = jax.random.split(key, 3)
+        dtype = sweep.value.dtype
+        scales = jnp.array([0, 1e-6, 1, 1e9, 1e30, 3e38, jnp.inf, jnp.nan], dtype)
+        noise = jax.random.normal(first, sweep.value.shape, dtype)
+        return sweep.updated + noise * jax.random.choice(second, scales), key
+
+
+SOLVERS = {
+    "default": None,
+    "value": jm.ValueIteration(),
+    "modified": jm.ModifiedPolicyIteration(),
+    "policy": jm.PolicyIteration(),
+    "vandal": Vandal(),
+}
+
+
+def case(seed, dtype):
+    rng = np.random.default_rng(seed)
+    transitions, rewards, admissible = random_model(rng, dtype=dtype)
+    discount, sense = float(rng.choice(DISCOUNTS)), ("max", "min")[seed % 2]
+    kernel = rational(discount) * normalised(transitions)
+    exact = ExactDiscounted(kernel, rational(rewards), admissible, sense)
+    return jm.from_dense(transitions, rewards, admissible, sense=sense), discount, exact
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", SOLVERS)
+def test_promises_hold_at_every_cap(name, dtype):
+    for seed in range(30):
+        mdp, discount, exact = case(seed, dtype)
+        for cap in CAPS:
+            cap = 60 if cap is None and name == "vandal" else cap
+            solution = jm.solve(mdp, jm.Discounted(discount), SOLVERS[name], max_iterations=cap)
+            assert solution.value.dtype == dtype
+            exact.check(solution)
+        if name in ("default", "policy"):
+            assert solution.converged, (seed, solution.status)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_rewards_per_transition_that_cancel(dtype):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        transitions, _, admissible = random_model(rng, dtype=dtype)
+        rewards = rng.normal(size=transitions.shape) * 1e8
+        rewards = (rewards - (transitions * rewards).sum(-1, keepdims=True)).astype(dtype)
+        rows = normalised(transitions)
+        exact = ExactDiscounted(rows / 2, (rows * rational(rewards)).sum(-1), admissible)
+        exact.check(jm.solve(jm.from_dense(transitions, rewards, admissible), jm.Discounted(0.5)))
+
+
+def test_traced_solve_in_float32_holds_for_the_float64_model():
+    solve = jax.jit(lambda m, d, cap: jm.solve(m, jm.Discounted(d), max_iterations=cap))
+    transitions, _, admissible = random_model(np.random.default_rng(3))
+    base = jm.from_dense(transitions, np.zeros((4, 3)), admissible)
+    for seed, discount in enumerate(DISCOUNTS * 3):
+        rewards = random_model(np.random.default_rng(seed))[1]
+        kernel = rational(discount) * normalised(transitions)
+        exact = ExactDiscounted(kernel, rational(rewards), admissible)
+        for cap in (1, 2, 4, 1000):
+            exact.check(solve(base.replace(rewards=rewards), discount, cap))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_evaluate_encloses_the_policy_and_bounds_its_loss(dtype):
+    for seed in range(20):
+        mdp, discount, exact = case(seed, dtype)
+        policy = (np.random.default_rng(seed).random((4, 3)) * exact.admissible).argmax(1)
+        for cap in (1, None):
+            solution = jm.evaluate(mdp, jm.Discounted(discount), policy, max_iterations=cap)
+            check_bounds(solution, exact.policy_value(policy))
+            check_loss(solution, exact.sign * (exact.value - exact.policy_value(policy)))
+            assert (solution.policy == policy).all()
+            assert solution.active[exact.optimal].all()
+        assert solution.converged
