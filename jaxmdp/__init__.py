@@ -1,4 +1,5 @@
 """Large Markov decision processes on JAX, solved with bounds that provably hold."""
+# isort: skip_file
 
 from jaxmdp.criteria.base import Certificate, Criterion, Equation, PolicyEquation
 from jaxmdp.criteria.discounted import Discounted
@@ -41,3 +42,11 @@ __all__ = [
     "q_values",
     "solve",
 ]
+from jaxmdp._exports_gen import *  # noqa: F403
+from jaxmdp._exports_scale import *  # noqa: F403
+from jaxmdp._exports_papers import *  # noqa: F403
+from jaxmdp._exports_total import *  # noqa: F403
+from jaxmdp._exports_average import *  # noqa: F403
+from jaxmdp._exports_deriv import *  # noqa: F403
+from jaxmdp._exports_files import *  # noqa: F403
+from jaxmdp import problems  # noqa: F401

@@ -22,11 +22,13 @@ class Discounted(Criterion):
             per transition (shaped like the probabilities).
         weights: positive `[S]`. The bounds are then in the weighted norm, in which the problem
             must contract.
+        temperature: if given, a log-sum-exp at this temperature takes the place of the maximum.
         per: "state", "pair" or "transition", needed only where the shape leaves it open.
     """
 
     discount: Any
     weights: Any = None
+    temperature: Any = None
     per: str | None = static(None)
 
     def equation(self, model: Model) -> Contraction:

@@ -164,10 +164,8 @@ def plan_layout(pattern: Pattern, probabilities: Array) -> Layout:
         starts = starts_of(widths).astype(np.int32 if len(successors) < 2**31 else np.int64)
         matrix = sparse.csr_array((probabilities, successors, starts), (n_pairs, pattern.n_states))
         if (shared := find_shared_rows(matrix)) is not None:
-            distinct, row_of_pair = shared
-            return Layout(
-                pattern, slots, plan_packing(widths[distinct]), kept, row_of_pair, distinct
-            )
+            distinct, index = shared
+            return Layout(pattern, slots, plan_packing(widths[distinct]), kept, index, distinct)
     n_slots = slots.shape[0] * slots.shape[1]
     by_slot = slots.owners is None and (small or n_slots <= 1.15 * n_pairs)
     if by_slot and n_slots > n_pairs:
