@@ -252,6 +252,13 @@ class Model(abc.ABC):
         """A bare model with only the active pairs, or None if that would save nothing."""
         return None
 
+    def sample(self, key: Array, states: Array, choice: Array) -> tuple[Array, Array, Array]:
+        """Draw one step from each of a batch of `states`, with one `choice` for each.
+
+        Returns the next states, the maximised rewards, and whether the process stopped.
+        """
+        raise ModelError(f"{type(self).__name__} cannot be simulated; give it a sample method")
+
     def scale_transitions(self, factors: Any) -> "Model":
         """Multiply each probability by its factor and keep the expected rewards.
 

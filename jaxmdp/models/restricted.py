@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmdp.arrays import Array, has_tracer, namespace, pytree
+from jaxmdp.arrays import Array, has_tracer, namespace, pytree, take
 from jaxmdp.models.base import Accuracy, Block, Chain, Model, Visitor, Work
 from jaxmdp.models.pattern import Pairs
 
@@ -59,6 +59,9 @@ class Restricted(Model):
 
     def follow(self, choice: Array) -> Chain:
         return self.base.follow(self.choice)
+
+    def sample(self, key: Array, states: Array, choice: Array) -> tuple[Array, Array, Array]:
+        return self.base.sample(key, states, take(self.choice, states))
 
     def to_pairs(self, values: Array) -> Array:
         return self.base.pick(self.base.to_pairs(values), self.choice)[:, None]
