@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar, dataclass_transform
 
@@ -79,6 +80,22 @@ def take(values: Array, indices: Array) -> Array:
     """Gather along the first axis, with indices that are known to be in range."""
     gather = jnp.asarray(values).at[indices]
     return gather.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def stored(compute: Callable[[], _T]) -> _T:
+    """The result of `compute`, written to memory once.
+
+    XLA fuses a producer into a gather and then repeats it for every index. It fuses across an
+    optimisation barrier too, but not across a branch that it cannot decide.
+    """
+    opaque = jax.lax.optimization_barrier(jnp.array(True))
+    return jax.lax.cond(opaque, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), compute())
+
+
+def maxima(*arrays: Array) -> tuple[Array, ...]:
+    """The largest entry of each `[S]` array, in one pass. It may overlook a NaN."""
+    lowest = tuple(jnp.array(-jnp.inf, array.dtype) for array in arrays)
+    return jax.lax.reduce(arrays, lowest, lambda a, b: tuple(map(jax.lax.max, a, b)), (0,))
 
 
 def gather(values: Array, indices: Array) -> Array:

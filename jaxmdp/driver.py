@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp.arrays import Array, as_array, namespace, unit_roundoff
+from jaxmdp.arrays import Array, as_array, maxima, namespace, unit_roundoff
 from jaxmdp.criteria.base import Certificate, Equation, Options
 from jaxmdp.solution import Solution, Status
 from jaxmdp.solvers.base import Solver, Sweep
@@ -124,12 +124,6 @@ def advance(equation: Equation, solver: Solver, goal: Goal, run: Run, until: Arr
     return run._replace(status=jnp.where(spent, int(Status.MAX_ITERATIONS), run.status))
 
 
-def _maxima(*arrays: Array) -> tuple[Array, ...]:
-    """The largest entry of each array, in one pass. None may hold a NaN."""
-    lowest = tuple(jnp.array(-jnp.inf, array.dtype) for array in arrays)
-    return lax.reduce(arrays, lowest, lambda a, b: tuple(map(lax.max, a, b)), (0,))
-
-
 def _judge(equation: Equation, goal: Goal, run: Run, vector: Array, new: Certificate) -> Run:
     """Merge a certificate into the run, and decide whether to stop."""
     dtype = vector.dtype
@@ -151,7 +145,7 @@ def _judge(equation: Equation, goal: Goal, run: Run, vector: Array, new: Certifi
     excess = jnp.where(met | ~(width > 0), 0, width / jnp.maximum(aim - floor, aim / 8))
     improved = (lower > run.lower) | (upper < run.upper)
     flags = (~met, ~met & ~settled, out_of_reach, improved)
-    excess, *found = _maxima(
+    excess, *found = maxima(
         jnp.where(excess >= 0, excess, jnp.inf), *(f.astype(dtype) for f in flags)
     )
     unmet, unsettled, hopeless, improved = (flag > 0 for flag in found)

@@ -135,7 +135,7 @@ def plan_packing(widths: np.ndarray) -> Packing:
     trials = np.where(trials > WIDEST_UNROLLED, -(-trials // LANE) * LANE, trials)
     over = np.maximum(seen[:, None] - trials, 0)
     plans = []
-    for chunk in (2, 4, 8, 16, 64):
+    for chunk in (2, 4, 8, 16):
         chunks = (-(-over // chunk) * often[:, None]).sum(0)
         cost = len(widths) * trials + chunks * (chunk + 4) + (chunks > 0) * (len(widths) + SMALL)
         best = np.argmin(cost)

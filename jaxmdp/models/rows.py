@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.arrays import Array, pytree, static, take
+from jaxmdp.arrays import Array, pytree, static, stored, take
 
 WIDEST_UNROLLED = 32
 """Wider rows are padded to a multiple of `LANE` and summed a lane at a time."""
@@ -28,7 +28,8 @@ def _dot(successors: Array, probabilities: Array, vector: Array) -> Array:
         return (probabilities * take(vector, successors)).sum(-1)
     if width > WIDEST_UNROLLED:
         shape = (*successors.shape[:-1], width // LANE, LANE)
-        return _dot(successors.reshape(shape), probabilities.reshape(shape), vector).sum(-1)
+        lanes = (successors.reshape(shape), probabilities.reshape(shape))
+        return stored(lambda: _dot(*lanes, vector)).sum(-1)
     terms = (probabilities[..., k] * take(vector, successors[..., k]) for k in range(width))
     return functools.reduce(operator.add, terms)
 
@@ -51,7 +52,7 @@ class Tail:
 
     def expect(self, vector: Array) -> Array:
         """What the tails add to each row's expectation."""
-        chunks = _dot(self.successors, self.probabilities, vector)
+        chunks = stored(lambda: _dot(self.successors, self.probabilities, vector))
         sums = jax.ops.segment_sum(chunks, self.owners, self.n_long + 1, indices_are_sorted=True)
         return take(sums, self.index)
 

@@ -1,6 +1,7 @@
 """A model whose transitions are stored."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxmdp.arrays import (
     precision_scope,
     pytree,
     static,
+    stored,
     take,
 )
 from jaxmdp.errors import ModelError
@@ -97,10 +99,9 @@ class Table(Model):
         self, visit: Visitor, vectors: Sequence[Array] = (), states: Any = None, pairs: Any = None
     ) -> tuple[Any, Any]:
         def expect(vector: Array) -> Array:
-            by_row = self.rows.expect(vector)
             if self.row_of is None:
-                return by_row.reshape(self.slot_rewards.shape)
-            return take(by_row, self.row_of)
+                return self.rows.expect(vector).reshape(self.slot_rewards.shape)
+            return self._expect_at(self.row_of, vector)
 
         expected = tuple(expect(vector) for vector in vectors)
         return visit(Block(jnp.asarray(self.slot_rewards), expected, states, pairs, self.owners))
@@ -108,8 +109,11 @@ class Table(Model):
     def follow(self, choice: Array) -> Chain:
         rows, rewards = self._rows_of(choice), self.pick(self.slot_rewards, choice)
         if len(self.rows.probabilities) <= self.n_states:
-            return Chain(rewards, lambda vector: take(self.rows.expect(vector), rows))
+            return Chain(rewards, functools.partial(self._expect_at, rows))
         return Chain(rewards, self.rows.select(rows).expect)
+
+    def _expect_at(self, rows: Array, vector: Array) -> Array:
+        return take(stored(lambda: self.rows.expect(vector)), rows)
 
     def _slots_of(self, choice: Array) -> Array:
         xp = namespace(choice)
