@@ -90,6 +90,8 @@ class Chain(NamedTuple):
 
     rewards: Array
     expect: Callable[[Array], Array]
+    rough: Callable[[Array], Array] | None = None
+    """A quicker `expect` for proposals: it is not differentiable."""
 
 
 class Work(NamedTuple):
