@@ -62,6 +62,8 @@ class Run(NamedTuple):
     status: Array
     idle: Array
     """Iterations since a bound last improved."""
+    memory: Any = None
+    """What the equation keeps between sweeps."""
 
 
 def start(equation: Equation, solver: Solver, initial: Array, eliminate: bool) -> Run:
@@ -78,7 +80,8 @@ def start(equation: Equation, solver: Solver, initial: Array, eliminate: bool) -
     status = jnp.where(valid, jnp.int32(_RUNNING), jnp.int32(Status.INVALID))
     bounds = (-infinite, infinite, -infinite)
     state = solver.init(equation, initial)
-    return Run(sweep, jnp.array(True), *bounds, admissible, state, status, jnp.int32(0))
+    memory = getattr(equation, "first_memory", lambda: None)()
+    return Run(sweep, jnp.array(True), *bounds, admissible, state, status, jnp.int32(0), memory)
 
 
 def largest(vector: Array) -> float:
@@ -112,8 +115,12 @@ def advance(equation: Equation, solver: Solver, goal: Goal, run: Run, until: Arr
     def iterate(run: Run) -> Run:
         proposal, state = lax.cond(run.supplied, keep, propose, run)
         vector = equation.normalise(proposal)
-        certificate = equation.examine(vector, run.active)
-        return _judge(equation, goal, run._replace(solver_state=state), vector, certificate)
+        if run.memory is None:
+            certificate, memory = equation.examine(vector, run.active), None
+        else:
+            certificate, memory = equation.examine_with(vector, run.active, run.memory)
+        run = run._replace(solver_state=state, memory=memory)
+        return _judge(equation, goal, run, vector, certificate)
 
     def unfinished(run: Run) -> Array:
         limit = jnp.minimum(until, goal.max_iterations)
@@ -150,7 +157,7 @@ def _judge(equation: Equation, goal: Goal, run: Run, vector: Array, new: Certifi
     )
     unmet, unsettled, hopeless, improved = (flag > 0 for flag in found)
 
-    idle = jnp.where(improved, 0, run.idle + 1)
+    idle = jnp.where(improved | getattr(new, "headway", False), 0, run.idle + 1)
     verdicts = {
         Status.STALLED: idle >= equation.patience,
         Status.PRECISION: ~unsettled & (hopeless | (idle >= 3)),
@@ -163,7 +170,8 @@ def _judge(equation: Equation, goal: Goal, run: Run, vector: Array, new: Certifi
     shrink = jnp.minimum(1 / excess, 0.5)
     sweep = Sweep(vector, new.updated, new.choice, run.sweep.iteration + 1, shrink)
     bounds = (lower, upper, policy_lower)
-    return Run(sweep, jnp.array(False), *bounds, new.active, run.solver_state, status, idle)
+    kept = (run.solver_state, status, idle, run.memory)
+    return Run(sweep, jnp.array(False), *bounds, new.active, *kept)
 
 
 def conclude(equation: Equation, run: Run, solver: str) -> Solution:
