@@ -1,1 +1,3 @@
-__all__: list[str] = []
+from jaxmdp import discounting, infinite
+
+__all__ = ["discounting", "infinite"]

@@ -1,16 +1,19 @@
 """The expected discounted sum of rewards. Its bounds are in `contraction.py`."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from jaxmdp.arrays import Array, as_array, has_tracer, pytree, static
-from jaxmdp.criteria.base import Criterion
+from jaxmdp.criteria import lifetime, sojourn
+from jaxmdp.criteria.base import Criterion, Equation, Runner
 from jaxmdp.criteria.contraction import Contraction, with_rates
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
+from jaxmdp.solution import Solution, Status
 
 
 @pytree
@@ -21,7 +24,7 @@ class Discounted(Criterion):
         discount: a scalar, or one per current state `[S]`, per pair (shaped like the rewards) or
             per transition (shaped like the probabilities).
         weights: positive `[S]`. The bounds are then in the weighted norm, in which the problem
-            must contract.
+            must contract. Without them, a solve finds weights if a discount is 1 or more.
         temperature: if given, a log-sum-exp at this temperature takes the place of the maximum.
         per: "state", "pair" or "transition", needed only where the shape leaves it open.
     """
@@ -31,10 +34,61 @@ class Discounted(Criterion):
     temperature: Any = None
     per: str | None = static(None)
 
-    def equation(self, model: Model) -> Contraction:
+    @classmethod
+    def semi_markov(
+        cls, interest: Any, times: Any, *, law: str = "fixed", per: str | None = None
+    ) -> "Discounted":
+        """Discount continuously at the rate `interest`, over the sojourn in each state.
+
+        Rewards are received when a sojourn begins. `jaxmdp.discounting.annuity` values a reward
+        that flows throughout it.
+
+        Args:
+            times: the mean sojourn: a scalar, or one per state, pair or transition.
+            law: "fixed" gives exp(-interest time), and "exponential" 1 / (1 + interest time).
+        """
+        return cls(sojourn.discount(interest, times, law), per=per)
+
+    def equation(self, model: Model) -> Equation:
+        """The equation under the given weights. Only `solve` looks for others."""
+        return self._finished(_checked(*with_rates(self.bind(model))))
+
+    def solve(self, model: Model, run: Runner) -> Solution:
+        equation, late = self.contraction(model, run)
+        solution = run(self._finished(equation))
+        return dataclasses.replace(solution, status=Status.TIME_LIMIT) if late else solution
+
+    def contraction(self, model: Model, run: Runner) -> tuple[Contraction, bool]:
+        """The equation with its rates, under weights that are found if they are needed.
+
+        The flag says that time ran out first, and the equation then proves nothing.
+        """
         equation, highest = with_rates(self.bind(model))
-        if not has_tracer(equation.rates):
-            _check_rates(equation, highest)
+        if self.weights is not None or equation.uniform or self._plainly_contracts(model):
+            return _checked(equation, highest), False
+        wanted = lifetime.wants_weights(equation.rates, model.dtype)
+        if not has_tracer(wanted) and not wanted:
+            return _checked(equation, highest), False
+        search = lifetime.search(equation, wanted, run)
+        if not has_tracer(search.found) and not search.found:
+            if equation.rates.gap > 0:
+                return equation, False
+            if search.lifetimes.status == Status.TIME_LIMIT:
+                return equation, True
+            raise _no_weights(search, model)
+        weighted, highest = with_rates(dataclasses.replace(equation, weights=search.weights))
+        if not has_tracer(weighted.rates) and not weighted.rates.gap > 0 and equation.rates.gap > 0:
+            return equation, False
+        return _checked(weighted, highest), False
+
+    def _plainly_contracts(self, model: Model) -> bool:
+        """Whether the discounts alone show it, which spares a traced solve compiling the search."""
+        discount = self.discount
+        if callable(discount) or sparse.issparse(discount) or has_tracer(discount):
+            return False
+        return bool(np.max(discount) <= 0.98 or (np.ndim(discount) == 0 and discount <= 0.9999))
+
+    def _finished(self, equation: Contraction) -> Equation:
         return equation
 
     def bind(self, model: Model) -> Contraction:
@@ -110,6 +164,28 @@ def _check_discount(discount: np.ndarray, model: Model) -> None:
         )
 
 
+def _no_weights(search: lifetime.Search, model: Model) -> ModelError:
+    if search.lifetimes.status == Status.INVALID:
+        return ModelError(
+            f"state {search.longest_lived()}: the problem does not contract, because some policy's "
+            f"expected discounted lifetime from here is infinite, or too long for {model.dtype}; "
+            "lower the discounts, or use Average() for the reward per step or Total() for a sum "
+            "that some policies never end"
+        )
+    lower = search.lifetimes.lower
+    return ModelError(
+        f"state {np.argmax(lower)}: found no weights under which the problem contracts; some "
+        f"policy's expected discounted lifetime from here is {lower.max():.3g} steps or more. "
+        "Give weights=, or use Average() or Total() if it may be infinite"
+    )
+
+
+def _checked(equation: Contraction, highest: Array) -> Contraction:
+    if not has_tracer(equation.rates):
+        _check_rates(equation, highest)
+    return equation
+
+
 def _check_rates(equation: Contraction, highest: np.ndarray) -> None:
     if equation.rates.gap > 0 or not (highest > -np.inf).any() and not np.isnan(highest).any():
         return
@@ -122,11 +198,14 @@ def _check_rates(equation: Contraction, highest: np.ndarray) -> None:
         ),
     )
     state, dtype = int(np.argmax(highest)), equation.model.dtype
+    if np.isnan(equation.rates.high):
+        raise ModelError(f"a weight is too small for {dtype}; scale the weights up")
     if equation.uniform:
         raise ModelError(
             f"the discount is too close to 1 for {dtype}; use a wider dtype, or Average()"
         )
     raise ModelError(
         f"state {state}: an action multiplies the weights by {highest[state]:.9g} in one step, "
-        f"which is not below 1 in {dtype}; give weights= under which the problem contracts"
+        f"which is not below 1 in {dtype}; give weights= under which the problem contracts, or "
+        "leave them out and let solve find some"
     )

@@ -1,0 +1,221 @@
+"""Algorithm 4.1 of van Nunen and Wessels (1977): rising iterates, with inexact maximisation.
+
+Each step takes a policy f with v' = T_f v >= max(v, T v - slack mu). With m and M the least and
+greatest of (v' - v) / mu, rho_f the least rate of f and rho_hi the greatest of all pairs,
+
+    v' + rho_f m / (1 - rho_f) mu  <=  v_f  <=  v*  <=  v' + (slack + rho_hi M) / (1 - rho_hi) mu
+
+The distance between these ends the iteration. The slack is only the maximiser's word, so the
+reported upper bound comes from one exact sweep at the end.
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmdp import driver
+from jaxmdp.arrays import (
+    Array,
+    as_array,
+    has_tracer,
+    is_traced,
+    precision_scope,
+    pytree,
+    unit_roundoff,
+)
+from jaxmdp.criteria.base import failed
+from jaxmdp.criteria.contraction import Contraction
+from jaxmdp.criteria.discounted import Discounted
+from jaxmdp.discounting.weights import check_arguments, contracting
+from jaxmdp.errors import ConvergenceWarning, ModelError
+from jaxmdp.models import validation
+from jaxmdp.models.base import Model
+from jaxmdp.solution import Solution, Status
+
+_RUNNING = int(Status.RUNNING)
+_CHUNK_WORK = 2e8
+"""Transitions that a concrete run reads before it returns to Python, where Ctrl-C is heard."""
+
+Maximiser = Callable[[Array], Array]
+
+
+@pytree
+class MonotoneSolution(Solution):
+    """A solution with the last `iterate`. Iterates approach the optimum from the worse side."""
+
+    iterate: Array = None
+
+
+class _Loop(NamedTuple):
+    before: Array
+    value: Array
+    choice: Array
+    iteration: Array
+    status: Array
+
+
+def _weights(equation: Contraction) -> Array:
+    model = equation.model
+    return jnp.ones(model.n_states, model.dtype) if equation.weights is None else equation.weights
+
+
+def _step(equation: Contraction, choice: Array, vector: Array) -> tuple[Array, Array]:
+    """T_f v, and the least rate of f."""
+    policy, weights = equation.follow(choice), _weights(equation)
+    return policy.rewards + policy.apply(vector), (policy.apply(weights) / weights).min()
+
+
+@jax.jit
+def _start(equation: Contraction, initial: Array) -> _Loop:
+    """Lower the first vector by a multiple of the weights until T v >= v."""
+    (updated, _), _ = equation.backup(initial, None, False)
+    weights = _weights(equation)
+    vector = initial + jnp.minimum(((updated - initial) / weights).min(), 0) * (
+        weights / equation.rates.gap
+    )
+    (_, choice), _ = equation.backup(vector, None, False)
+    status = jnp.where(equation.valid(), jnp.int32(_RUNNING), jnp.int32(Status.INVALID))
+    return _Loop(vector, vector, choice, jnp.int32(0), status)
+
+
+@jax.jit(static_argnames="maximise")
+def _advance(
+    equation: Contraction,
+    maximise: Maximiser | None,
+    tol: Array,
+    slack: Array,
+    loop: _Loop,
+    until: Array,
+) -> _Loop:
+    model, weights, rates = equation.model, _weights(equation), equation.rates
+
+    def iterate(loop: _Loop) -> _Loop:
+        kept, _ = _step(equation, loop.choice, loop.value)
+        if maximise is None:
+            (offered, offer), _ = equation.backup(loop.value, None, False)
+            better = offered > kept + slack * weights
+        else:
+            policy = validation.integers(maximise(model.sign * loop.value), "the policy")
+            if policy.shape != weights.shape:
+                raise ModelError(f"maximise gave shape {policy.shape}; expected {weights.shape}")
+            offer = model.to_choice(policy.astype(np.int32))
+            offer = jnp.where(offer >= 0, offer, loop.choice)
+            better = _step(equation, offer, loop.value)[0] > kept
+        choice = jnp.where(better, offer, loop.choice)
+        value, slowest = _step(equation, choice, loop.value)
+        rise = (value - loop.value) / weights
+        width = (slack + rates.high * rise.max()) / rates.gap - slowest * rise.min() / (1 - slowest)
+        status = jnp.where((rise > 0).any(), _RUNNING, int(Status.PRECISION))
+        # A tenth of the tolerance is left for rounding.
+        status = jnp.where(width * weights.max() < 0.9 * tol, int(Status.CONVERGED), status)
+        status = jnp.where(jnp.isfinite(value).all(), status, int(Status.INVALID))
+        value = jnp.maximum(value, loop.value)
+        return _Loop(loop.value, value, choice, loop.iteration + 1, status.astype(jnp.int32))
+
+    return lax.while_loop(lambda s: (s.status == _RUNNING) & (s.iteration < until), iterate, loop)
+
+
+@jax.jit
+def _conclude(equation: Contraction, tol: Array, loop: _Loop) -> MonotoneSolution:
+    model = equation.model
+    exact = equation.examine(loop.before, model.admissible() if model.holds_pairs else None)
+    followed, slowest = _step(equation, loop.choice, loop.before)
+    measured = equation.rates._replace(
+        low=slowest * (1 - 2 * unit_roundoff(model.dtype) * (model.accuracy.expectation + 4))
+    )
+    lower = dataclasses.replace(equation, rates=measured).enclose(loop.before, followed).lower
+    loss = (exact.upper - lower).max() * (1 + 4 * unit_roundoff(model.dtype))
+    blame = jnp.where(2 * exact.floor.max() > 0.1 * tol, int(Status.PRECISION), int(Status.STALLED))
+    status = jnp.where(loop.status == _RUNNING, int(Status.MAX_ITERATIONS), blame)
+    solution = MonotoneSolution(
+        lower / 2 + exact.upper / 2,
+        lower,
+        exact.upper,
+        loop.choice,
+        loss,
+        jnp.where(loss <= tol, int(Status.CONVERGED), status),
+        loop.iteration,
+        exact.active,
+        solver="monotone iteration",
+        iterate=model.sign * loop.value,
+    )
+    sound = (loop.status != int(Status.INVALID)) & jnp.isfinite(exact.upper - lower).all()
+    if exact.active is not None:
+        active = jnp.where(sound, exact.active, model.admissible())
+        solution = dataclasses.replace(solution, _active=active)
+    return failed(solution, ~sound)  # type: ignore[return-value]
+
+
+def monotone_iteration(
+    mdp: Model,
+    criterion: Discounted,
+    *,
+    tol: Array = 1e-6,
+    slack: Array | None = None,
+    maximise: Maximiser | None = None,
+    initial: Array | None = None,
+    max_iterations: Array = driver.DEFAULT_MAX_ITERATIONS,
+) -> MonotoneSolution:
+    """Improve values monotonically, with a maximisation that may be inexact. It works under `jit`.
+
+    Args:
+        tol: the width of the bounds, and the policy's loss, at which to stop.
+        slack: how far, in units of the weights, a chosen action may fall short of the best. It
+            must be below `tol * (1 - rate) / max(weights)`, and is half of that by default.
+        maximise: a JAX function from values `[S]` to a policy `[S]` within `slack` of the best.
+            Steps then read only that policy's transitions and the last one's. By default a state
+            keeps its action until another is better by more than `slack`.
+        initial: a guess `[S]`. It is worsened as far as is needed for the iterates to be monotone.
+    """
+    check_arguments(mdp, criterion)
+    if criterion.temperature is not None:
+        raise ModelError("the monotone iteration takes a plain maximum; leave the temperature out")
+    if not has_tracer(tol, max_iterations) and not (tol > 0 and max_iterations >= 0):
+        raise ValueError("tol must be positive, and max_iterations from 0 upwards")
+    numbers = (mdp, criterion, tol, slack, initial, max_iterations)
+    traced = is_traced(numbers)
+    with precision_scope(numbers):
+        equation = contracting(mdp, criterion, traced)
+        model = equation.model
+        tol = as_array(tol, model.dtype)
+        room = tol * equation.rates.gap / as_array(_weights(equation)).max()
+        if slack is not None and not has_tracer(slack, room) and not 0 <= slack < room:
+            raise ValueError(f"slack is {slack}; for this tol it must be from 0 to {room:.3g}")
+        slack = as_array(room / 2 if slack is None else slack, model.dtype)
+        first = (
+            np.zeros(model.n_states) if initial is None else validation.numbers(initial, "initial")
+        )
+        if first.shape != (model.n_states,):
+            raise ModelError(f"initial has shape {first.shape}; expected ({model.n_states},)")
+        loop = _start(equation, model.sign * as_array(first, model.dtype))
+        if traced:
+            loop = _advance(equation, maximise, tol, slack, loop, max_iterations)
+        while not traced and loop.status == _RUNNING and int(loop.iteration) < max_iterations:
+            until = int(loop.iteration) + 1 + int(_CHUNK_WORK / (model.work.sweep + 2000))
+            loop = _advance(equation, maximise, tol, slack, loop, int(min(until, max_iterations)))
+        solution = _conclude(equation, tol, loop)
+        active = None if solution._active is None else model.from_pairs(solution._active, False)
+        policy = model.to_policy(solution.policy)
+        solution = dataclasses.replace(solution, policy=policy, _active=active)
+        solution = solution if model.sign > 0 else solution._negated()  # type: ignore[assignment]
+    return solution if traced else _reported(solution)
+
+
+def _reported(solution: Any) -> MonotoneSolution:
+    solution = jax.tree.map(lambda leaf: np.array(leaf)[()], solution)
+    status = Status(int(solution.status))
+    if status != Status.CONVERGED:
+        reason = "maximise misses its slack" if status == Status.STALLED else status.message
+        warnings.warn(
+            f"not converged after {solution.iterations} iterations: {reason}. The bounds hold, "
+            f"and are up to {solution.policy_loss:.3g} apart.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return dataclasses.replace(solution, status=status, iterations=int(solution.iterations))

@@ -1,0 +1,33 @@
+"""Models with countably or continuously many states."""
+
+from jaxmdp.infinite.accuracy import FinerGrid, Monotone
+from jaxmdp.infinite.algorithm import solve_continuous
+from jaxmdp.infinite.approximation import Approximation, Multilinear, PiecewiseConstant
+from jaxmdp.infinite.assumptions import Contracting, LocallyContracting
+from jaxmdp.infinite.countable import CountableModel, CountableSolution, solve_countable
+from jaxmdp.infinite.process import ContinuousModel, Interval
+from jaxmdp.infinite.renewal import RenewalModel
+from jaxmdp.infinite.replacement import ControlLimit, control_limit, weibull
+from jaxmdp.infinite.result import ContinuousSolution, Estimate
+
+__all__ = [
+    "Approximation",
+    "ContinuousModel",
+    "ContinuousSolution",
+    "Contracting",
+    "ControlLimit",
+    "CountableModel",
+    "CountableSolution",
+    "Estimate",
+    "FinerGrid",
+    "Interval",
+    "LocallyContracting",
+    "Monotone",
+    "Multilinear",
+    "PiecewiseConstant",
+    "RenewalModel",
+    "control_limit",
+    "solve_continuous",
+    "solve_countable",
+    "weibull",
+]

@@ -1,0 +1,223 @@
+"""The algorithm of Haurie and L'Ecuyer (1986, section III). Its bounds are in `assumptions.py`."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+
+from jaxmdp.arrays import is_traced
+from jaxmdp.errors import ConvergenceWarning, ModelError
+from jaxmdp.infinite.accuracy import FinerGrid, Monotone, check_model
+from jaxmdp.infinite.approximation import Approximation
+from jaxmdp.infinite.assumptions import Margins, Residuals
+from jaxmdp.infinite.iterate import Iterate
+from jaxmdp.infinite.process import Process
+from jaxmdp.infinite.result import Check, ContinuousSolution, Estimate, Evidence
+from jaxmdp.solution import Status
+
+Schedule = Sequence[tuple[Approximation, int]]
+
+_REASONS = {
+    Status.MAX_ITERATIONS: "the sweeps are used up; raise max_iterations or extend the schedule",
+    Status.STALLED: "a finer grid would exceed max_nodes, or does not help; raise that limit, or "
+    "extend the grid to more of the states",
+}
+
+
+class _Goal(NamedTuple):
+    tol: float | None
+    policy_tol: float | None
+
+    def excess(self, margins: Margins) -> float:
+        """How many times too wide the bounds are. Either tolerance suffices (rules 1 and 2)."""
+        pairs = ((margins.width, self.tol), (margins.policy_loss, self.policy_tol))
+        return min((found / asked for found, asked in pairs if asked), default=math.inf)
+
+
+class _Run:
+    """The iterates, and all that has been measured about them."""
+
+    def __init__(
+        self, first: Iterate, errors: Monotone | FinerGrid, goal: _Goal, limit: int
+    ) -> None:
+        self.model, self.errors, self.goal, self.limit = first.model, errors, goal, limit
+        self.operator = errors.operator(self.model)
+        self.terms = self.model.assumption.terms(self.model.sign)
+        self.old = self.new = first
+        self.iterations = 0
+        self.history: list[Check] = []
+        self.evidence: list[Evidence] = []
+
+    def sweep(self, approximation: Approximation) -> None:
+        """Step 2."""
+        values, _ = self.new.stages(self.model, approximation.nodes)
+        self.old, self.new = self.new, Iterate.of(self.model, approximation, values)
+        self.iterations += 1
+
+    def measure(self) -> float:
+        """Steps 3, 4 and 6. It returns the excess over the goal."""
+        residuals = self.errors.measure(self.operator, self.old, self.new, self.iterations)
+        margins = self.terms.margins(residuals)
+        self.history.append(Check(self.iterations, len(self.new.values), residuals, margins))
+        self.evidence.append(Evidence(self.old, self.new, margins))
+        return self.goal.excess(margins)
+
+    def excess(self, residuals: Residuals) -> float:
+        """The excess that such residuals would leave."""
+        return self.goal.excess(self.terms.margins(residuals))
+
+    def settle(self, approximation: Approximation, target: float) -> bool:
+        """Sweep until the changes alone account for an excess below `target`, or stop falling."""
+        least, idle = math.inf, 0
+        while self.iterations < self.limit:
+            self.sweep(approximation)
+            if self.old.approximation != approximation:
+                continue
+            change = self.new.values - self.old.values
+            residuals = Residuals(max(change.max(), 0), max(-change.min(), 0))
+            if self.excess(residuals) <= target:
+                return True
+            size = abs(change).max()
+            least, idle = min(size, least), 0 if size < least else idle + 1
+            if idle > 20 + min(self.terms.steps, 1000):
+                return False
+        return False
+
+    def follow(self, schedule: Schedule) -> Status:
+        """Make the sweeps that the user listed."""
+        for approximation, sweeps in schedule:
+            for _ in range(min(sweeps, self.limit - self.iterations)):
+                self.sweep(approximation)
+            if self.measure() <= 1:
+                return Status.CONVERGED
+            if self.iterations >= self.limit:
+                break
+        return Status.MAX_ITERATIONS
+
+    def adapt(self, approximation: Approximation, max_nodes: int) -> Status:
+        """Halve the grid's spacing whenever its error keeps the bounds from the goal."""
+        target, best, futile = 0.25, math.inf, 0
+        while True:
+            settled = self.settle(approximation, target)
+            excess = self.measure()
+            if excess <= 1:
+                return Status.CONVERGED
+            if self.iterations >= self.limit:
+                return Status.MAX_ITERATIONS
+            residuals = self.history[-1].residuals
+            lasting = self.excess(residuals._replace(rise=0.0, fall=0.0))
+            if settled and lasting < 0.95 and target > 1e-3:
+                target = min(target, 1 - lasting) / 2
+                continue
+            error = residuals.below + residuals.above
+            best, futile = min(best, error), 0 if error < 0.9 * best else futile + 1
+            approximation = approximation.refined(2)
+            if len(approximation.nodes) > max_nodes or futile >= 2:
+                return Status.STALLED
+            target = max(0.25, lasting / 32) if lasting < math.inf else 0.25
+
+    def solution(self, status: Status) -> ContinuousSolution:
+        """Keep what is proven apart from what is estimated."""
+        last, history = self.evidence[-1], tuple(self.history)
+        common = {"iterations": self.iterations, "history": history, "_last": last}
+        if isinstance(self.errors, Monotone):
+            return ContinuousSolution(
+                self.operator,
+                tuple(self.evidence),
+                self.errors.operator_error or 0.0,
+                width=min(check.margins.width for check in history),
+                policy_loss=last.margins.policy_loss,
+                status=status,
+                estimate=None,
+                **common,  # type: ignore[arg-type]
+            )
+        met, margins = status == Status.CONVERGED, last.margins
+        return ContinuousSolution(
+            self.operator,
+            (),
+            width=self.terms.high - self.terms.low,
+            policy_loss=math.inf,
+            status=None if met else status,
+            estimate=Estimate(
+                self.operator,
+                (last,),
+                width=margins.width,
+                policy_loss=margins.policy_loss,
+                met=met,
+            ),
+            **common,  # type: ignore[arg-type]
+        )
+
+
+def _checked_schedule(approximation: Approximation | Schedule) -> Schedule:
+    if isinstance(approximation, Approximation):
+        return [(approximation, 1)]
+    if not isinstance(approximation, list | tuple) or not approximation:
+        raise TypeError("give an approximation, or a list of (approximation, sweeps)")
+    for stage in approximation:
+        if not (isinstance(stage, list | tuple) and len(stage) == 2 and stage[1] >= 1):
+            raise TypeError(f"the schedule holds {stage!r}; expected (approximation, sweeps >= 1)")
+    return approximation
+
+
+def solve_continuous(
+    model: Process,
+    approximation: Approximation | Schedule,
+    *,
+    errors: Monotone | FinerGrid | None = None,
+    tol: float | None = None,
+    policy_tol: float | None = None,
+    max_iterations: int = 10_000,
+    max_nodes: int = 100_000,
+    initial: float | None = None,
+) -> ContinuousSolution:
+    """Value iteration on a continuous state space, with bounds on both kinds of error.
+
+    The sweeps are compiled and vectorised, in float64. The call itself is concrete. It warns if it
+    misses a tolerance.
+
+    Args:
+        model: a `ContinuousModel` or a `RenewalModel`.
+        approximation: one, which is refined as needed; or a list of `(approximation, sweeps)` to
+            follow, with the errors measured after each.
+        errors: `Monotone()` proves bounds. `FinerGrid()`, the default, estimates them.
+        tol: stop when the bounds are this close in every state. With neither tolerance it is 1e-2,
+            unless there is a schedule.
+        policy_tol: stop when the policy loses no more than this.
+        max_iterations: stop after this many sweeps.
+        max_nodes: refine no further than this.
+        initial: the first value, a constant. By default it is the favourable a priori bound.
+    """
+    if not isinstance(model, Process):
+        raise TypeError(f"model is {model!r}; give a ContinuousModel or a RenewalModel")
+    errors = FinerGrid() if errors is None else errors
+    if not isinstance(errors, Monotone | FinerGrid):
+        raise TypeError(f"errors is {errors!r}; give Monotone() or FinerGrid()")
+    if is_traced():
+        raise ModelError("solve_continuous chooses its grids as it goes; call it outside jit")
+    limits = {"tol": tol, "policy_tol": policy_tol, "max_iterations": max_iterations}
+    for name, limit in limits.items():
+        if limit is not None and not limit > 0:
+            raise ValueError(f"{name} is {limit!r}; give a positive number")
+    if initial is not None and not math.isfinite(initial):
+        raise ModelError(f"initial is {initial}; give a finite number")
+    schedule, adaptive = _checked_schedule(approximation), isinstance(approximation, Approximation)
+    goal = _Goal(1e-2 if adaptive and tol is None and policy_tol is None else tol, policy_tol)
+    with jax.enable_x64(True):
+        for grid, _ in schedule:
+            check_model(model, grid)
+            errors.check(model, grid)
+        level = model.assumption.terms(model.sign).low if initial is None else model.sign * initial
+        run = _Run(Iterate.first(model, schedule[0][0], level), errors, goal, max_iterations)
+        status = run.adapt(schedule[0][0], max_nodes) if adaptive else run.follow(schedule)
+    if status != Status.CONVERGED and any(goal):
+        kind = "The bounds hold, and are" if errors.proven else "The estimated bounds are"
+        warnings.warn(
+            f"not converged after {run.iterations} iterations: {_REASONS[status]}. {kind} up to "
+            f"{run.history[-1].margins.width:.3g} apart.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return run.solution(status)

@@ -1,0 +1,182 @@
+"""Models on a continuous state space.
+
+A step may open with an *intervention*, which takes no time and moves the state. The *stage* that
+follows takes an action, and time. With G the best value of the stage,
+
+    V(x) = best over l of  cost(x, l) + G(moved(x, l)),      G(y) = best over a of  H(V)(y, a)
+
+It is G that is approximated, because the choice between interventions puts kinks in V alone.
+Without interventions G is V. The methods here minimise costs, and take a state as a vector.
+"""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmdp.arrays import Array
+from jaxmdp.errors import ModelError
+from jaxmdp.infinite.assumptions import Assumption
+from jaxmdp.infinite.numerics import polish
+from jaxmdp.models import validation
+
+Value = Callable[[Array], Array]
+"""A function of one state."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Process(abc.ABC):
+    """What continuous models have in common.
+
+    Attributes:
+        low, high: the corners of a box that holds all states. They may be infinite. Scalars make
+            a state a scalar, and lists make it a vector.
+        assumption: a `Contracting` or a `LocallyContracting`.
+        interventions: optional, from a state to rewards or costs `[L]` and the `L` states that
+            they lead to at once. One of them is taken before each action.
+        sense: "max" for rewards or "min" for costs.
+    """
+
+    low: Any
+    high: Any
+    assumption: Assumption
+    interventions: Callable[[Array], tuple[Array, Array]] | None = None
+    sense: str = "max"
+
+    def __post_init__(self) -> None:
+        validation.check_sense(self.sense)
+        low, high = np.asarray(self.low, float), np.asarray(self.high, float)
+        if low.shape != high.shape or low.ndim > 1 or not (low < high).all():
+            raise ModelError(
+                f"low is {self.low} and high {self.high}; need low < high, of one shape"
+            )
+        if not isinstance(self.assumption, Assumption):
+            raise TypeError("assumption must be a Contracting or a LocallyContracting")
+
+    @property
+    def sign(self) -> int:
+        """The factor between the caller's numbers and costs."""
+        return 1 if self.sense == "min" else -1
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        """The shape of a state in the caller's functions."""
+        return np.shape(self.low)
+
+    @property
+    def exact(self) -> bool:
+        """Whether `best` has no error but rounding."""
+        return False
+
+    def _states(self, states: Any, count: int, source: str) -> Array:
+        """States from one of the caller's functions, as `[count, D]`."""
+        states, size = jnp.asarray(states, float), int(np.size(self.low))
+        shapes = [(count, *self.state_shape)] + [self.state_shape] * (count == 1)
+        if states.shape not in shapes:
+            raise ModelError(f"{source} gave states of shape {states.shape}; expected {shapes[0]}")
+        return states.reshape(count, size)
+
+    def _costs(self, numbers: Any) -> Array:
+        return self.sign * jnp.asarray(numbers, float)
+
+    def openings(self, state: Array) -> tuple[Array, Array]:
+        """The costs `[L]` of the interventions, and the states `[L, D]` after them."""
+        if self.interventions is None:
+            return jnp.zeros(1, state.dtype), state[None]
+        costs, states = self.interventions(state.reshape(self.state_shape))
+        costs = self._costs(costs).reshape(-1)
+        return costs, self._states(states, len(costs), "interventions")
+
+    @abc.abstractmethod
+    def scan(self, value: Value, state: Array) -> Array:
+        """H(V) for each of the listed actions, or for the points at which a range is scanned."""
+
+    @abc.abstractmethod
+    def cost(self, value: Value, state: Array, action: Array) -> Array:
+        """H(V) for one action."""
+
+    @abc.abstractmethod
+    def best(self, value: Value, state: Array) -> tuple[Array, Array]:
+        """The least H(V) that is found, and its action."""
+
+    @functools.cached_property
+    def finer(self) -> Self:
+        """The model with twice the resolution in whatever it computes inexactly."""
+        return self
+
+
+class Interval(NamedTuple):
+    """A continuous action. The best of `points` even values is polished by golden sections."""
+
+    low: float
+    high: float
+    points: int = 33
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class ContinuousModel(Process):
+    """A continuous state, with finitely many outcomes for each action.
+
+    Attributes:
+        step: a JAX function from one state and one action to a reward (or cost), `K` next states
+            and their `K` weights. A weight is a probability times its discount. With one outcome
+            the `K` axis may be left out. A reward of -inf (a cost of +inf) bars the action.
+        actions: an array with an action in each row, or an `Interval`.
+
+    The other attributes are those of `Process`.
+    """
+
+    step: Callable[[Array, Array], tuple[Array, Array, Array]]
+    actions: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.actions, Interval):
+            low, high, points = self.actions
+            if not (-np.inf < low < high < np.inf and points >= 2):
+                raise ModelError(f"actions is {self.actions}; need finite low < high, points >= 2")
+        elif validation.numbers(self.actions, "actions").shape[:1] in ((), (0,)):
+            raise ModelError("actions lists no action; give an array of them, or an Interval")
+
+    @property
+    def exact(self) -> bool:
+        return not isinstance(self.actions, Interval)
+
+    @property
+    def scanned(self) -> np.ndarray:
+        """The actions that are tried in every state."""
+        return np.asarray(self.actions) if self.exact else np.linspace(*self.actions)
+
+    def cost(self, value: Value, state: Array, action: Array) -> Array:
+        reward, successors, weights = self.step(state.reshape(self.state_shape), action)
+        cost, weights = self._costs(reward), jnp.asarray(weights, float).reshape(-1)
+        if cost.size != 1:
+            raise ModelError(f"step gave a reward of shape {cost.shape}; expected one number")
+        successors = self._states(successors, len(weights), "step")
+        sound = (weights >= 0) & jnp.isfinite(successors).all(1)
+        terms = jnp.where(sound, weights * jax.vmap(value)(jnp.nan_to_num(successors)), jnp.nan)
+        cost = cost.reshape(())
+        return jnp.where(cost == jnp.inf, cost, cost + jnp.where(weights == 0, 0, terms).sum())
+
+    def scan(self, value: Value, state: Array) -> Array:
+        return jax.vmap(lambda action: self.cost(value, state, action))(self.scanned)
+
+    def best(self, value: Value, state: Array) -> tuple[Array, Array]:
+        costs, actions = self.scan(value, state), jnp.asarray(self.scanned)
+        if self.exact:
+            least, action = costs.min(), actions[costs.argmin()]
+        else:
+            least, action = polish(lambda action: self.cost(value, state, action), actions, costs)
+        return jnp.where(jnp.isnan(costs).any(), jnp.nan, least), action
+
+    @functools.cached_property
+    def finer(self) -> Self:
+        if self.exact:
+            return self
+        actions = self.actions._replace(points=2 * self.actions.points - 1)
+        return dataclasses.replace(self, actions=actions)

@@ -1,0 +1,256 @@
+"""Replacing a machine when it fails or reaches a control limit m, for any law of its lifetime.
+
+Let S be the survival function, b the interest, c the cost of a replacement and a the surcharge on
+a failure. With E(m) = exp(-b m) S(m) and I(m) its integral from 0 to m, one life has the expected
+discount alpha = 1 - b I and the cost g = (c + a) alpha - a E. Using the limit m for ever costs
+
+    V_m = g / (1 - alpha) = (c + a (1 - E(m))) / (b I(m)) - (c + a)
+
+The slope of g + alpha V has the sign of a hazard(m) - b (c + V). Its roots need not be minima, so
+all limits are scanned before one root is refined. S falls, so its values at the ends of an interval
+bound both E and I there, and with them V_m for every m.
+"""
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmdp.arrays import (
+    Array,
+    allowance,
+    has_tracer,
+    is_traced,
+    precision_scope,
+    pytree,
+    unit_roundoff,
+)
+from jaxmdp.errors import ConvergenceWarning, ModelError
+from jaxmdp.infinite.numerics import gauss
+from jaxmdp.solution import Status
+
+Law = Callable[[Array], Array]
+"""A JAX function from an age to the cumulative hazard, -log S."""
+
+_FADED = 40.0
+"""Ages at which -log E exceeds this are left out."""
+_PANELS, _HALVINGS, _ORDER = 1024, 40, 8
+
+
+def _weibull(shape: Array, scale: Array, age: Array) -> Array:
+    return (age / scale) ** shape
+
+
+def weibull(shape: Any, scale: Any) -> Law:
+    """The cumulative hazard `(age / scale) ** shape`. It is a pytree, so `vmap` can batch it."""
+    if not has_tracer(shape, scale):
+        if not (np.all(np.asarray(shape) > 0) and np.all(np.asarray(scale) > 0)):
+            raise ModelError(f"shape is {shape} and scale {scale}; both must be positive")
+        shape, scale = (
+            float(x) if np.ndim(x) == 0 else np.asarray(x, float) for x in (shape, scale)
+        )
+    return jax.tree_util.Partial(_weibull, shape, scale)
+
+
+def fading_age(law: Law, interest: Array, level: float = _FADED) -> Array:
+    """An age just past the one at which the discounted chance of survival is exp(-level)."""
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
+        alive = law(middle) + interest * middle < level
+        return jnp.where(alive, middle, ends[0]), jnp.where(alive, ends[1], middle)
+
+    longest = jnp.asarray(level / interest, float)
+    return lax.fori_loop(0, 60, halve, (longest * 1e-20, longest))[1]
+
+
+@pytree
+class ControlLimit:
+    """The best age at which to replace, and the cost from a new machine on.
+
+    Attributes:
+        limit: infinite if it is best to wait for the failure.
+        value: the last iterate. Its error is that of the iteration and of Gauss's quadrature.
+        lower, upper: proven bounds on the optimal cost. They use no smoothness, and so are far
+            wider than the error of `value` under a smooth law.
+        status: a `Status`, or its code under a transformation.
+    """
+
+    limit: Array
+    value: Array
+    lower: Array
+    upper: Array
+    iterations: Array
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        """Whether the iteration settled within the tolerance."""
+        return self.status == int(Status.CONVERGED)
+
+
+class _Machine(NamedTuple):
+    law: Law
+    interest: Array
+    cost: Array
+    surcharge: Array
+
+    def hazard(self, age: Array) -> Array:
+        """-log S. Past the end of a bounded life, a law may give NaN."""
+        return jnp.nan_to_num(self.law(age), nan=1e3, posinf=1e3)
+
+    def area(self, start: Array, end: Array) -> Array:
+        ages, weights = gauss(start, end, _ORDER)
+        return (weights * jnp.exp(-self.interest * ages - jax.vmap(self.hazard)(ages))).sum()
+
+    def outlay(self, limit: Array) -> Array:
+        """c + a (1 - E)."""
+        return self.cost - self.surcharge * jnp.expm1(-self.interest * limit - self.hazard(limit))
+
+    def slope(self, limit: Array, value: Array) -> Array:
+        rate = jax.jvp(self.hazard, (limit,), (jnp.ones_like(limit),))[1]
+        return self.surcharge * rate - self.interest * (self.cost + value)
+
+    def bounds(self, ages: Array) -> tuple[Array, Array]:
+        """Bounds on the least V_m, from ages that start at 0."""
+        survival, whole = jnp.exp(-jax.vmap(self.hazard)(ages)), self.cost + self.surcharge
+        discounts, outlays = jnp.exp(-self.interest * ages), jax.vmap(self.outlay)(ages)
+        spans = discounts[:-1] * -jnp.expm1(-self.interest * jnp.diff(ages))
+        most = jnp.cumsum(jnp.append(spans * survival[:-1], discounts[-1] * survival[-1]))
+        least = jnp.cumsum(spans * survival[1:])
+        error = allowance(len(ages) + 256, ages.dtype)
+        lower = (outlays / most).min() * (1 - error) - whole * (1 + error)
+        return jnp.maximum(lower, 0), (outlays[1:] / least).min() * (1 + error) - whole * (
+            1 - error
+        )
+
+
+class _Loop(NamedTuple):
+    value: Array
+    limit: Array
+    settled: Array
+    iteration: Array
+
+
+@jax.jit(static_argnames="method")
+def _iterate(
+    machine: _Machine, method: str, tol: Array, initial: Array, most: Array
+) -> ControlLimit:
+    dtype, whole = machine.cost.dtype, machine.cost + machine.surcharge
+    unit = unit_roundoff(dtype)
+    even = np.linspace(0, 1, _PANELS + 1)[1:] ** 2
+    shares = np.concatenate([[0], even[0] * 0.5 ** np.arange(_HALVINGS, 0, -1), even])
+    ages = fading_age(machine.hazard, machine.interest) * jnp.asarray(shares, dtype)
+    areas = jnp.append(jnp.zeros(1, dtype), jnp.cumsum(jax.vmap(machine.area)(ages[:-1], ages[1:])))
+    outlays = jax.vmap(machine.outlay)(ages)
+
+    def best(value: Array) -> tuple[Array, Array, Array]:
+        """The limit that minimises g + alpha V, with its outlay and 1 - alpha."""
+        price = machine.interest * (whole + value)
+        scores = outlays - price * areas
+        at = scores.argmin()
+        first = jnp.maximum(at - 1, 0)
+
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            falling = (machine.slope(middle, value) < 0) & (machine.hazard(middle) < _FADED)
+            return jnp.where(falling, middle, ends[0]), jnp.where(falling, ends[1], middle)
+
+        ends = (ages[first], ages[jnp.minimum(at + 1, len(ages) - 1)])
+        root = lax.fori_loop(0, 56, halve, ends)[0]
+        limits = jnp.stack([ages[-1] + jnp.inf, root, ages[at]])
+        outlay = jnp.stack([whole, machine.outlay(root), outlays[at]])
+        area = jnp.stack([areas[-1], areas[first] + machine.area(ages[first], root), areas[at]])
+        # Within rounding, no limit is preferred to a root, and a root to a scanned age.
+        noise = 64 * unit * (whole + price * area) * jnp.arange(3, dtype=dtype)
+        pick = (outlay - price * area + noise).argmin()
+        return limits[pick], outlay[pick], machine.interest * area[pick]
+
+    def step(loop: _Loop) -> _Loop:
+        limit, outlay, gap = best(loop.value)
+        change = outlay - gap * (whole + loop.value)
+        # The limit 0 has the discount 1, so it can be applied once but is no policy.
+        remaining = jnp.where(gap > 0, change / gap, jnp.inf)
+        exact = (method == "policy") & (gap > 1e3 * unit)
+        value = loop.value + jnp.where(exact, remaining, change)
+        floor = 16 * unit * (whole + jnp.abs(value)) / (1 if method == "policy" else gap)
+        settled = (gap > 1e3 * unit) & (jnp.abs(remaining) <= jnp.maximum(tol, floor))
+        return _Loop(value, limit, settled, loop.iteration + 1)
+
+    hazards = jax.vmap(machine.hazard)(ages)
+    valid = (machine.interest > 0) & (machine.cost > 0) & (machine.surcharge >= 0)
+    valid &= jnp.isfinite(whole + machine.interest + areas[-1]) & (machine.law(ages[0]) == 0)
+    valid &= (hazards[1:] >= jnp.minimum(hazards[:-1], 1e3) * (1 - 64 * unit) - 64 * unit).all()
+    never = whole / (machine.interest * areas[-1]) - whole
+    first = jnp.where(jnp.isnan(initial), never if method == "policy" else 0, initial)
+    last = lax.while_loop(
+        lambda loop: valid & ~loop.settled & (loop.iteration < most),
+        step,
+        _Loop(first, jnp.full((), jnp.inf, dtype), jnp.array(False), jnp.int32(0)),
+    )
+    lower, upper = machine.bounds(ages)
+    status = jnp.where(last.settled, int(Status.CONVERGED), int(Status.MAX_ITERATIONS))
+    return ControlLimit(
+        jnp.where(valid, best(last.value)[0], jnp.nan),
+        jnp.where(valid, last.value, jnp.nan),
+        jnp.where(valid, lower, -jnp.inf),
+        jnp.where(valid, upper, jnp.inf),
+        last.iteration,
+        jnp.where(valid, status, int(Status.INVALID)),
+    )
+
+
+def control_limit(
+    law: Law,
+    *,
+    interest: Any,
+    cost: Any,
+    surcharge: Any,
+    method: str = "policy",
+    tol: Any = 1e-10,
+    initial: Any = None,
+    max_iterations: Any = 100_000,
+) -> ControlLimit:
+    """The age at which to replace a machine that has not failed. It works under `jit` and `vmap`.
+
+    Args:
+        law: the cumulative hazard as a JAX function of one age, such as `weibull(2, 10)`. The
+            hazard may rise, fall or do both.
+        interest: the continuous rate of discount.
+        cost, surcharge: what any replacement costs, and what a failure adds.
+        method: "policy" sets V to the cost of the best limit for V, and needs few steps. "value"
+            sets it to the least g + alpha V.
+        tol: stop when V is this close to the cost of its best limit, or at the precision's floor.
+        initial: the first V. By default "policy" starts from never replacing and "value" from 0.
+    """
+    if method not in ("policy", "value"):
+        raise ValueError(f'method is {method!r}; use "policy" or "value"')
+    if not callable(law):
+        raise TypeError(f"law is {law!r}; give a cumulative hazard, such as weibull(2, 10)")
+    law = law if isinstance(law, jax.tree_util.Partial) else jax.tree_util.Partial(law)
+    numbers = (interest, cost, surcharge, tol, np.nan if initial is None else initial)
+    # A law may close over tracers, which only its result reveals.
+    sample = law(1.0)
+    if any(np.ndim(number) for number in (*numbers, sample)):
+        raise ModelError("control_limit takes one machine; use jax.vmap for a batch")
+    traced = is_traced(sample, numbers, max_iterations)
+    with contextlib.nullcontext() if traced else precision_scope():
+        *prices, tol, initial = (jnp.asarray(number, float) for number in numbers)
+        result = _iterate(_Machine(law, *prices), method, tol, initial, max_iterations)
+    if traced:
+        return result
+    *floats, iterations, code = (np.asarray(leaf)[()] for leaf in jax.tree.leaves(result))
+    if code == Status.INVALID:
+        raise ModelError(
+            f"interest is {interest}, cost {cost} and surcharge {surcharge}; the first two must be "
+            "positive and the last 0 or more, and the law must start at 0 and never fall"
+        )
+    if code != Status.CONVERGED:
+        message = f"not converged after {iterations} iterations: {Status(code).message}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return ControlLimit(*floats, int(iterations), Status(code))  # type: ignore[call-arg]

@@ -1,0 +1,200 @@
+"""What a solve on a continuous state space returns: functions of the state."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmdp.arrays import Array, is_traced
+from jaxmdp.errors import ModelError
+from jaxmdp.infinite.assumptions import Margins, Residuals
+from jaxmdp.infinite.iterate import Iterate, name_state
+from jaxmdp.infinite.numerics import in_blocks
+from jaxmdp.infinite.process import Process
+from jaxmdp.models import validation
+from jaxmdp.solution import Status
+
+
+class Check(NamedTuple):
+    """One measurement of the errors. Its residuals and margins are those of costs."""
+
+    iterations: int
+    nodes: int
+    residuals: Residuals
+    margins: Margins
+
+
+class Decision(NamedTuple):
+    """The number of an intervention, and the action that follows it."""
+
+    intervention: np.ndarray
+    action: np.ndarray
+
+
+class Evidence(NamedTuple):
+    """Two successive iterates, and the bounds around them."""
+
+    old: Iterate
+    new: Iterate
+    margins: Margins
+
+
+def _over_states(model: Process, call: Callable[[np.ndarray], Any], states: Any) -> Any:
+    """Apply a function of `[N, D]` to states with any leading axes."""
+    if is_traced(states):
+        raise ModelError("a continuous solution is evaluated in float64; call it outside jit")
+    states, shape = validation.numbers(states, "states").astype(np.float64), model.state_shape
+    batch = states.shape[: states.ndim - len(shape)]
+    if states.shape != (*batch, *shape) or not states.size:
+        raise ModelError(f"states has shape {states.shape}; expected (..., *{shape}), not empty")
+    flat = states.reshape(-1, np.size(model.low))
+    inside = (flat >= np.ravel(model.low)) & (flat <= np.ravel(model.high)) & np.isfinite(flat)
+    validation.refuse(
+        ~inside.all(1), lambda at: f"{name_state(model, flat[at])} is outside low and high"
+    )
+    with jax.enable_x64(True):
+        return jax.tree.map(lambda part: part.reshape(batch + part.shape[1:])[()], call(flat))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Enclosure:
+    """The tightest bounds that the assumption and some evidence give (step 6 of the algorithm)."""
+
+    _model: Process
+    _evidence: tuple[Evidence, ...]
+
+    def _costs(self, state: Array) -> tuple[Array, Array]:
+        terms = self._model.assumption.terms(self._model.sign)
+        low, high = jnp.asarray(terms.low, state.dtype), jnp.asarray(terms.high, state.dtype)
+        for old, new, margins in self._evidence:
+            value, shifted = new.at(state), old.at(state) + terms.shift
+            low = jnp.maximum(low, value - margins.below)
+            high = jnp.minimum(high, value + margins.above)
+            if margins.shrink > 0:
+                low = jnp.maximum(low, shifted * margins.shrink - terms.shift)
+            if margins.stretch < np.inf:
+                high = jnp.minimum(high, shifted * margins.stretch - terms.shift)
+        return low, high
+
+    def _survivors(self, state: Array) -> Array:
+        def totals(opening: Array, moved: Array) -> Array:
+            costs = self._model.scan(lambda after: self._costs(after)[0], moved)
+            return jnp.where(opening == jnp.inf, opening, opening + costs)
+
+        costs, (low, high) = jax.vmap(totals)(*self._model.openings(state)), self._costs(state)
+        terms = self._model.assumption.terms(self._model.sign)
+        error = 1e-9 * max(-terms.low, terms.high)
+        if self._evidence:
+            error += self._operator_error
+        active = costs <= high + error
+        return active[0] if self._model.interventions is None else active
+
+    _operator_error: float = 0.0
+
+    @functools.cached_property
+    def _compiled(self) -> tuple[Any, Any]:
+        return jax.jit(jax.vmap(self._costs)), jax.jit(jax.vmap(self._survivors))
+
+    def _bounds(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
+        call = functools.partial(in_blocks, self._compiled[0])
+        low, high = _over_states(self._model, call, states)
+        return (low, high) if self._model.sign > 0 else (-high, -low)
+
+    def lower(self, states: Any) -> np.ndarray:
+        """The lower end of the interval for the optimal value."""
+        return self._bounds(states)[0]
+
+    def upper(self, states: Any) -> np.ndarray:
+        """The upper end of the interval for the optimal value."""
+        return self._bounds(states)[1]
+
+    def active(self, states: Any) -> np.ndarray:
+        """False for each of `model.scanned` that these bounds rule out (theorem 3.2).
+
+        An action is out if its value, with the favourable bound to follow, is worse than the other
+        bound. The shape is `[..., actions]`, or `[..., L, actions]` with interventions.
+        """
+        return _over_states(self._model, functools.partial(in_blocks, self._compiled[1]), states)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Estimate(_Enclosure):
+    """What the bounds would be if the errors seen at finitely many states were the largest.
+
+    None of it is proven. `met` says whether it is within the tolerance.
+    """
+
+    width: float
+    policy_loss: float
+    met: bool
+
+    def __repr__(self) -> str:
+        return (
+            f"Estimate(width={self.width:.3g}, policy_loss={self.policy_loss:.3g}, met={self.met})"
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ContinuousSolution(_Enclosure):
+    """Functions that take states with any leading axes, and give NumPy arrays.
+
+    `lower`, `upper`, `active`, `width`, `policy_loss` and `converged` speak only of what is proven
+    from the conditions that the user vouched for. Under `FinerGrid` they are the a priori bounds,
+    and the sharp figures are in `estimate`.
+
+    Attributes:
+        width: the largest distance between `lower` and `upper`.
+        policy_loss: following `policy` loses at most this much, from any state.
+        status: why the run ended. It is None if an estimate met the tolerance.
+        history: a `Check` for each time that the errors were measured.
+    """
+
+    width: float
+    policy_loss: float
+    status: Status | None
+    iterations: int
+    estimate: Estimate | None
+    history: tuple[Check, ...]
+    _last: Evidence
+
+    def __repr__(self) -> str:
+        return (
+            f"ContinuousSolution(status={self.status}, iterations={self.iterations}, "
+            f"nodes={len(self.nodes)}, width={self.width:.3g}, "
+            f"policy_loss={self.policy_loss:.3g}, estimate={self.estimate})"
+        )
+
+    @property
+    def converged(self) -> bool:
+        """Whether proven bounds met the tolerance."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """The states of the last approximation."""
+        return self._last.new.approximation.nodes.reshape(-1, *self._model.state_shape)
+
+    def value(self, states: Any) -> np.ndarray:
+        """The last approximation, moved inside the proven bounds."""
+        value = self._model.sign * _over_states(self._model, self._last.new.evaluate, states)
+        return np.clip(value, *self._bounds(states))
+
+    def policy(self, states: Any) -> np.ndarray | Decision:
+        """The greedy action, or a `Decision` if the model has interventions."""
+
+        def decide(flat: np.ndarray) -> Decision:
+            backup = self._last.old.backup(self._model, flat)
+            return Decision(backup.interventions, backup.actions)
+
+        decision = _over_states(self._model, decide, states)
+        return decision.action if self._model.interventions is None else decision
+
+    def stage(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The value and the best action in states that an intervention has just led to."""
+        call = functools.partial(self._last.old.stages, self._model)
+        costs, actions = _over_states(self._model, call, states)
+        return self._model.sign * costs, actions
