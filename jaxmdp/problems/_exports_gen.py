@@ -1,1 +1,18 @@
-__all__: list[str] = []
+from jaxmdp.problems._forest import forest
+from jaxmdp.problems._inventory import inventory
+from jaxmdp.problems._perishable import perishable
+from jaxmdp.problems._queue import queue
+from jaxmdp.problems._savings import savings
+from jaxmdp.problems._two_products import two_products
+
+DISCOUNTS: dict[str, float | None] = {
+    "forest": 0.9,
+    "inventory": 0.995,
+    "perishable": 0.99,
+    "queue": 0.9995,
+    "savings": 0.98,
+    "two_products": None,
+}
+"""The discount with which each problem is usually solved. None stands for the average reward."""
+
+__all__ = ["DISCOUNTS", "forest", "inventory", "perishable", "queue", "savings", "two_products"]
