@@ -132,7 +132,9 @@ def _carrying(carry: str | Sequence[str], source: Grid, target: Grid) -> tuple[S
     names = (carry,) if isinstance(carry, str) else tuple(dict.fromkeys(carry))
     for name in names:
         if name not in source.names or source._axes[name] != target._axes.get(name):
-            raise ModelError(f"to carry {name!r}, it must be the same axis in {source} and {target}")
+            raise ModelError(
+                f"to carry {name!r}, it must be the same axis in {source} and {target}"
+            )
     return Split(source, names), Split(target, names)
 
 

@@ -111,7 +111,7 @@ class Generated(Model):
         own = 1 + sum(stage.roundings + 1 for stage in self.stages[: max(paying, default=0) + 1])
         extent = sum(as_array(stage.extent) for stage in self.stages)
         xp = namespace(extent)
-        cancelled = 2 * xp.min(extent) * allowance(2 * own, dtype) * (own > 2)
+        cancelled = 2 * xp.min(extent) * allowance(2 * own, dtype) if own > 2 else 0
         error = cancelled + own * underflow(dtype) * (1 + xp.max(extent))
         parts = (count, own, jax.lax.stop_gradient(error) if has_tracer(error) else error)
         return Accuracy(*(as_array(part, dtype) for part in parts))
@@ -184,7 +184,9 @@ class Generated(Model):
     def sample(self, key: Array, states: Array, choice: Array) -> tuple[Array, Array, Array]:
         points, rewards = jnp.asarray(states, np.int32), jnp.zeros(len(states), self.dtype)
         stopped, batch = jnp.zeros(len(states), bool), jnp.arange(len(states))
-        for stage, own_key in zip(self.stages, jax.random.split(key, len(self.stages)), strict=True):
+        for stage, own_key in zip(
+            self.stages, jax.random.split(key, len(self.stages)), strict=True
+        ):
             own, carried = stage.recipe.source.separate(points)
             chosen = None if stage.recipe.actions is None else jnp.asarray(choice, np.int32)
             if stage.recipe.function is None:

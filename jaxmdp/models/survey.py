@@ -56,7 +56,9 @@ def evaluate_on_host(
             part = np.asarray(numbers[first : first + size], np.int32)
             return np.pad(part, (0, size - len(part)), "edge")
 
-        results = compiled(stage, params, padded(points), None if chosen is None else padded(chosen))
+        results = compiled(
+            stage, params, padded(points), None if chosen is None else padded(chosen)
+        )
         return jax.tree.map(lambda array: np.asarray(array)[: len(points) - first], results)
 
     return map(block, range(0, len(points), size))
