@@ -1,1 +1,5 @@
-__all__: list[str] = []
+from jaxmdp import sensitivity
+from jaxmdp.checkpoint import Checkpoint
+from jaxmdp.sensitivity.sweeping import sweep
+
+__all__ = ["Checkpoint", "sensitivity", "sweep"]

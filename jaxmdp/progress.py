@@ -8,7 +8,7 @@ from tqdm.auto import tqdm
 from jaxmdp.driver import Run
 from jaxmdp.solution import History
 
-_QUIET_SECONDS = 2.0
+QUIET_SECONDS = 2.0
 
 
 class Progress:
@@ -24,7 +24,7 @@ class Progress:
 
     def update(self, run: Run, elapsed: float) -> None:
         """Show the state of the run."""
-        if self._show is False or (self._show is None and elapsed < _QUIET_SECONDS):
+        if self._show is False or (self._show is None and elapsed < QUIET_SECONDS):
             return
         if self._bar is None:
             layout = "solving {percentage:3.0f}%|{bar}| {elapsed}{postfix}"

@@ -76,15 +76,20 @@ class Archive(NamedTuple):
     arrays: Mapping[str, Any]
 
 
-def write_archive(path: PathLike, archive: Archive, *, compress: bool = False) -> None:
-    """Write an archive atomically, under exactly the given name."""
+def dump_archive(file: IO[bytes], archive: Archive, *, compress: bool = False) -> None:
+    """Write an archive to an open file."""
     header = archive._asdict() | {"arrays": list(archive.arrays)}
     members: dict[str, Any] = {name: np.asarray(array) for name, array in archive.arrays.items()}
     if "header" in members or any(array.dtype.hasobject for array in members.values()):
         raise ValueError('an archive holds no Python objects, and no array named "header"')
     members["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    (np.savez_compressed if compress else np.savez)(file, **members)
+
+
+def write_archive(path: PathLike, archive: Archive, *, compress: bool = False) -> None:
+    """Write an archive atomically, under exactly the given name."""
     with atomic_write(path) as file:
-        (np.savez_compressed if compress else np.savez)(file, **members)
+        dump_archive(file, archive, compress=compress)
 
 
 def read_archive(path: PathLike, newest: Mapping[str, int], remedy: str = "") -> Archive:
@@ -93,6 +98,14 @@ def read_archive(path: PathLike, newest: Mapping[str, int], remedy: str = "") ->
     A damaged, foreign or newer file raises `ModelError`, whose message ends in `remedy`.
     The file is only read.
     """
+    with open(path, "rb") as file:
+        return load_archive(file, path, newest, remedy)
+
+
+def load_archive(
+    file: IO[bytes], path: PathLike, newest: Mapping[str, int], remedy: str = ""
+) -> Archive:
+    """`read_archive` for an open file, which messages call `path`."""
     wanted, ending = " or ".join(newest), f"; {remedy}" if remedy else ""
 
     @contextlib.contextmanager
@@ -104,20 +117,19 @@ def read_archive(path: PathLike, newest: Mapping[str, int], remedy: str = "") ->
         except Exception as error:  # Damaged bytes can make zipfile or NumPy raise anything.
             raise ModelError(f"{path} is damaged, or is not a jaxmdp {wanted}{ending}") from error
 
-    with open(path, "rb") as file:
-        with parsing():
-            members = np.lib.npyio.NpzFile(file, allow_pickle=False)
-            if members.zip is None or members.zip.testzip() is not None:
-                raise ValueError("a checksum does not match")
-            header = json.loads(members["header"].tobytes())
-            kind, version = str(header["kind"]), int(header["version"])
-        if kind not in newest:
-            raise ModelError(f"{path} holds a {kind}, not a {wanted}{ending}")
-        if version > newest[kind]:
-            raise ModelError(
-                f"{path} is a {kind} in format version {version}, and this jaxmdp reads up to "
-                f"version {newest[kind]}; upgrade jaxmdp"
-            )
-        with parsing():
-            arrays = {name: members[name] for name in header["arrays"]}
-            return Archive(kind, version, dict(header["meta"]), arrays)
+    with parsing():
+        members = np.lib.npyio.NpzFile(file, allow_pickle=False)
+        if members.zip is None or members.zip.testzip() is not None:
+            raise ValueError("a checksum does not match")
+        header = json.loads(members["header"].tobytes())
+        kind, version = str(header["kind"]), int(header["version"])
+    if kind not in newest:
+        raise ModelError(f"{path} holds a {kind}, not a {wanted}{ending}")
+    if version > newest[kind]:
+        raise ModelError(
+            f"{path} is a {kind} in format version {version}, and this jaxmdp reads up to "
+            f"version {newest[kind]}; upgrade jaxmdp"
+        )
+    with parsing():
+        arrays = {name: members[name] for name in header["arrays"]}
+        return Archive(kind, version, dict(header["meta"]), arrays)
