@@ -1,1 +1,3 @@
-__all__: list[str] = []
+from jaxmdp.criteria.average import Average
+
+__all__ = ["Average"]

@@ -1,0 +1,106 @@
+"""The recurrent classes of a Markov chain, and its gain and relative values as one sparse system.
+
+Everything here runs on the host in float64. None of it is a bound.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse import linalg as sparse_linalg
+
+_SMALL = 1000
+"""Up to this many unknowns a factorisation is cheap whatever its fill-in."""
+_KRYLOV_STEPS = 300
+
+
+def as_chain(matrix: Any, leaks: bool) -> sparse.csr_array:
+    """A policy's matrix without stored zeros. If it `leaks`, a last state absorbs the deficit."""
+    chain = sparse.csr_array(matrix, dtype=np.float64, copy=True)
+    chain.sum_duplicates()
+    chain.eliminate_zeros()
+    if not leaks:
+        return chain
+    deficit = 1 - chain.sum(1)
+    deficit[deficit <= (np.diff(chain.indptr) + 1) * np.finfo(matrix.dtype).eps] = 0
+    blocks = [[chain, sparse.csr_array(deficit[:, None])], [None, sparse.eye_array(1)]]
+    return sparse.block_array(blocks, format="csr")
+
+
+def recurrent_classes(chain: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's class, -1 if it is transient, and the first state of each class, ascending."""
+    count, labels = csgraph.connected_components(chain, connection="strong")
+    sources = np.repeat(labels, np.diff(chain.indptr))
+    closed = np.ones(count, bool)
+    closed[sources[sources != labels[chain.indices]]] = False
+    firsts = np.sort(np.unique(labels, return_index=True)[1][closed])
+    numbers = np.full(count, -1, np.int32)
+    numbers[labels[firsts]] = np.arange(len(firsts))
+    return numbers[labels], firsts
+
+
+class PoissonSystem:
+    """The equations g = P g and h = times (rates - g) + P h, with h = 0 once in each class.
+
+    The unknowns are h, with a class's gain in the place of its zero, followed by the gains of
+    the transient states that may end in several classes. Self-loops are divided out, so that no
+    small probability is subtracted from one.
+    """
+
+    def __init__(self, chain: sparse.csr_array, times: Any = 1.0) -> None:
+        n = chain.shape[0]
+        self.classes, firsts = recurrent_classes(chain)
+        moves = sparse.csr_array(chain - sparse.diags_array(chain.diagonal()))
+        leaving = moves.sum(1)
+        leaving[leaving == 0] = 1
+        moves = sparse.diags_array(1 / leaving) @ moves
+        self._stays = times / leaving
+
+        n_parts, parts = csgraph.connected_components(chain, connection="weak")
+        gain_at = np.zeros(n_parts, np.int64)
+        gain_at[parts[firsts]] = firsts
+        gain_at = np.where(self.classes >= 0, firsts[self.classes], gain_at[parts])
+        several = np.bincount(parts[firsts], minlength=n_parts) > 1
+        mixed = np.flatnonzero((self.classes < 0) & several[parts])
+        gain_at[mixed] = n + np.arange(len(mixed))
+
+        shape, free = (n, n + len(mixed)), np.setdiff1d(np.arange(n), firsts, assume_unique=True)
+        self._values = sparse.csr_array((np.ones(len(free)), (free, free)), shape)
+        self._gains = sparse.csr_array((np.ones(n), (np.arange(n), gain_at)), shape)
+        drop = sparse.csr_array(sparse.eye_array(n) - moves)
+        main = drop @ self._values + sparse.diags_array(self._stays) @ self._gains
+        self.matrix = sparse.vstack([main, drop[mixed] @ self._gains], format="csr")
+
+    def right(self, rates: np.ndarray) -> np.ndarray:
+        """The right-hand side for these rewards per unit of time."""
+        return np.pad(self._stays * rates, (0, self.matrix.shape[0] - len(rates)))
+
+    def split(self, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gain and the relative values in a solution."""
+        return self._gains @ unknowns, self._values @ unknowns
+
+    def solve(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gain and the relative values for these rewards per unit of time."""
+        return self.split(self._solve(self.right(rates), "N"))
+
+    def occupation(self, start: np.ndarray) -> np.ndarray:
+        """The long-run share of time in each state, from the distribution `start`."""
+        shares = self._stays * self._solve(self._gains.T @ start, "T")[: len(start)]
+        return np.where(self.classes >= 0, np.maximum(shares, 0), 0)
+
+    @functools.cached_property
+    def _factors(self) -> Any:
+        return sparse_linalg.splu(sparse.csc_array(self.matrix), diag_pivot_thresh=0.01)
+
+    def _solve(self, right: np.ndarray, trans: str) -> np.ndarray:
+        """Krylov steps come first: the chains whose factors fill in tend to mix fast."""
+        matrix = self.matrix if trans == "N" else self.matrix.T
+        if len(right) > _SMALL and "_factors" not in vars(self):
+            cycles = _KRYLOV_STEPS // 30
+            found, failure = sparse_linalg.lgmres(matrix, right, rtol=1e-12, maxiter=cycles)
+            if not failure:
+                return found
+        found = self._factors.solve(right, trans)
+        return found + self._factors.solve(right - matrix @ found, trans)
