@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxmdp.arrays import Array, as_array, maxima, namespace, unit_roundoff
 from jaxmdp.criteria.base import Certificate, Equation, Options
+from jaxmdp.models.first import best_rewards
 from jaxmdp.solution import Solution, Status
 from jaxmdp.solvers.base import Solver, Sweep
 
@@ -71,12 +72,9 @@ def start(equation: Equation, solver: Solver, initial: Array, eliminate: bool) -
     model = equation.model
     admissible = model.admissible() if eliminate and model.holds_pairs else None
 
-    def first(block: Any) -> tuple[Array, None]:
-        return block.best(jnp.where(block.rewards > -jnp.inf, block.rewards, -jnp.inf))[1], None
-
     infinite, valid = jnp.full_like(initial, jnp.inf), equation.valid()
     initial = jnp.where(_usable(initial), initial, 0)
-    sweep = Sweep(initial, initial, model.sweep(first)[0], jnp.int32(0), jnp.ones((), model.dtype))
+    sweep = Sweep(initial, initial, best_rewards(model)[1], jnp.int32(0), jnp.ones((), model.dtype))
     status = jnp.where(valid, jnp.int32(_RUNNING), jnp.int32(Status.INVALID))
     bounds = (-infinite, infinite, -infinite)
     state = solver.init(equation, initial)

@@ -13,6 +13,7 @@ every pair, so a pair whose Q is further below T v than the bounds are apart is 
 docs/certificate.md derives the allowance for rounding.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -27,11 +28,14 @@ from jaxmdp.arrays import (
     namespace,
     pytree,
     static,
+    stored,
     underflow,
     unit_roundoff,
 )
 from jaxmdp.criteria.base import Certificate, Equation, LinearSolver, PolicyEquation
 from jaxmdp.models.base import Block, Model
+
+_LONG_SWEEP = 2_000_000
 
 
 class Rates(NamedTuple):
@@ -85,8 +89,8 @@ class Contraction(Equation):
         """Visit each block with its discounted expectations, and the given data in second place."""
         per_state = self.discount if jnp.ndim(self.discount) else None
         return self.model.sweep(
-            lambda block: visit(block, self._factors(block) * block.expected[0]),
-            (vector,),
+            lambda block: visit(block, sum(self._factors(block) * part for part in block.expected)),
+            () if vector is None else (vector,),
             (per_state, states),
             (self.pair_data, pairs),
         )
@@ -147,7 +151,13 @@ class Contraction(Equation):
         return Enclosure(updated + below, updated + above, floor, updated - distance)
 
     def examine(self, vector: Array, active: Array | None) -> Certificate:
-        (updated, choice), q = self.backup(vector, active, keep_q=active is not None)
+        backup = functools.partial(self.backup, vector, active, active is not None)
+        if self.model.work.sweep > _LONG_SWEEP:
+            # Most runs start from zero, whose expectation needs no transitions.
+            at_zero = functools.partial(self.backup, None, active, active is not None)
+            (updated, choice), q = jax.lax.cond((vector != 0).any(), backup, at_zero)
+        else:
+            (updated, choice), q = backup()
         lower, upper, floor, threshold = self.enclose(vector, updated)
         if active is not None:
             threshold = jnp.where(threshold > -jnp.inf, threshold, jnp.finfo(vector.dtype).min)
@@ -155,7 +165,7 @@ class Contraction(Equation):
             def survive(block: Block) -> tuple[None, Array]:
                 return None, block.pairs >= block.spread(block.states)
 
-            active = self.model.sweep(survive, states=threshold, pairs=q)[1]
+            active = self.model.sweep(survive, states=stored(lambda: threshold), pairs=q)[1]
         return Certificate(updated, choice, lower, upper, floor, active)
 
     def _policy_discount(self, choice: Array) -> Array:
@@ -164,6 +174,9 @@ class Contraction(Equation):
     def follow(self, choice: Array) -> PolicyEquation:
         chain, discount = self.model.follow(choice), self._policy_discount(choice)
         policy = PolicyEquation(chain.rewards, lambda vector: discount * chain.expect(vector))
+        if (rough := chain.rough) is not None:
+            factor = jnp.asarray(discount, jnp.float32)
+            policy = policy._replace(rough=lambda vector: factor * rough(vector))
         if self.uniform:
             return policy._replace(project=lambda residual: residual - residual.mean())
         weights = jnp.ones_like(chain.rewards) if self.weights is None else self.weights

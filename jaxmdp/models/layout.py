@@ -91,13 +91,14 @@ class Layout:
         if self.pattern.dense:
             return DenseRows(blocks[0])
         targets = self._pack(namespace(successors).maximum(successors, 0))
+        scattered = not has_tracer(successors) and _is_scattered(successors)
         if not self.packing.chunk:
-            return SparseRows(targets[0], blocks[0])
+            return SparseRows(targets[0], blocks[0], None, scattered)
         chunks, long = self.packing.chunks, self.packing.widths > self.packing.main
         owners = np.repeat(np.arange(len(chunks), dtype=np.int32), chunks)
         index = np.where(long, np.cumsum(long) - 1, len(chunks)).astype(np.int32)
         tail = Tail(targets[1], blocks[1], owners, index, len(chunks))
-        return SparseRows(targets[0], blocks[0], tail)
+        return SparseRows(targets[0], blocks[0], tail, scattered)
 
     def _pack(self, entries: Array) -> list[Array]:
         if not has_tracer(entries):
@@ -140,6 +141,12 @@ class Layout:
         everything = np.full(len(self.kept), fill, entries.dtype)
         everything[self.kept] = entries
         return everything
+
+
+def _is_scattered(successors: np.ndarray) -> bool:
+    """Whether a stretch of the entries reads from more cache lines than a core keeps close."""
+    stretch = successors[len(successors) // 2 :][: 1 << 14]
+    return len(np.unique(stretch // 8)) > 1 << 12
 
 
 def _gather_or(values: Array, positions: np.ndarray, fill: float) -> Array:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import operator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ WIDEST_UNROLLED = 32
 """Wider rows are padded to a multiple of `LANE` and summed a lane at a time."""
 LANE = 8
 _FEW_ENTRIES = 4096
+_PARTS = 12
 
 
 def _dot(successors: Array, probabilities: Array, vector: Array) -> Array:
@@ -56,6 +58,30 @@ class Tail:
         sums = jax.ops.segment_sum(chunks, self.owners, self.n_long + 1, indices_are_sorted=True)
         return take(sums, self.index)
 
+    def rough(self) -> Callable[[Array], Array]:
+        """`expect` in float32, reading only the chunks that `index` still points to."""
+        size = -(-len(self.owners) // _PARTS)
+        needed = take(jnp.zeros(self.n_long + 1, bool).at[self.index].set(True), self.owners)
+        count = needed.sum(dtype=jnp.int32)
+        order = jnp.nonzero(needed, size=size * _PARTS)[0].astype(jnp.int32)
+        unused = jnp.arange(len(order), dtype=jnp.int32) >= count
+        owners = jnp.where(unused, self.n_long + 1, take(self.owners, order))
+        parts = (take(self.successors, order), take(self.probabilities, order).astype(jnp.float32))
+
+        def expect(vector: Array) -> Array:
+            def add(part: Array, sums: Array) -> Array:
+                *rows, into = (
+                    jax.lax.dynamic_slice_in_dim(x, part * size, size) for x in (*parts, owners)
+                )
+                return sums.at[into].add(
+                    stored(lambda: _dot(rows[0], rows[1], vector)), mode="drop"
+                )
+
+            sums = jnp.zeros(self.n_long + 1, jnp.float32)
+            return take(jax.lax.fori_loop(0, -(-count // size), add, sums), self.index)
+
+        return expect
+
 
 @pytree
 class SparseRows:
@@ -64,6 +90,8 @@ class SparseRows:
     successors: Array
     probabilities: Array
     tail: Tail | None = None
+    scattered: bool = static(False)
+    """Whether successors lie all over a long vector, so that its fitting the cache matters."""
 
     @property
     def size(self) -> int:
@@ -78,7 +106,17 @@ class SparseRows:
     def select(self, rows: Array) -> "SparseRows":
         """The given rows, in the given order."""
         tail = self.tail and dataclasses.replace(self.tail, index=take(self.tail.index, rows))
-        return SparseRows(take(self.successors, rows), take(self.probabilities, rows), tail)
+        return SparseRows(
+            take(self.successors, rows), take(self.probabilities, rows), tail, self.scattered
+        )
+
+    def rough(self) -> Callable[[Array], Array]:
+        """`expect` in float32."""
+        main = functools.partial(_dot, self.successors, self.probabilities.astype(jnp.float32))
+        if self.tail is None:
+            return main
+        tail = self.tail.rough()
+        return lambda vector: main(vector) + tail(vector)
 
     def matrix(self, rows: np.ndarray, n_states: int) -> sparse.csr_array:
         """The given rows on the host. Padding stays in as explicit zeros."""
@@ -101,6 +139,7 @@ class DenseRows:
     """Rows over all states, `[R, S]`."""
 
     probabilities: Array
+    scattered = False
 
     @property
     def size(self) -> int:

@@ -35,11 +35,12 @@ from jaxmdp.models.base import (
     Visitor,
     Work,
 )
+from jaxmdp.models.first import best_rewards
 from jaxmdp.models.layout import Layout
 from jaxmdp.models.numbers import GivenRewards
 from jaxmdp.models.packing import plan_slots
 from jaxmdp.models.pattern import Pairs
-from jaxmdp.models.rows import Rows
+from jaxmdp.models.rows import Rows, SparseRows
 from jaxmdp.models.validation import RowRule
 
 
@@ -110,10 +111,15 @@ class Table(Model):
         rows, rewards = self._rows_of(choice), self.pick(self.slot_rewards, choice)
         if len(self.rows.probabilities) <= self.n_states:
             return Chain(rewards, functools.partial(self._expect_at, rows))
-        return Chain(rewards, self.rows.select(rows).expect)
+        chosen = self.rows.select(rows)
+        rough = chosen.rough() if isinstance(chosen, SparseRows) and chosen.scattered else None
+        return Chain(rewards, chosen.expect, rough)
 
     def _expect_at(self, rows: Array, vector: Array) -> Array:
         return take(stored(lambda: self.rows.expect(vector)), rows)
+
+    def valid(self) -> Array:
+        return jnp.isfinite(best_rewards(self)[0]).all()
 
     def _slots_of(self, choice: Array) -> Array:
         xp = namespace(choice)
@@ -248,6 +254,11 @@ class Table(Model):
         """
         with precision_scope(pairs):
             return cls(**assembly.store_lists(pairs, accuracy), stochastic=stochastic)
+
+
+def is_scattered(model: Model) -> bool:
+    """Whether a model is a table whose chains have a `rough` product."""
+    return isinstance(model, Table) and model.rows.scattered
 
 
 @jax.jit

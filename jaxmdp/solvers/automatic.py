@@ -1,69 +1,96 @@
 """The default solver: it starts with the cheapest method and moves on when progress is slow.
 
-1. Sweeps under the policy, which suffice where the chain mixes fast or the policy keeps changing.
+1. Sweeps under the policy, which suffice where the chain mixes fast.
 2. A factorisation on the host, as soon as it is predicted to cost no more than a few times the
    sweeps that failed to finish. A wrong guess therefore wastes a bounded share of the time.
-3. BiCGStab, when the limit on sweeps has grown long and factorising would fill in.
+3. Once, a guess from shortest paths, where value has far to travel.
+4. BiCGStab, when the limit on sweeps has grown long and factorising would fill in.
 
-Under a transformation there is no host, and the first and third are compiled together.
+Under a transformation there is no host, and the first and last are compiled together.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
+import numpy as np
 
-from jaxmdp.arrays import Array, pytree
+from jaxmdp.arrays import Array, pytree, static
 from jaxmdp.criteria.base import Equation, PolicyEquation
+from jaxmdp.models.table import is_scattered
 from jaxmdp.solvers.base import Advice, Adviser, Solver, Sweep
-from jaxmdp.solvers.modified_policy_iteration import Effort, ModifiedPolicyIteration
+from jaxmdp.solvers.distances import guess_by_distance
+from jaxmdp.solvers.modified_policy_iteration import Effort, ModifiedPolicyIteration, sweep_limits
 from jaxmdp.solvers.policy_iteration import DirectEvaluation, evaluate_by_krylov
+from jaxmdp.solvers.relaxation import relax, relax_roughly
 
-_LONG = 64
+_LONG = 128
 """From this limit on policy sweeps, half of the effort goes to BiCGStab."""
+_SLOW = 0.93
+"""A sweep that leaves more than this share of a residual is slow."""
 _CALL_COST = 2e5
 """The overhead of a step on the host, in transitions."""
 
 
 @pytree
-class _WithKrylov(ModifiedPolicyIteration):
+class _Automatic(ModifiedPolicyIteration):
+    """Modified policy iteration, with the settings that its adviser changes."""
+
+    fewest: Array = np.int32(0)
+    long: Array = np.int32(_LONG)
+    krylov: bool = static(False)
+    rough: bool = static(False)
+
     @property
     def name(self) -> str:
-        return "ModifiedPolicyIteration (with Krylov steps)"
+        return "ModifiedPolicyIteration" + (" (with Krylov steps)" if self.krylov else "")
+
+    def _limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
+        return jnp.maximum(super()._limit(equation, state, stable), self.fewest)
 
     def _evaluate(
-        self,
-        policy: PolicyEquation,
-        value: Array,
-        residual: Array,
-        target: Array,
-        limit: Array,
-        bold: Array,
+        self, policy: PolicyEquation, residual: Array, target: Array, limit: Array, bold: Array
     ) -> tuple[Array, Array]:
-        steps = jnp.where(bold & (limit >= _LONG), limit // 4, 0)
-        return evaluate_by_krylov(policy, value, residual, target, steps, limit - 2 * steps)
-
-
-@pytree
-class _Watchful(ModifiedPolicyIteration):
-    @property
-    def name(self) -> str:
-        return "ModifiedPolicyIteration"
+        if not self.krylov:
+            return (relax_roughly if self.rough else relax)(policy, residual, target, limit, bold)
+        steps = jnp.where(bold & (limit >= self.long), limit // 4, 0)
+        return evaluate_by_krylov(policy, residual, target, steps, limit - 2 * steps, bold)
 
     def adviser(self) -> Adviser:
-        evaluate, spent = DirectEvaluation(), 0
+        return _Adviser(self)
 
-        def advise(equation: Equation, sweep: Sweep, state: Effort) -> Advice:
-            nonlocal spent
-            if not state.unfinished:
-                return Advice()
-            work = equation.model.work
-            spent = max(spent, int(state.limit))
-            budget = 4 * (spent * work.policy + work.sweep) + _CALL_COST
-            if (proposal := evaluate(equation, sweep, budget)) is not None:
-                return Advice(proposal, method="PolicyIteration (direct)")
-            return Advice(solver=_WithKrylov() if state.limit >= _LONG else None)
 
-        return advise
+class _Adviser:
+    def __init__(self, solver: _Automatic) -> None:
+        self.solver, self.evaluate = solver, DirectEvaluation()
+        self.longest, self.guessed = 0, False
+
+    def __call__(self, equation: Equation, sweep: Sweep, state: Effort) -> Advice:
+        work = equation.model.work
+        cheap = work.policy * int(state.limit) < _CALL_COST
+        if not state.unfinished or (state.rate < _SLOW and not cheap):
+            return Advice()
+        self.longest = max(self.longest, int(state.limit))
+        budget = 4 * (self.longest * work.policy + work.sweep) + _CALL_COST
+        if (proposal := self.evaluate(equation, sweep, budget)) is not None:
+            return Advice(proposal, method="PolicyIteration (direct)")
+        if is_scattered(equation.model) and state.rate > 0.98:
+            self.solver = dataclasses.replace(self.solver, rough=False)
+        if not self.guessed and state.rate > 0.98 and sweep.iteration < 8:
+            self.guessed = True
+            if (guess := guess_by_distance(equation.model, sweep)) is not None:
+                fewest = np.int32(min(guess[1] // 6, sweep_limits(equation)[1]))
+                self.solver = dataclasses.replace(self.solver, fewest=fewest)
+                return Advice(guess[0], self.solver)
+        if (
+            state.limit >= min(max(_LONG, 8 * self.solver.fewest), sweep_limits(equation)[1])
+            and not self.solver.krylov
+        ):
+            self.solver = dataclasses.replace(
+                self.solver, long=state.limit, krylov=True, rough=False
+            )
+        return Advice(solver=self.solver)
 
 
 def default_solver(traced: bool) -> Solver:
     """The solver for a call that names none."""
-    return _WithKrylov() if traced else _Watchful()
+    return _Automatic(krylov=traced, rough=not traced)

@@ -4,6 +4,7 @@ Costs are in the unit of `Model.work`: the time a sweep takes for one transition
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ def solve_within(matrix: Any, right: np.ndarray, budget: float) -> tuple[np.ndar
     if sparse.issparse(matrix):
         matrix.eliminate_zeros()
         plans.append(_banded_plan(matrix))
+        if plans[-1][0] > _SPARSE_COST_PER_STATE * len(right):
+            plans.append(_profile_plan(matrix))
         least = _SPARSE_COST_PER_STATE * len(right) + _ORDERING_COST * matrix.nnz
         if least < min(cost for cost, _ in plans):
             plans.append(_sparse_plan(matrix, least) if least <= budget else (least, _unplanned))
@@ -73,6 +76,25 @@ def _banded_plan(matrix: sparse.csr_array) -> Plan:
     return (cost if n * (height + below) <= _MOST_CELLS else np.inf), solve
 
 
+def _solve_sparse(matrix: sparse.csr_array, order: str, right: np.ndarray) -> np.ndarray:
+    system = sparse.csc_array(sparse.eye_array(len(right)) - matrix.astype(np.float64))
+    return sparse_linalg.splu(system, order, diag_pivot_thresh=1e-3).solve(right)
+
+
+def _profile_plan(matrix: sparse.csr_array) -> Plan:
+    """In the given order, fill-in stays between the diagonal and each row's or column's start."""
+    n = matrix.shape[0]
+    rows = np.repeat(np.arange(n, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+    reaches = []
+    for lines, positions in ((rows, matrix.indices), (matrix.indices, rows)):
+        first = np.arange(n, dtype=rows.dtype)
+        np.minimum.at(first, lines, positions)
+        reaches.append(np.cumsum(np.bincount(first, minlength=n)) - np.arange(n, dtype=float))
+    cells = sum(reach.sum() for reach in reaches)
+    cost = _SPARSE_COST_PER_STATE * n / 2 + 10 * cells + (reaches[0] * reaches[1]).sum() / 2
+    return (cost if cells <= _MOST_CELLS else np.inf), partial(_solve_sparse, matrix, "NATURAL")
+
+
 def _sparse_plan(matrix: sparse.csr_array, least: float) -> Plan:
     """Predict fill-in from the envelope in the reverse Cuthill-McKee order.
 
@@ -97,10 +119,6 @@ def _sparse_plan(matrix: sparse.csr_array, least: float) -> Plan:
         np.maximum.at(reach, owners, (rank[owners] - rank[graph.indices]).astype(float))
         width = float(np.sqrt(np.mean(reach**2))) + np.count_nonzero(hubs)
 
-    def solve(right: np.ndarray) -> np.ndarray:
-        system = sparse.csc_array(sparse.eye_array(n) - matrix.astype(np.float64))
-        return sparse_linalg.splu(system, diag_pivot_thresh=0.01).solve(right)
-
     cells = n * min(width, 100) + width**2
     cost = least + n * width * min(width, 20) / 2 + width**3
-    return (cost if cells <= _MOST_CELLS else np.inf), solve
+    return (cost if cells <= _MOST_CELLS else np.inf), partial(_solve_sparse, matrix, "COLAMD")

@@ -16,6 +16,7 @@ class _Loop(NamedTuple):
     search: Array
     rho: Array
     best: Array
+    best_residual: Array
     best_error: Array
     steps: Array
 
@@ -32,7 +33,7 @@ def _ratio(a: Array, b: Array) -> Array:
 def bicgstab(
     operator: Callable[[Array], Array], right: Array, target: Array, limit: Array
 ) -> tuple[Array, Array]:
-    """An x with `operator(x)` near `right`, and the largest entry of its updated residual.
+    """An x with `operator(x)` near `right`, and its residual `right - operator(x)`.
 
     It stops at `target` or after `limit` steps of two products each. It restarts on breakdown
     and returns the best iterate seen, so the result is finite and never worse than zero.
@@ -63,6 +64,7 @@ def bicgstab(
             search,
             jnp.where(restart, squared, rho),
             jnp.where(better, solution, loop.best),
+            jnp.where(better, residual, loop.best_residual),
             jnp.where(better, error, loop.best_error),
             # Beyond this growth the updated residual no longer tracks the true one.
             jnp.where(error * eps < 1e-3 * loop.best_error, loop.steps + 1, limit),
@@ -72,6 +74,6 @@ def bicgstab(
         return (loop.best_error > target) & (loop.steps < limit)
 
     zero, limit = jnp.zeros_like(right), jnp.asarray(limit, jnp.int32)
-    start = (zero, right, right, right, _dot(right, right), zero, jnp.abs(right).max())
+    start = (zero, right, right, right, _dot(right, right), zero, right, jnp.abs(right).max())
     last = lax.while_loop(unfinished, step, _Loop(*start, jnp.int32(0)))
-    return last.best * scale, last.best_error * scale
+    return last.best * scale, last.best_residual * scale

@@ -25,6 +25,8 @@ class Effort(NamedTuple):
     """The residual at which the last evaluation stopped."""
     unfinished: Array
     """Whether it stopped at the limit."""
+    rate: Array
+    """The factor by which a sweep shrank the residual, if it did."""
     least: Array
     """The smallest Bellman residual so far."""
     strikes: Array
@@ -55,39 +57,35 @@ class ModifiedPolicyIteration(Solver):
         if self.sweeps is not None and not (isinstance(self.sweeps, int) and self.sweeps >= 0):
             raise ValueError(f"sweeps is {self.sweeps!r}; give a whole number from 0 upwards")
         limit, huge = jnp.int32(sweep_limits(equation)[0]), jnp.array(jnp.inf, value.dtype)
-        nothing = jnp.full(value.shape, -1, jnp.int32)
-        return Effort(nothing, limit, huge, jnp.array(False), huge, jnp.int32(0))
+        nothing, zero = jnp.full(value.shape, -1, jnp.int32), jnp.zeros((), value.dtype)
+        return Effort(nothing, limit, huge, jnp.array(False), zero, huge, jnp.int32(0))
 
     def step(self, equation: Equation, sweep: Sweep, state: Effort) -> tuple[Array, Any]:
         policy, residual = equation.follow(sweep.choice), sweep.updated - sweep.value
-        dtype, wanted = residual.dtype, sweep.shrink < 1
+        dtype = residual.dtype
         error = policy.size(policy.project(residual))
-        changed = (sweep.choice != state.choice).astype(dtype).mean()
+        changed = (sweep.choice != state.choice).sum(dtype=jnp.int32).astype(dtype) / len(residual)
         strikes = jnp.where(error < state.least, 0, state.strikes + 1)
 
-        fewest, most = sweep_limits(equation)
-        stable = (changed < 1e-3) & (error < 2 * state.left)
-        limit = jnp.where(stable & state.unfinished, 2 * state.limit, state.limit // 2)
-        limit = jnp.where(stable & ~state.unfinished, state.limit, jnp.clip(limit, fewest, most))
+        limit = self._limit(equation, state, (changed < 1e-3) & (error < 2 * state.left))
         reduction = jnp.maximum(jnp.minimum(changed / 4, 0.1), sweep.shrink / 4)
         target = error * jnp.maximum(reduction, 4 * jnp.finfo(dtype).eps)
         if self.sweeps is not None:
             limit, target = jnp.int32(self.sweeps), jnp.zeros_like(target)
         # Only plain sweeps are sure to converge, so a run that makes no headway gets those alone.
         bold = strikes < _STRIKES
-        value, left = self._evaluate(
-            policy, sweep.value, residual, target, jnp.where(wanted, limit, 0), bold
-        )
+        allowed = jnp.where(sweep.shrink < 1, limit, 0)
+        correction, left = self._evaluate(policy, residual, target, allowed, bold)
+        rate = (left / error) ** (1 / jnp.maximum(limit, 1).astype(dtype))
         least = jnp.minimum(error, state.least)
-        return value, Effort(sweep.choice, limit, left, left > target, least, strikes)
+        effort = Effort(sweep.choice, limit, left, left > target, rate, least, strikes)
+        return sweep.value + correction, effort
+
+    def _limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
+        longer = jnp.where(state.unfinished, 2 * state.limit, state.limit)
+        return jnp.clip(jnp.where(stable, longer, state.limit // 2), *sweep_limits(equation))
 
     def _evaluate(
-        self,
-        policy: PolicyEquation,
-        value: Array,
-        residual: Array,
-        target: Array,
-        limit: Array,
-        bold: Array,
+        self, policy: PolicyEquation, residual: Array, target: Array, limit: Array, bold: Array
     ) -> tuple[Array, Array]:
-        return relax(policy, value, residual, target, limit, bold)[:2]
+        return relax(policy, residual, target, limit, bold)

@@ -15,26 +15,20 @@ from jaxmdp.solvers.relaxation import relax
 
 
 def evaluate_by_krylov(
-    policy: PolicyEquation,
-    value: Array,
-    residual: Array,
-    target: Array,
-    steps: Array,
-    sweeps: Array,
+    policy: PolicyEquation, residual: Array, target: Array, steps: Array, sweeps: Array, bold: Array
 ) -> tuple[Array, Array]:
     """Up to `steps` of BiCGStab, then up to `sweeps` plain sweeps if the target is not met.
 
-    Returns the vector and the size of its residual.
+    Returns what to add to a vector with this residual, and the size of the residual left.
     """
     scale = 1.0 if policy.direction is None else policy.direction
 
     def operator(vector: Array) -> Array:
         return policy.project(scale * vector - policy.apply(scale * vector)) / scale
 
-    correction, _ = bicgstab(operator, policy.project(residual) / scale, target, steps)
-    value = value + scale * correction
-    residual = policy.rewards + policy.apply(value) - value
-    return relax(policy, value, residual, target, sweeps, jnp.array(False))[:2]
+    first, left = bicgstab(operator, policy.project(residual) / scale, target, steps)
+    second, size = relax(policy, scale * left, target, sweeps, bold & (steps == 0))
+    return scale * first + second, size
 
 
 class DirectEvaluation:
@@ -86,8 +80,10 @@ class PolicyIteration(Solver):
         reduction = jnp.maximum(reduction, sweep.shrink / 4)
         target = error * jnp.maximum(reduction, 4 * jnp.finfo(dtype).eps)
         limit = jnp.where(sweep.shrink < 1, jnp.int32(max(most // 4, 4)), 0)
-        value, _ = evaluate_by_krylov(policy, sweep.value, residual, target, limit, limit)
-        return value, _Headway(sweep.choice, jnp.minimum(error, state.least), strikes)
+        correction, _ = evaluate_by_krylov(policy, residual, target, limit, limit, jnp.array(False))
+        return sweep.value + correction, _Headway(
+            sweep.choice, jnp.minimum(error, state.least), strikes
+        )
 
     def adviser(self) -> Adviser:
         evaluate = DirectEvaluation()

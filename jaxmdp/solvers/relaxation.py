@@ -8,17 +8,12 @@ from jax import lax
 from jaxmdp.arrays import Array
 from jaxmdp.criteria.base import PolicyEquation
 
-
-class Relaxed(NamedTuple):
-    """A vector, the size of the residual one sweep before it, and the sweeps spent."""
-
-    value: Array
-    error: Array
-    sweeps: Array
+_ROUGH_REDUCTION = 3e-6
+"""About the most that one evaluation in float32 can shrink a residual by."""
 
 
 class _Loop(NamedTuple):
-    value: Array
+    correction: Array
     residual: Array
     error: Array
     sweeps: Array
@@ -27,46 +22,66 @@ class _Loop(NamedTuple):
 
 
 def relax(
-    policy: PolicyEquation, value: Array, residual: Array, target: Array, limit: Array, bold: Array
-) -> Relaxed:
-    """Sweep from `value`, whose raw residual is given, until it is `target` or `limit` is reached.
+    policy: PolicyEquation, residual: Array, target: Array, limit: Array, extrapolate: Array
+) -> tuple[Array, Array]:
+    """What to add to a vector with this residual, and the size of the residual that is left.
 
-    Measuring a residual costs about as much as a sweep, so sweeps run in batches whose length
-    the observed rate predicts. If `bold`, the slowest mode is extrapolated away between batches.
+    It sweeps until that size is `target` or it has made `limit` sweeps. Measuring a residual
+    costs about as much as a sweep, so sweeps run in batches whose length the observed rate
+    predicts. If asked, the slowest mode is extrapolated away between batches, while that helps.
     """
-    projected = policy.project(residual)
-    rewards = policy.rewards - (residual - projected)
     direction = policy.direction
     if direction is not None:
         carried = policy.apply(direction)
         leak = ((direction - carried) / direction).sum()
 
     def batch(loop: _Loop) -> _Loop:
-        start = loop.value
+        start = loop.correction
         if direction is not None:
             shift = (loop.residual / direction).sum() / leak
             start += jnp.where(loop.extrapolate & (leak > 0), shift, 0) * carried
         count = jnp.minimum(loop.batch, limit - loop.sweeps)
 
         def sweep(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            return rewards + policy.apply(pair[0]), pair[0]
+            return right + policy.apply(pair[0]), pair[0]
 
-        value, before = lax.fori_loop(0, count, sweep, (start, start))
-        residual = policy.project(value - before)
+        correction, before = lax.fori_loop(0, count, sweep, (start, start))
+        residual = policy.project(correction - before)
         error = policy.size(residual)
         progress = jnp.log(error / loop.error)
         needed = count.astype(error.dtype) * jnp.log(target / error) / progress
-        longest = 2 * count if direction is None else jnp.where(loop.extrapolate, 3, 2 * count)
+        longest = 4 * count if direction is None else jnp.where(loop.extrapolate, 3, 4 * count)
         needed = jnp.where(progress < 0, jnp.ceil(needed), jnp.inf)
         following = jnp.clip(needed, 1, longest.astype(error.dtype)).astype(jnp.int32)
-        extrapolate = loop.extrapolate & (progress < 0)
-        return _Loop(value, residual, error, loop.sweeps + count, following, extrapolate)
+        helps = loop.extrapolate & (progress < 0)
+        return _Loop(correction, residual, error, loop.sweeps + count, following, helps)
 
     def unfinished(loop: _Loop) -> Array:
         return (loop.error > target) & (loop.sweeps < limit)
 
-    first = _Loop(
-        value + projected, projected, policy.size(projected), jnp.int32(0), jnp.int32(3), bold
-    )
+    right = policy.project(residual)
+    first = _Loop(right, right, policy.size(right), jnp.int32(0), jnp.int32(3), extrapolate)
     last = lax.while_loop(unfinished, batch, first)
-    return Relaxed(last.value, last.error, last.sweeps)
+    return last.correction, last.error
+
+
+def relax_roughly(
+    policy: PolicyEquation, residual: Array, target: Array, limit: Array, extrapolate: Array
+) -> tuple[Array, Array]:
+    """`relax` in float32, if the policy offers that. A correction needs only a few digits.
+
+    The noise that it leaves dies out quickly only on a chain that mixes fast.
+    """
+    if policy.rough is None:
+        return relax(policy, residual, target, limit, extrapolate)
+    residual = policy.project(residual)
+    scale = policy.size(residual)
+    scale = jnp.where(scale > 0, scale, 1)
+    direction = None if policy.direction is None else policy.direction.astype(jnp.float32)
+    rough = policy._replace(apply=policy.rough, direction=direction)
+    wanted = jnp.maximum(target / scale, _ROUGH_REDUCTION).astype(jnp.float32)
+    correction, left = relax(
+        rough, (residual / scale).astype(jnp.float32), wanted, limit, extrapolate
+    )
+    left = jnp.where(left > wanted, left.astype(scale.dtype) * scale, target)
+    return correction.astype(scale.dtype) * scale, left
