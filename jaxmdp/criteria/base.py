@@ -32,6 +32,8 @@ class Certificate(NamedTuple):
     """The part of `upper - lower` that rounding accounts for. It is an estimate."""
     active: Array | None
     """Pair data: the mask that was passed in, less the pairs now proven suboptimal."""
+    headway: Array | bool = False
+    """Whether the sweep made progress that the bounds do not show yet, so it is no stall."""
 
 
 class PolicyEquation(NamedTuple):
@@ -42,12 +44,14 @@ class PolicyEquation(NamedTuple):
             hold up to that part. For a constant discount it is the constant part.
         direction: a positive vector near the slowest mode of `apply`, if `project` leaves that
             mode in. Residuals are measured relative to it.
+        rough: `apply` in float32, where the model offers a quicker one. For proposals only.
     """
 
     rewards: Array
     apply: Callable[[Array], Array]
     project: Callable[[Array], Array] = lambda residual: residual
     direction: Array | None = None
+    rough: Callable[[Array], Array] | None = None
 
     def residual(self, vector: Array) -> Array:
         """The part of `rewards + apply(vector) - vector` that matters."""
@@ -76,6 +80,16 @@ class Equation(abc.ABC):
     @abc.abstractmethod
     def follow(self, choice: Array) -> PolicyEquation:
         """The equation of one policy."""
+
+    def first_memory(self) -> Any:
+        """State data or scalars to keep between sweeps, or None."""
+        return None
+
+    def examine_with(
+        self, vector: Array, active: Array | None, memory: Any
+    ) -> tuple[Certificate, Any]:
+        """`examine` for an equation that has a memory. It returns the next memory too."""
+        return self.examine(vector, active), memory
 
     def valid(self) -> Array:
         """Whether the numbers allow a certificate. If not, the run ends as invalid."""
