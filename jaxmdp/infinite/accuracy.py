@@ -12,7 +12,7 @@ import numpy as np
 from jaxmdp.arrays import Array, allowance
 from jaxmdp.errors import ModelError
 from jaxmdp.infinite.approximation import Approximation, Grid
-from jaxmdp.infinite.assumptions import Residuals
+from jaxmdp.infinite.assumptions import Contracting, Residuals
 from jaxmdp.infinite.iterate import Iterate, constant, name_state
 from jaxmdp.infinite.numerics import in_blocks
 from jaxmdp.infinite.process import Process
@@ -49,7 +49,8 @@ def _one_step(model: Process, states: Array) -> tuple[Array, ...]:
         costs, ones, strays = jax.vmap(scan)(jnp.array([0.0, 1, 0]), jnp.array([0.0, 0, 1]))
         barred = opening + costs == jnp.inf
         strays = jnp.where(barred, 0, strays - costs + outside(state))
-        best = model.best(constant(0.0), state)[0]
+        polished = isinstance(model.assumption, Contracting) and not model.exact
+        best = model.best(constant(0.0), state)[0] if polished else costs.min()
         best = jnp.where(opening == jnp.inf, opening, opening + best)
         costs, discounts = jnp.where(barred, jnp.inf, opening + costs), ones - costs
         return costs, jnp.where(barred, 0, discounts), strays, best

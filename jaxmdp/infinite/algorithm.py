@@ -60,7 +60,9 @@ class _Run:
         """Steps 3, 4 and 6. It returns the excess over the goal."""
         residuals = self.errors.measure(self.operator, self.old, self.new, self.iterations)
         margins = self.terms.margins(residuals)
-        self.history.append(Check(self.iterations, len(self.new.values), residuals, margins))
+        same, values = self.old.approximation == self.new.approximation, self.new.values
+        change = float(abs(values - self.old.values).max()) if same else math.nan
+        self.history.append(Check(self.iterations, len(values), change, residuals, margins))
         self.evidence.append(Evidence(self.old, self.new, margins))
         return self.goal.excess(margins)
 

@@ -100,7 +100,7 @@ class Terms(NamedTuple):
             shrink, stretch = scale(-fall - known.below), scale(rise + known.above)
             width = min(width, size * (stretch - shrink))
             loss = min(loss, size * (scale(rise + excess) - shrink))
-        grown = 1 + _ROUNDING
+        width, grown = width + noise, 1 + _ROUNDING
         return Margins(below * grown, above * grown, shrink, stretch, width * grown, loss * grown)
 
 

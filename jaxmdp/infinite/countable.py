@@ -247,14 +247,13 @@ def _enclose(
     pressed = (width <= asked) | (below.upper[at] >= above.lower[at])
     status = Status.PRECISION if pressed.all() else Status.MAX_ITERATIONS
     cautious = below if model.sense == "max" else above
-    own = (cautious.upper - cautious.lower)[at]
     return CountableSolution(
         states,
         lower / 2 + upper / 2,
         lower,
         upper,
         cautious.policy[at],
-        float((width + own).max() + cautious.policy_loss),
+        float((width.max() + cautious.policy_loss) * (1 + 2.0**-51)),
         Status.CONVERGED if (width <= asked).all() else status,
         limit,
         cautious.policy[: len(part.rewards)].reshape(box),

@@ -24,6 +24,8 @@ class Check(NamedTuple):
 
     iterations: int
     nodes: int
+    change: float
+    """The largest change of the stage's value at a node, or NaN just after a change of method."""
     residuals: Residuals
     margins: Margins
 
