@@ -7,6 +7,7 @@ from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models.base import Accuracy, Block, Chain, Model
 from jaxmdp.models.build import from_dense, from_pairs, from_successors
 from jaxmdp.operators import bellman, greedy_policy, q_values
+from jaxmdp.simulation import simulate
 from jaxmdp.solution import Solution, Status
 from jaxmdp.solve import evaluate, solve
 from jaxmdp.solvers.base import Solver, Sweep
@@ -40,6 +41,7 @@ __all__ = [
     "from_successors",
     "greedy_policy",
     "q_values",
+    "simulate",
     "solve",
 ]
 from jaxmdp._exports_gen import *  # noqa: F403
@@ -49,4 +51,4 @@ from jaxmdp._exports_total import *  # noqa: F403
 from jaxmdp._exports_average import *  # noqa: F403
 from jaxmdp._exports_deriv import *  # noqa: F403
 from jaxmdp._exports_files import *  # noqa: F403
-from jaxmdp import problems  # noqa: F401
+from jaxmdp import plot, problems  # noqa: F401

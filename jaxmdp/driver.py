@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp.arrays import Array, as_array, maxima, namespace, unit_roundoff
+from jaxmdp.arrays import Array, as_array, maxima, namespace, precision_scope, unit_roundoff
 from jaxmdp.criteria.base import Certificate, Equation, Options
 from jaxmdp.models.first import best_rewards
 from jaxmdp.solution import Solution, Status
@@ -78,7 +78,7 @@ def start(equation: Equation, solver: Solver, initial: Array, eliminate: bool) -
     status = jnp.where(valid, jnp.int32(_RUNNING), jnp.int32(Status.INVALID))
     bounds = (-infinite, infinite, -infinite)
     state = solver.init(equation, initial)
-    memory = getattr(equation, "first_memory", lambda: None)()
+    memory = equation.first_memory()
     return Run(sweep, jnp.array(True), *bounds, admissible, state, status, jnp.int32(0), memory)
 
 
@@ -113,10 +113,7 @@ def advance(equation: Equation, solver: Solver, goal: Goal, run: Run, until: Arr
     def iterate(run: Run) -> Run:
         proposal, state = lax.cond(run.supplied, keep, propose, run)
         vector = equation.normalise(proposal)
-        if run.memory is None:
-            certificate, memory = equation.examine(vector, run.active), None
-        else:
-            certificate, memory = equation.examine_with(vector, run.active, run.memory)
+        certificate, memory = equation.examine_with(vector, run.active, run.memory)
         run = run._replace(solver_state=state, memory=memory)
         return _judge(equation, goal, run, vector, certificate)
 
@@ -155,7 +152,7 @@ def _judge(equation: Equation, goal: Goal, run: Run, vector: Array, new: Certifi
     )
     unmet, unsettled, hopeless, improved = (flag > 0 for flag in found)
 
-    idle = jnp.where(improved | getattr(new, "headway", False), 0, run.idle + 1)
+    idle = jnp.where(improved | new.headway, 0, run.idle + 1)
     verdicts = {
         Status.STALLED: idle >= equation.patience,
         Status.PRECISION: ~unsettled & (hopeless | (idle >= 3)),
@@ -195,8 +192,26 @@ def conclude(equation: Equation, run: Run, solver: str) -> Solution:
         run.sweep.iteration,
         None if active is None else model.from_pairs(active, False),
         solver=solver,
+        _find_active=None if active is not None or xp is not np else _LateMask(equation, run),
     )
     return equation.finish(solution, run.sweep.value)
+
+
+class _LateMask:
+    """Finds `active` on request, for a model whose pair data is too large to keep."""
+
+    def __init__(self, equation: Equation, run: Run) -> None:
+        self.equation, self.vector, self.memory = equation, run.sweep.value, run.memory
+
+    def __call__(self) -> Array:
+        with precision_scope():
+            mask = _survivors(bare(self.equation), self.vector, self.memory)
+        return self.equation.model.from_pairs(as_array(mask), False)
+
+
+@jax.jit
+def _survivors(equation: Equation, vector: Array, memory: Any) -> Array:
+    return equation.examine_with(vector, equation.model.admissible(), memory)[0].active
 
 
 @jax.jit

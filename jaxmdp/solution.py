@@ -5,6 +5,7 @@ import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
+from jaxmdp import display
 from jaxmdp.arrays import Array, pytree, static
 
 
@@ -98,6 +99,12 @@ class Solution:
         A large generated model computes it at each request, with one more sweep.
         """
         return self._active if self._find_active is None else self._find_active()
+
+    def __repr__(self) -> str:
+        return display.solution_text(self, Status)
+
+    def _repr_html_(self) -> str:
+        return display.solution_html(self, Status)
 
     def _negated(self) -> "Solution":
         """The same answer for the opposite sense."""

@@ -164,7 +164,7 @@ class Table(Model):
         pattern = self.layout.pattern
         if pattern.successors is None and not pattern.dense:
             return None
-        return self._listed().pairs(self.rule)
+        return self.listed().pairs(self.rule)
 
     def compact(self, active: np.ndarray) -> Compaction | None:
         n_states, kept = self.n_states, np.flatnonzero(active)
@@ -186,7 +186,7 @@ class Table(Model):
             raise ModelError("a table takes factors as an array shaped like its probabilities")
         with precision_scope(self, factors):
             table = in_current_precision(self)
-            fields = assembly.store_scaled(table._listed(), factors, table.errors, table.dtype)
+            fields = assembly.store_scaled(table.listed(), factors, table.errors, table.dtype)
         return dataclasses.replace(table, **fields, entry_rewards=None, stochastic=False)
 
     def replace(  # type: ignore[override]
@@ -235,7 +235,8 @@ class Table(Model):
             return GivenRewards(as_array(self.entry_rewards), True)
         return GivenRewards(self.layout.from_slots(self.slot_rewards), False)
 
-    def _listed(self) -> Listed:
+    def listed(self) -> Listed:
+        """The stored numbers in the order of the pattern."""
         layout = self.layout
         entries, rewards = layout.from_rows(self.rows), layout.from_slots(self.slot_rewards)
         return Listed(layout.pattern, entries, self._traced_successors(), rewards)
