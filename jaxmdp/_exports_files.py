@@ -1,1 +1,4 @@
-__all__: list[str] = []
+from jaxmdp.io.labels import states_where
+from jaxmdp.io.reading import read
+
+__all__ = ["read", "states_where"]

@@ -1,1 +1,1 @@
-"""Model files and other libraries."""
+"""Files and other libraries. The parsers, and PyArrow with them, are imported on first use."""

@@ -1,0 +1,56 @@
+"""What a file says about a model besides its transitions."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmdp.models.base import Description
+
+
+class PairNames(NamedTuple):
+    """A name for each pair, in formats where one action number has many names.
+
+    Pair `first[s] + a` is action a of state s, and is called `names[codes[first[s] + a]]`.
+    An empty name means none.
+    """
+
+    names: Sequence[str]
+    codes: np.ndarray
+    first: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FileDescription(Description):
+    """The `description` of a model that was read from a file.
+
+    Attributes:
+        format: the name of the file's format.
+        rewards: every reward model, as one expected reward per pair, ready for `replace`.
+        reward: the name of the one that was chosen when reading.
+    """
+
+    format: str = ""
+    rewards: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    reward: str | None = None
+    pair_names: PairNames | None = None
+
+    def name_actions(self, actions: np.ndarray, states: np.ndarray | None = None) -> list[str]:
+        """The file's names for a policy `[S]`, or for the actions taken in some `states`."""
+        return action_names(self, actions, states).tolist()
+
+
+def action_names(
+    description: Description, actions: np.ndarray, states: np.ndarray | None = None
+) -> np.ndarray:
+    """An array of the actions' names. An action without a name goes by its number."""
+    actions = np.asarray(actions)
+    numbers = actions.astype(np.dtypes.StringDType())
+    if (pairs := getattr(description, "pair_names", None)) is not None:
+        first = pairs.first if states is None else pairs.first[states]
+        names = np.array(pairs.names, numbers.dtype)[pairs.codes[first + actions]]
+        return np.where(names == "", numbers, names)
+    if description.action_names is None:
+        return numbers
+    return np.array(list(map(str, description.action_names)), numbers.dtype)[actions]
