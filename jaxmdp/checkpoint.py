@@ -21,7 +21,8 @@ from jaxmdp.criteria.base import Criterion, Options
 from jaxmdp.errors import ModelError
 from jaxmdp.fingerprint import Fingerprint
 from jaxmdp.models.base import Model
-from jaxmdp.processes import Team
+from jaxmdp.models.processes import Team
+from jaxmdp.models.sharded import partition_of
 
 FORMAT_VERSION = 1
 _REMEDY = "it was left untouched: give another path, or delete it to start afresh"
@@ -127,6 +128,7 @@ class Stage(NamedTuple):
     vector: np.ndarray
     solver: str
     solver_state: list[np.ndarray]
+    stalled: bool
 
 
 class Journal:
@@ -135,8 +137,8 @@ class Journal:
     def __init__(self, where: Any, model: Model, criterion: Criterion) -> None:
         fingerprint = Fingerprint({}, {})
         fingerprint.add_problem(model, criterion)
-        self.team = Team.of(model)
-        self.file = CheckpointFile(where, "checkpoint", fingerprint, self.team)
+        team = Team.over(partition_of(model))
+        self.file = CheckpointFile(where, "checkpoint", fingerprint, team)
         self._stages: dict[int, Stage] = {}
         self._current, self._unsaved = -1, False
         if (archive := self.file.read()) is not None:
@@ -150,7 +152,10 @@ class Journal:
         """Move on to the next stage, and return where it had got to."""
         self._current += 1
         stage = self._stages.get(self._current)
-        return stage if stage is not None and stage.vector.shape == (n_states,) else None
+        if stage is None or stage.vector.shape != (n_states,):
+            return None
+        # The last stage gets another chance: the caller may have chosen a better solver.
+        return stage._replace(stalled=stage.stalled and self._current < max(self._stages))
 
     def note(self, stage: Stage) -> None:
         """Record the progress of the current stage, for the next `save`."""
@@ -161,10 +166,9 @@ class Journal:
         if not self._unsaved:
             return
         entries, arrays = [], {}
-        for number, (iterations, vector, solver, state) in self._stages.items():
-            entries.append(
-                {"number": number, "iterations": iterations, "solver": solver, "arrays": len(state)}
-            )
+        for number, (iterations, vector, solver, state, stalled) in self._stages.items():
+            entry = {"number": number, "iterations": iterations, "stalled": stalled}
+            entries.append(entry | {"solver": solver, "arrays": len(state)})
             arrays[f"{number}/vector"] = vector
             arrays |= {f"{number}/solver/{index}": array for index, array in enumerate(state)}
         self.file.write({"stages": entries}, arrays)
@@ -174,7 +178,8 @@ class Journal:
 def _unpack(entry: dict[str, Any], arrays: Any) -> Stage:
     number = entry["number"]
     state = [arrays[f"{number}/solver/{index}"] for index in range(entry["arrays"])]
-    return Stage(int(entry["iterations"]), arrays[f"{number}/vector"], entry["solver"], state)
+    iterations, vector = max(int(entry["iterations"]), 1), arrays[f"{number}/vector"]
+    return Stage(iterations, vector, entry["solver"], state, bool(entry["stalled"]))
 
 
 @contextlib.contextmanager

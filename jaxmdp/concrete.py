@@ -1,10 +1,11 @@
 """Running the driver in chunks from Python.
 
-Between chunks there is room for progress, Ctrl-C, the time limit, work on the host and dropping
-eliminated pairs. Whatever can change the iterates happens at fixed iteration numbers, so the
-result does not depend on the clock.
+Between chunks there is room for progress, Ctrl-C, the time limit, checkpoints, work on the host
+and dropping eliminated pairs. Whatever can change the iterates happens at fixed iteration numbers,
+so the result does not depend on the clock.
 """
 
+import contextlib
 import dataclasses
 import time
 from typing import Any
@@ -13,9 +14,12 @@ import jax
 import numpy as np
 
 from jaxmdp import driver
+from jaxmdp.checkpoint import Journal, Stage
 from jaxmdp.criteria.base import Equation, Options
 from jaxmdp.driver import Goal, Run
 from jaxmdp.dropping import Dropper
+from jaxmdp.models.processes import Team
+from jaxmdp.models.sharded import Sharded, partition_of
 from jaxmdp.progress import Progress, Recorder
 from jaxmdp.solution import Solution, Status
 from jaxmdp.solvers.base import Solver
@@ -36,31 +40,68 @@ class _Compiled:
 _OPTIMISED, _QUICK = _Compiled(), _Compiled(xla_backend_optimization_level=0)
 
 
+def _on_devices(equation: Equation) -> Equation:
+    """Place the equation's arrays once, so that no chunk copies them."""
+    if (partition := partition_of(equation)) is None:
+        return jax.device_put(equation)
+    if isinstance(equation.model, Sharded):
+        equation = equation.with_model(equation.model, partition.split(equation.pair_data))
+    return partition.replicate(equation)
+
+
 class _Session:
     """One concrete solve of one equation."""
 
-    def __init__(self, equation: Equation, solver: Solver, options: Options) -> None:
+    def __init__(
+        self, equation: Equation, solver: Solver, options: Options, saved: Stage | None
+    ) -> None:
         model = equation.model
         self.options, self.solver, self.method = options, solver, solver.name
-        self.equation = jax.device_put(driver.bare(equation))
+        self.equation = _on_devices(driver.bare(equation))
+        self.first_method = solver.name
         self.goal = Goal.of(options, model.dtype)
         self.adviser, self.dropper = solver.adviser(), Dropper()
         self.compiled = _QUICK if model.work.sweep < _SMALL_SWEEP else _OPTIMISED
+        if saved is not None:
+            options = dataclasses.replace(options, initial=saved.vector)
         initial = driver.initial_vector(equation, options)
         self.run: Run = self.compiled.start(self.equation, solver, initial, options.eliminate)
-        self.iteration, self.next_review, self.chunk = 0, 1, 1
+        self.iteration, self.next_review, self.swept = 0, 1, False
+        if saved is not None:
+            self._resume(saved)
 
-    def advance(self) -> None:
-        """Run one chunk, which ends at the next review at the latest."""
-        until = min(self.iteration + (1 if self.options.history else self.chunk), self.next_review)
+    def _resume(self, saved: Stage) -> None:
+        """Go back to just before the saved sweep, which is made again to renew the bounds."""
+        state = self.run.solver_state
+        fresh, structure = jax.tree.flatten(state)
+        forms = [[(a.shape, a.dtype) for a in arrays] for arrays in (fresh, saved.solver_state)]
+        if saved.solver == self.first_method and forms[0] == forms[1]:
+            state = jax.tree.unflatten(structure, saved.solver_state)
+        self.iteration = max(min(saved.iterations, int(self.goal.max_iterations)) - 1, 0)
+        self.next_review = self.iteration + 1
+        sweep = self.run.sweep._replace(iteration=np.int32(self.iteration))
+        self.run = self.run._replace(sweep=sweep, solver_state=state)
+
+    def record(self, journal: Journal) -> None:
+        """Note in the journal what resuming from the last sweep needs."""
+        run, state = self.run, []
+        if not self.swept or int(run.status) == Status.INVALID:
+            return
+        with contextlib.suppress(TypeError):  # A random key is no NumPy array.
+            state = [np.asarray(leaf) for leaf in jax.tree.leaves(run.solver_state)]
+        vector, stalled = np.asarray(run.sweep.value), int(run.status) == Status.STALLED
+        journal.note(Stage(int(run.sweep.iteration), vector, self.first_method, state, stalled))
+
+    def advance(self, chunk: int) -> tuple[int, float]:
+        """Run one chunk, up to the next review at most. Returns its sweeps and their seconds."""
+        until = min(self.iteration + chunk, self.next_review)
         began = time.monotonic()
         run = self.compiled.advance(
             self.equation, self.solver, self.goal, self.run, np.int32(until)
         )
         done = int(run.sweep.iteration) - self.iteration
-        pace = (time.monotonic() - began) / max(done, 1)
-        self.run, self.iteration = run, self.iteration + done
-        self.chunk = int(max(1, min(2 * done, _CHUNK_SECONDS / max(pace, 1e-9))))
+        self.run, self.iteration, self.swept = run, self.iteration + done, self.swept or done > 0
+        return done, time.monotonic() - began
 
     def review(self) -> None:
         """Let the host act. The run must then make at least one more sweep."""
@@ -88,27 +129,51 @@ class _Session:
             self.method, self.next_review = advice.method or self.method, self.iteration + 1
 
 
-def run_concrete(equation: Equation, solver: Solver, options: Options) -> Solution:
-    """Solve on concrete data. The result holds NumPy arrays."""
-    began, session = time.monotonic(), _Session(equation, solver, options)
-    progress, recorder = Progress(options.progress), Recorder()
-    n_pairs = driver.count_pairs(equation.model) if options.history else 0
-    try:
+def _iterate(session: _Session, team: Team, recorder: Recorder | None, stalled: bool) -> Status:
+    """Run chunks until the run ends. One that `stalled` before it was saved needs just one."""
+    options, chunk, began = session.options, 1, time.monotonic()
+    journal: Journal | None = options.checkpoint
+    longest = 0 if options.history else _CHUNK_SECONDS
+    longest = longest if journal is None else min(longest, journal.file.every)
+    progress = Progress(options.progress if team.leads else False)
+    with contextlib.closing(progress), team.interrupts() as interrupts:
         while True:
-            before = session.iteration
-            session.advance()
-            if options.history and session.iteration > before:
-                recorder.add(session.run, n_pairs)
+            done, seconds = session.advance(chunk)
+            if recorder is not None and done:
+                recorder.add(session.run)
             status, now = Status(int(session.run.status)), time.monotonic()
             progress.update(session.run, now - began)
-            if status == Status.RUNNING and options.deadline is not None and now > options.deadline:
-                status = Status.TIME_LIMIT
+            late = options.deadline is not None and now > options.deadline
+            due = journal is not None and journal.file.due
+            seconds, overdue, unsaved, stop = team.most(seconds, late, due, len(interrupts))
+            if stop:
+                raise KeyboardInterrupt
             if status != Status.RUNNING:
-                break
+                return status
+            if stalled or overdue:
+                return Status.STALLED if stalled else Status.TIME_LIMIT
+            if journal is not None and unsaved:
+                session.record(journal)
+                journal.save()
+            chunk = int(max(1, done * min(2, longest / max(seconds, 1e-9))))
             session.review()
+
+
+def run_concrete(equation: Equation, solver: Solver, options: Options) -> Solution:
+    """Solve on concrete data. The result holds NumPy arrays.
+
+    `options.checkpoint` is the solve's `Journal`, in which this run is the next stage.
+    """
+    journal: Journal | None = options.checkpoint
+    saved = None if journal is None else journal.begin(equation.model.n_states)
+    session, stalled = _Session(equation, solver, options, saved), bool(saved and saved.stalled)
+    recorder = Recorder(driver.count_pairs(equation.model)) if options.history else None
+    try:
+        status = _iterate(session, Team.over(partition_of(equation)), recorder, stalled)
     finally:
-        progress.close()
+        if journal is not None and not stalled:
+            session.record(journal)
     run = jax.tree.map(np.asarray, session.run._replace(solver_state=None))
     run = session.dropper.restore(run)._replace(status=status)
     solution = driver.conclude(equation, run, session.method)
-    return dataclasses.replace(solution, history=recorder.history() if options.history else None)
+    return dataclasses.replace(solution, history=recorder and recorder.history())

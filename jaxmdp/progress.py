@@ -46,15 +46,16 @@ class Progress:
 
 
 class Recorder:
-    """Collects a `History`, one iteration at a time."""
+    """Collects a `History`, one iteration at a time. `n_pairs` stands in for a missing mask."""
 
-    def __init__(self) -> None:
+    def __init__(self, n_pairs: int) -> None:
+        self._n_pairs = n_pairs
         self._rows: list[tuple[float, float, float, int]] = []
 
-    def add(self, run: Run, n_pairs: int) -> None:
-        """Note the state after one more sweep. `n_pairs` stands in if there is no mask."""
+    def add(self, run: Run) -> None:
+        """Note the state after one more sweep."""
         lower, upper = np.asarray(run.lower), np.asarray(run.upper)
-        active = n_pairs if run.active is None else int(np.count_nonzero(run.active))
+        active = self._n_pairs if run.active is None else int(np.count_nonzero(run.active))
         self._rows.append((lower[0], upper[0], np.max(upper - lower), active))
 
     def history(self) -> History:

@@ -16,6 +16,7 @@ from jaxmdp.arrays import Array
 from jaxmdp.criteria.base import Criterion, Options
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
+from jaxmdp.models.sharded import Sharded
 from jaxmdp.sensitivity.ledger import answer_of
 from jaxmdp.sensitivity.members import Members
 from jaxmdp.solve import solve_quietly
@@ -68,7 +69,7 @@ class Batch:
 
         def member(varied: dict[str, Array], limit: Array) -> dict[str, Array]:
             model, criterion = pose(problem, example | varied)
-            if getattr(model, "mesh", None) is not None:
+            if isinstance(model, Sharded):
                 raise ModelError("a sharded model already takes up its devices; use batch=False")
             self.work, self._estimate = model.work.sweep, _working_bytes(model)
             # Within a block an eliminated pair costs as much as any other.

@@ -16,7 +16,7 @@ from jaxmdp.checkpoint import CheckpointFile
 from jaxmdp.criteria.base import Options
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.fingerprint import Fingerprint
-from jaxmdp.processes import Team
+from jaxmdp.models.processes import Team
 from jaxmdp.progress import QUIET_SECONDS
 from jaxmdp.sensitivity.batching import Problem, pose
 from jaxmdp.sensitivity.ledger import BLANKS, Ledger

@@ -5,26 +5,33 @@ So whatever rests on a clock, a file or a signal is decided jointly.
 """
 
 import contextlib
+import signal
+import threading
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
 from jaxmdp.errors import ModelError
+from jaxmdp.models.sharded import Partition, on_host
 
 
 class Team(NamedTuple):
     """The processes that own the devices of a mesh. Without a mesh, this process alone."""
 
-    mesh: Mesh | None = None
+    partition: Partition | None = None
 
     @classmethod
-    def of(cls, model: Any) -> "Team":
-        """The processes that hold a model."""
-        mesh = getattr(model, "mesh", None)
-        return cls(mesh if mesh is not None and mesh.is_multi_process else None)
+    def over(cls, partition: Partition | None) -> "Team":
+        """The processes that hold a model with this partition."""
+        return cls(partition if partition and partition.mesh.is_multi_process else None)
+
+    @property
+    def mesh(self) -> Mesh | None:
+        """The devices, if they span processes."""
+        return None if self.partition is None else self.partition.mesh
 
     @property
     def leads(self) -> bool:
@@ -32,13 +39,12 @@ class Team(NamedTuple):
         return self.mesh is None or self.mesh.devices.flat[0].process_index == jax.process_index()
 
     def gather(self, array: np.ndarray) -> np.ndarray:
-        """Every process's array, bit for bit, along a new first axis. The leader's comes first."""
-        if self.mesh is None:
+        """The array of each device's process, along a new first axis. The leader's is first."""
+        if self.partition is None:
             return array[None]
         raw = np.ascontiguousarray(array).reshape(1, -1).view(np.uint8)
-        split = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
-        parts = jax.make_array_from_callback((self.mesh.size, raw.size), split, lambda _: raw)
-        return replicated(parts).view(array.dtype).reshape(-1, *array.shape)
+        parts = self.partition.split(np.broadcast_to(raw, (self.partition.mesh.size, raw.size)))
+        return on_host(parts).view(array.dtype).reshape(-1, *array.shape)
 
     def most(self, *numbers: float) -> list[float]:
         """The largest value that any process has for each number."""
@@ -55,6 +61,20 @@ class Team(NamedTuple):
         )
 
     @contextlib.contextmanager
+    def interrupts(self) -> Iterator[list[int]]:
+        """Collect Ctrl-C in a list, so that all processes can stop at the same point."""
+        caught: list[int] = []
+        usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if self.mesh is None or not usual or threading.current_thread() != threading.main_thread():
+            yield caught
+            return
+        signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
+        try:
+            yield caught
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    @contextlib.contextmanager
     def together(self) -> Iterator[None]:
         """Work on the host. If it raises in one process, it raises in all."""
         failure = None
@@ -69,15 +89,3 @@ class Team(NamedTuple):
         for other in texts:
             if message := other.tobytes().strip().decode(errors="replace"):
                 raise ModelError(f"another process failed with {message}")
-
-
-def replicated(array: jax.Array) -> np.ndarray:
-    """All of a sharded array on this host. Every process that holds a part must call it."""
-    if not array.is_fully_addressable:
-        whole = NamedSharding(array.sharding.mesh, PartitionSpec())  # type: ignore[attr-defined]
-        array = jax.jit(_identity, out_shardings=whole)(array)
-    return np.asarray(array)
-
-
-def _identity(array: jax.Array) -> jax.Array:
-    return array
