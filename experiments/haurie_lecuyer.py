@@ -30,6 +30,7 @@ TABLE_ONE = {
     (10, 7.5): (13.887, 3.28, 3),
     (10, 10): (14.022, 1.45, 3),
 }
+OUTPUT = Path(__file__).parent / "output"
 OPTIMUM = 11.14943
 """V*(0, 0), extrapolated from two other discretisations."""
 
@@ -169,7 +170,7 @@ def growth(share=0.4, discount=0.9, least=0.02):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--figure", type=Path, default=Path("build/group_replacement.png"))
+    parser.add_argument("--figure", type=Path, default=OUTPUT / "group_replacement.png")
     parser.add_argument("--others", action="store_true", help="solve other groups and laws too")
     arguments, model = parser.parse_args(), jm.problems.group_replacement()
     table_one(model)

@@ -208,3 +208,40 @@ def test_bad_sojourns_are_refused():
         jm.Discounted.semi_markov(0.1, 1, law="gamma")
     with pytest.raises(jm.ModelError, match="interest is -0.1"):
         jm.Discounted.semi_markov(-0.1, 1)
+
+
+def test_the_inventory_with_moving_interest():
+    mdp, criterion = jm.problems.moving_interest(
+        capacity=3, levels=3, mean_discount=0.85, persistence=0.5, shock=0.05, setup_cost=0.1
+    )
+    assert criterion.discount.max() > 1
+    stock, level, order, demand = np.indices((4, 3, 4, 4))
+    sold, chances = np.minimum(stock, demand), normalised(mdp.params["demand"])[demand]
+    stocks = np.eye(4, dtype=int)[np.minimum(stock - sold + order, 3)]
+    rows = (chances[..., None] * stocks).sum(3)[..., None] * normalised(mdp.params["law"])[
+        level[..., :1]
+    ]
+    kernel = rational(criterion.discount)[:, None, None] * rows.reshape(12, 4, 12)
+    rewards = (chances * (sold - rational(0.2 * order + 0.1 * (order > 0)))).sum(3).reshape(12, 4)
+    exact = ExactDiscounted(kernel, rewards, (stock + order <= 3)[..., 0].reshape(12, 4))
+    solution = jm.solve(mdp, criterion)
+    assert solution.converged
+    exact.check(solution)
+
+
+@pytest.mark.parametrize(("level", "tabulate"), [("pair", False), ("transition", True)])
+def test_generated_models_take_varying_discounts_and_find_weights(level, tabulate):
+    def transition(state, action, event, params):
+        return event, params["rows"][state, action, event], params["rewards"][state, action]
+
+    rng = np.random.default_rng(2)
+    params = {"rows": rng.dirichlet(np.ones(4), (4, 3)), "rewards": rng.normal(size=(4, 3))}
+    mdp = jm.from_function(4, 3, 4, transition, params=params, tabulate=tabulate)
+    discount = rng.choice([0, 0.5, 0.999], SHAPES[level])
+    discount[0, 1] = 1.1
+    kernel = rational(discount) * normalised(params["rows"])
+    exact = ExactDiscounted(kernel, rational(params["rewards"]), np.ones((4, 3), bool))
+    for cap in (1, None):
+        solution = jm.solve(mdp, jm.Discounted(discount.squeeze()), max_iterations=cap)
+        exact.check(solution)
+    assert solution.converged

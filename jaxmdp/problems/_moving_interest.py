@@ -1,0 +1,68 @@
+"""Inventory under an interest rate that moves, and is sometimes negative."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmdp.criteria.discounted import Discounted
+from jaxmdp.models.dynamics import Chance, Decision, from_afterstates
+from jaxmdp.models.generated import Generated
+from jaxmdp.models.grid import Grid
+from jaxmdp.problems._savings import _tauchen
+
+
+def _fits(state: Any, action: Any, params: Any) -> Any:
+    return state.stock + action.order <= params["capacity"]
+
+
+def _sell(shelf: Any, event: Any, params: Any) -> tuple[Any, Any, Any]:
+    sold = jnp.minimum(shelf.stock, event.demand)
+    return {"stock": shelf.stock - sold}, params["demand"][event.demand], sold
+
+
+def _deliver(left: Any, action: Any, params: Any) -> tuple[Any, Any]:
+    cost = params["unit_cost"] * action.order + params["setup_cost"] * (action.order > 0)
+    return left._replace(stock=jnp.minimum(left.stock + action.order, params["capacity"])), -cost
+
+
+def _move(market: Any, event: Any, params: Any) -> tuple[Any, Any, Any]:
+    return {"level": event.level}, params["law"][market.level, event.level], 0.0
+
+
+def moving_interest(
+    *,
+    capacity: int = 100,
+    levels: int = 10,
+    mean_discount: float = 0.97,
+    persistence: float = 0.98,
+    shock: float = 0.002,
+    no_demand: float = 0.6,
+    unit_cost: float = 0.2,
+    setup_cost: float = 0.8,
+    **options: Any,
+) -> tuple[Generated, Discounted]:
+    """An inventory, and the criterion with which to solve it.
+
+    Units sell at 1 to a geometric demand, which is zero with probability `no_demand`. An order
+    arrives after the period's sales. The discount follows an autoregression, on the axis `level`.
+    By default its top level is 1.00015, so the problem contracts only in a weighted norm.
+    `options` go to `from_afterstates`.
+    """
+    deviations, law = _tauchen(levels, persistence, shock)
+    at_least = (1 - no_demand) ** np.arange(capacity + 1)
+    params = {
+        "capacity": capacity,
+        "demand": np.append(no_demand * at_least[:-1], at_least[-1]),
+        "law": law,
+        "unit_cost": unit_cost,
+        "setup_cost": setup_cost,
+    }
+    steps = (
+        Chance(_sell, Grid(demand=capacity + 1), carry="level"),
+        Decision(_deliver),
+        Chance(_move, Grid(level=levels), carry="stock"),
+    )
+    states, actions = Grid(stock=capacity + 1, level=levels), Grid(order=capacity + 1)
+    mdp = from_afterstates(states, actions, steps, params=params, admissible=_fits, **options)
+    return mdp, Discounted(np.tile(mean_discount + deviations, capacity + 1), per="state")
