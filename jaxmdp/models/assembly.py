@@ -68,7 +68,8 @@ def _reward_fields(
     return {"slot_rewards": slots, "errors": Accuracy(*errors)}
 
 
-def _store(rows: Transitions, rewards: Rewards, dtype: Any, successors: Array = None) -> Fields:
+def store(rows: Transitions, rewards: Rewards, dtype: Any, successors: Array = None) -> Fields:
+    """Store numbers that are already checked and normalised."""
     pattern, probabilities = rows.pattern, as_array(rows.probabilities, dtype)
     layout = plan_layout(pattern, probabilities)
     depth = min(layout.packing.depth, numbers.most_terms(pattern, probabilities))
@@ -109,7 +110,7 @@ def store_checked(
     barred = None if has_tracer(entries, successors, given.values) else given.barred(pattern)
     rows = numbers.normalise(pattern, entries, successors, rule, dtype, barred)
     rewards = _checked_rewards(rows, given, sign, dtype)
-    return _store(rows, rewards, dtype, traced_successors) | _entry_rewards(given, dtype)
+    return store(rows, rewards, dtype, traced_successors) | _entry_rewards(given, dtype)
 
 
 def store_rewards(
@@ -140,7 +141,7 @@ def store_scaled(listed: Listed, factors: Any, old: Accuracy, dtype: Any) -> Fie
         )
     scaled = probabilities * namespace(factors).where(usable, factors, 0)
     rows = Transitions(pattern, scaled, ~wrong, as_array(old.expectation) + 3)
-    return _store(rows, Rewards(rewards, old.reward, old.reward_error), dtype, successors)
+    return store(rows, Rewards(rewards, old.reward, old.reward_error), dtype, successors)
 
 
 def store_lists(pairs: Pairs, old: Accuracy) -> Fields:
@@ -150,4 +151,4 @@ def store_lists(pairs: Pairs, old: Accuracy) -> Fields:
     pattern = Pattern(pairs.n_states, *lists, *shapes, stops=pairs.stops)
     rows = Transitions(pattern, pairs.probabilities, None, as_array(old.expectation))
     rewards = Rewards(pairs.rewards, old.reward, old.reward_error)
-    return _store(rows, rewards, old.expectation.dtype)
+    return store(rows, rewards, old.expectation.dtype)
