@@ -36,6 +36,8 @@ def _gain_varies(equation: Gain, vector: Array, best: Array, margin: Array) -> A
     """Shrink the states of low d and those of high d to closed sets, and see if both last."""
     dtype, shift = vector.dtype, 0 * vector if equation.shift is None else equation.shift
     low, high = equation.least(best), equation.greatest(best)
+    if equation.leaks:
+        low, high = jnp.minimum(low, 0), jnp.maximum(high, 0)
     third = (high - low) / 3
 
     def visit(block: Block, scores: Array, _: Array) -> tuple[Any, None]:
@@ -44,6 +46,9 @@ def _gain_varies(equation: Gain, vector: Array, best: Array, margin: Array) -> A
         return (block.total(escapes.astype(dtype)) == 0, block.total(stays.astype(dtype)) > 0), None
 
     def both(poor: Array, rich: Array) -> Array:
+        if equation.leaks:
+            # A process that has stopped is closed too, with a gain of zero.
+            poor, rich = poor | (low + third >= 0), rich | (high - third <= 0)
         found = equation.greatest(poor.astype(dtype)) * equation.greatest(rich.astype(dtype))
         return ((found > 0) & (third > margin)).any()
 
