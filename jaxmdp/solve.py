@@ -19,13 +19,18 @@ from jaxmdp.arrays import (
     precision_scope,
     unit_roundoff,
 )
+from jaxmdp.checkpoint import journaled
 from jaxmdp.concrete import run_concrete
 from jaxmdp.criteria.base import Criterion, Equation, Options, failed
+from jaxmdp.criteria.soft import Soft
+from jaxmdp.derivatives.criteria import differentiates_directly
+from jaxmdp.derivatives.rule import frozen, with_derivatives
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 from jaxmdp.models.restricted import Restricted
 from jaxmdp.solution import Solution, Status
+from jaxmdp.solvers.anchored import Anchored
 from jaxmdp.solvers.automatic import default_solver
 from jaxmdp.solvers.base import Solver
 
@@ -38,6 +43,7 @@ class _Runner:
     def __call__(self, equation: Equation, **changes: Any) -> Solution:
         options = dataclasses.replace(self.options, **changes)
         solver = driver.as_pytree(options.solver or default_solver(self.traced))
+        solver = Anchored(solver) if isinstance(equation, Soft) else solver
         return (driver.run_traced if self.traced else run_concrete)(equation, solver, options)
 
 
@@ -58,8 +64,9 @@ def solve(
 ) -> Solution:
     """Find the optimal value and a policy, with bounds that hold however the run ends.
 
-    It works under `jit` and `vmap`, where failure is reported by `status`. A concrete call
-    raises `ModelError` on bad input, and warns if it does not converge.
+    It works under `jit`, `vmap` and `grad`, where failure is reported by `status` and makes the
+    derivatives NaN. A concrete call raises `ModelError` on bad input, and warns if it does not
+    converge.
 
     Args:
         solver: by default chosen from the model's structure and the progress seen.
@@ -71,7 +78,8 @@ def solve(
         eliminate: whether to prove actions suboptimal and leave them out.
         progress: show a bar. By default one appears on a terminal after two seconds.
         time_limit: seconds after which to stop.
-        checkpoint: a path at which to save the run, and from which to resume it.
+        checkpoint: a path, or a `Checkpoint` with an interval, at which to save the run and from
+            which to resume it.
         history: record the bounds and the number of active pairs at each iteration.
 
     The last four are for concrete calls.
@@ -85,6 +93,17 @@ def solve(
 
 def solve_quietly(mdp: Model, criterion: Criterion, options: Options) -> Solution:
     """`solve`, with the options gathered and `initial` in the caller's sign. It does not warn."""
+    return _differentiable(mdp, criterion, _solve_frozen(mdp, criterion, options))
+
+
+def _differentiable(mdp: Model, criterion: Criterion, solution: Solution) -> Solution:
+    if differentiates_directly(criterion) or not has_tracer(mdp, criterion):
+        return solution
+    return with_derivatives(mdp.for_solving(), in_current_precision(criterion), solution)
+
+
+def _solve_frozen(mdp: Model, criterion: Criterion, options: Options) -> Solution:
+    """Solve with no tangent in sight, so that no loop is differentiated."""
     _check_types(mdp, criterion)
     numbers = (options.tol, options.rtol, options.max_iterations, options.initial)
     traced = is_traced(mdp, criterion, options.solver, numbers)
@@ -94,11 +113,16 @@ def solve_quietly(mdp: Model, criterion: Criterion, options: Options) -> Solutio
             "under jit, vmap and grad"
         )
     with precision_scope(mdp, criterion, options.solver, numbers):
-        model = mdp.for_solving()
+        model, criterion = mdp.for_solving(), in_current_precision(criterion)
+        if traced and not differentiates_directly(criterion):
+            model, criterion = frozen((model, criterion))
+        if traced:
+            options = dataclasses.replace(options, **frozen(vars(options)))
         if options.initial is not None:
             initial = model.sign * as_array(_state_vector(model, options.initial), model.dtype)
             options = dataclasses.replace(options, initial=initial)
-        solution = in_current_precision(criterion).solve(model, _Runner(options, traced))
+        with journaled(model, criterion, options) as options:
+            solution = criterion.solve(model, _Runner(options, traced))
     solution = solution if model.sign > 0 else solution._negated()
     return solution if traced else _in_plain_types(solution)
 
@@ -127,9 +151,12 @@ def evaluate(
     with precision_scope(mdp, criterion, policy, solver, tol, rtol, max_iterations, initial):
         model = mdp.for_solving()
         choice, known = _choice(model, policy)
-        own = solve_quietly(Restricted(model, choice), criterion, options)
+        restricted = Restricted(model, choice)
+        own = _solve_frozen(restricted, criterion, options)
         solution = _against_optimum(model, criterion, own)
-    return failed(solution, ~known) if has_tracer(known) else _warn_unless_converged(solution)
+    if has_tracer(known):
+        solution = failed(solution, ~known)
+    return _warn_unless_converged(_differentiable(restricted, criterion, solution))
 
 
 def _choice(model: Model, policy: Any) -> tuple[Array, Array]:
@@ -157,11 +184,11 @@ def _policy_rewards(model: Model, choice: Array) -> Array:
 
 def _against_optimum(model: Model, criterion: Criterion, own: Solution) -> Solution:
     """Add to a policy's evaluation what one sweep over its value proves about the optimum."""
-    vector = jax.lax.stop_gradient(own.value if own.bias is None else own.bias)
+    vector = frozen(own.value if own.bias is None else own.bias)
     xp = namespace(vector)
     first = xp.where(xp.isfinite(vector), vector, 0)
     try:
-        best = solve_quietly(model, criterion, Options(max_iterations=1, initial=first))
+        best = _solve_frozen(model, criterion, Options(max_iterations=1, initial=first))
     except ModelError:
         # The policy's value may exist where the optimum does not.
         nothing = xp.full((), np.inf, vector.dtype)[()]
@@ -171,7 +198,7 @@ def _against_optimum(model: Model, criterion: Criterion, own: Solution) -> Solut
     high, low = (best.upper, own.lower) if model.sign > 0 else (own.upper, best.lower)
     with np.errstate(invalid="ignore"):
         gaps = namespace(high, low).where(high == low, 0, high - low)
-    loss = gaps.max() * (1 + 4 * unit_roundoff(vector.dtype))
+    loss = frozen(gaps).max() * (1 + 4 * unit_roundoff(vector.dtype))
     return dataclasses.replace(
         own, policy_loss=loss, _active=best._active, _find_active=best._find_active
     )

@@ -1,0 +1,58 @@
+"""The gain and bias of one policy as linear solves, which JAX can differentiate implicitly.
+
+On the recurrent classes, with t the durations and a(s) one fixed state of the class of s,
+
+    (y - P y) / t + y[a] = r / t
+
+has one solution, in which g = y[a] is the gain and y a vector of relative values. The transient
+states follow from g = P g and h = r - g t + P h. A policy with one class needs only the first
+equation, over all states.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmdp.arrays import Array, take
+from jaxmdp.derivatives.classes import distances, recurrent_classes
+from jaxmdp.derivatives.fixed_point import may_stop
+from jaxmdp.derivatives.linear import solve_linear
+from jaxmdp.models.base import Model
+
+
+@jax.jit
+def gain_and_bias(
+    model: Model, choice: Array, durations: Array, solved: Array
+) -> tuple[Array, Array, Array]:
+    """The gain, the bias whose long-run mean is zero, and the number of ways to end.
+
+    Each recurrent class is one way, and stopping is another. Unless `solved`, no work is done.
+    """
+    frozen, dtype = lax.stop_gradient(model).follow(choice).expect, model.dtype
+    ending = distances(frozen, may_stop(model, frozen), dtype) >= 0
+    classes = recurrent_classes(frozen, solved & ~ending, dtype)
+    count = (classes == jnp.arange(len(classes), dtype=jnp.int32)).sum(dtype=jnp.int32)
+    count += ending.any().astype(jnp.int32)
+    classes = jnp.where(count == 1, classes.max(), classes)
+    core, anchors = classes >= 0, jnp.maximum(classes, 0)
+
+    chain = model.follow(choice)
+    durations = jnp.broadcast_to(durations, core.shape)
+    shortest = lax.stop_gradient(durations.min())
+    pace = shortest / durations
+
+    def on_classes(rewards: Array) -> Array:
+        def operator(y: Array) -> Array:
+            return jnp.where(core, pace * (y - chain.expect(y)) + take(y, anchors), y)
+
+        return solve_linear(operator, jnp.where(core, pace * rewards, 0))
+
+    def extend(on_core: Array, rewards: Array) -> Array:
+        on_core = jnp.where(core, on_core, 0)
+        right = jnp.where(core | ~solved, 0, rewards + chain.expect(on_core))
+        return on_core + solve_linear(lambda x: x - jnp.where(core, 0, chain.expect(x)), right)
+
+    relative = on_classes(chain.rewards)
+    gain = extend(take(relative, anchors) / shortest, jnp.zeros_like(relative))
+    mean = take(on_classes(relative * durations), anchors) / shortest
+    return gain, extend(relative - mean, chain.rewards - gain * durations), count
