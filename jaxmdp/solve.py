@@ -22,12 +22,13 @@ from jaxmdp.arrays import (
 from jaxmdp.checkpoint import journaled
 from jaxmdp.concrete import run_concrete
 from jaxmdp.criteria.base import Criterion, Equation, Options, failed
+from jaxmdp.criteria.horizon import FiniteHorizon
 from jaxmdp.criteria.soft import Soft
-from jaxmdp.derivatives.criteria import differentiates_directly
 from jaxmdp.derivatives.rule import frozen, with_derivatives
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
+from jaxmdp.models.policies import checked_choice
 from jaxmdp.models.restricted import Restricted
 from jaxmdp.solution import Solution, Status
 from jaxmdp.solvers.anchored import Anchored
@@ -97,7 +98,7 @@ def solve_quietly(mdp: Model, criterion: Criterion, options: Options) -> Solutio
 
 
 def _differentiable(mdp: Model, criterion: Criterion, solution: Solution) -> Solution:
-    if differentiates_directly(criterion) or not has_tracer(mdp, criterion):
+    if isinstance(criterion, FiniteHorizon) or not has_tracer(mdp, criterion):
         return solution
     return with_derivatives(mdp.for_solving(), in_current_precision(criterion), solution)
 
@@ -114,7 +115,7 @@ def _solve_frozen(mdp: Model, criterion: Criterion, options: Options) -> Solutio
         )
     with precision_scope(mdp, criterion, options.solver, numbers):
         model, criterion = mdp.for_solving(), in_current_precision(criterion)
-        if traced and not differentiates_directly(criterion):
+        if traced and not isinstance(criterion, FiniteHorizon):
             model, criterion = frozen((model, criterion))
         if traced:
             options = dataclasses.replace(options, **frozen(vars(options)))
@@ -144,42 +145,21 @@ def evaluate(
 
     `lower` and `upper` enclose the policy's value. `policy_loss` and `active` speak of the
     optimum: they come from one full sweep over that value, so they hold but may be loose.
-    The other arguments are those of `solve`.
+    Under `FiniteHorizon` the policy may be `[steps, S]`. The other arguments are those of `solve`.
     """
     _check_types(mdp, criterion)
     options = _options(solver, tol, rtol, max_iterations, initial, progress, time_limit)
+    if isinstance(criterion, FiniteHorizon):
+        return _warn_unless_converged(solve_quietly(mdp, criterion.following(policy), options))
     with precision_scope(mdp, criterion, policy, solver, tol, rtol, max_iterations, initial):
         model = mdp.for_solving()
-        choice, known = _choice(model, policy)
+        choice, known = checked_choice(model, policy)
         restricted = Restricted(model, choice)
         own = _solve_frozen(restricted, criterion, options)
         solution = _against_optimum(model, criterion, own)
     if has_tracer(known):
         solution = failed(solution, ~known)
     return _warn_unless_converged(_differentiable(restricted, criterion, solution))
-
-
-def _choice(model: Model, policy: Any) -> tuple[Array, Array]:
-    """A policy as the model's choice, and whether all its actions exist."""
-    policy = validation.integers(policy, "policy")
-    if policy.shape != (model.n_states,):
-        raise ModelError(f"policy has shape {policy.shape}; expected ({model.n_states},)")
-    choice = model.to_choice(policy)
-    known, choice = choice >= 0, namespace(choice).maximum(choice, 0)
-    if not is_traced(model, choice):
-        validation.refuse(
-            ~known | (np.asarray(_policy_rewards(model.bare(), choice)) == -np.inf),
-            lambda state: (
-                f"state {state}, action {policy[state]}: the policy takes an action "
-                "that is not admissible"
-            ),
-        )
-    return choice, known.all()
-
-
-@jax.jit
-def _policy_rewards(model: Model, choice: Array) -> Array:
-    return model.follow(choice).rewards
 
 
 def _against_optimum(model: Model, criterion: Criterion, own: Solution) -> Solution:

@@ -5,38 +5,57 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmdp.arrays import Array
-from jaxmdp.criteria.base import Criterion
+from jaxmdp.arrays import Array, as_array
+from jaxmdp.criteria.average import Average
+from jaxmdp.criteria.base import Criterion, Equation
 from jaxmdp.criteria.discounted import Discounted
 from jaxmdp.criteria.soft import Soft
 from jaxmdp.derivatives.fixed_point import discounted_value
+from jaxmdp.derivatives.gain import gain_and_bias
+from jaxmdp.derivatives.linear import only_if
 from jaxmdp.driver import bare
 from jaxmdp.models.base import Model
 from jaxmdp.models.restricted import Restricted
 
-
-def differentiates_directly(criterion: Criterion) -> bool:
-    """Whether JAX can differentiate the criterion's own computation."""
-    return type(criterion).__name__ == "FiniteHorizon"
+Answer = dict[str, Array]
 
 
 def differentiable_answer(
     model: Model, criterion: Criterion, value: Array, policy: Array, solved: Array
-) -> dict[str, Array]:
+) -> Answer:
     """Arrays with the derivatives of the solution's fields of these names, in the caller's sign."""
     choice = jnp.maximum(model.to_choice(policy), 0)
-    finite = jnp.isfinite(value)
-    value = model.sign * jnp.where(finite, value, 0)
-    equation = (
-        criterion.bind(model) if isinstance(criterion, Discounted) else criterion.equation(model)
-    )
-    value = discounted_value(bare(equation), choice, value)
-    parts = {"value": model.sign * value}
+    value = model.sign * jnp.where(jnp.isfinite(value), value, 0)
+    if isinstance(criterion, Average):
+        return _average(model, criterion, choice, solved)
+    bind = criterion.bind if isinstance(criterion, Discounted) else criterion.equation
+    return _fixed_point(bind(model), choice, value)
+
+
+def _fixed_point(equation: Equation, choice: Array, value: Array) -> Answer:
+    model, value = equation.model, discounted_value(bare(equation), choice, value)
+    answer = {"value": model.sign * value}
     if isinstance(equation, Soft) and model.holds_pairs and not isinstance(model, Restricted):
-        parts["log_probabilities"] = model.from_pairs(_log_probabilities(bare(equation), value), 0)
-    return parts
+        answer["log_probabilities"] = model.from_pairs(_log_probabilities(bare(equation), value), 0)
+    return answer
 
 
 @jax.jit
 def _log_probabilities(equation: Any, value: Array) -> Array:
-    return equation.log_probabilities(equation.normalise(value))
+    return equation.log_probabilities(value)
+
+
+def _average(model: Model, criterion: Average, choice: Array, solved: Array) -> Answer:
+    durations = as_array(1 if criterion.durations is None else criterion.durations, model.dtype)
+    if durations.ndim:
+        durations = model.pick(model.to_pairs(durations), choice)
+    gain, bias, endings = gain_and_bias(model.bare(), choice, durations, solved)
+    # The relative values of different classes are not tied to one another.
+    defined = endings == 1
+    if not model.stochastic:
+        defined &= (jax.lax.stop_gradient(gain) == 0).all()
+    bias = _only_if(defined, bias - bias[0] if model.stochastic else bias)
+    return {"value": model.sign * gain, "bias": model.sign * bias}
+
+
+_only_if = jax.jit(only_if)

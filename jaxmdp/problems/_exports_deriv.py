@@ -1,1 +1,3 @@
-__all__: list[str] = []
+from jaxmdp.problems._bus_engine import bus_engine
+
+__all__ = ["bus_engine"]

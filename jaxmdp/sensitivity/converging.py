@@ -1,0 +1,293 @@
+"""Value iteration with converging parameters (Federgruen and Schweitzer 1978).
+
+Sweep n uses the n-th term of an approximating sequence: x(n) = Q(n) x(n - 1). The bounds, which
+are in `terms.py`, speak of the limit problem.
+"""
+
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+
+import jax
+import numpy as np
+
+from jaxmdp import driver
+from jaxmdp.arrays import Array, is_traced, pytree, unit_roundoff
+from jaxmdp.criteria.average import Average
+from jaxmdp.criteria.base import Criterion, Options
+from jaxmdp.criteria.contraction import Contraction
+from jaxmdp.criteria.discounted import Discounted
+from jaxmdp.errors import ConvergenceWarning, ModelError
+from jaxmdp.models import validation
+from jaxmdp.models.base import Model
+from jaxmdp.sensitivity import terms as sweeps
+from jaxmdp.sensitivity.reward_bracket import bracket_gain
+from jaxmdp.sensitivity.terms import Doubts, Finding, Term
+from jaxmdp.solution import Solution, Status
+from jaxmdp.solve import _options, _state_vector
+
+Terms = Callable[[int, Array], Term | Model] | Iterable[Term | Model]
+
+_SHARED = ("n_states", "pair_shape", "sense", "dtype")
+_PATIENCE = 200
+_FIRST_BRACKET = 32
+
+
+@pytree
+class ConvergingSolution(Solution):
+    """The state after n terms. The bounds, `policy_loss` and `active` speak of the limit problem.
+
+    While the bounds are infinite, `value` is only the current estimate.
+
+    Attributes:
+        iterate: x(n).
+        needed: shaped like the pair rewards: the pairs that the next term should refine. The
+            others are eliminated, or accurate enough, or cannot be the best just now.
+        gaps: shaped like the pair rewards: how far each pair fell short of the best in this sweep.
+    """
+
+    iterate: Array = None
+    needed: Array = None
+    gaps: Array = None
+
+    def near_best(self, epsilon: float | None = None) -> np.ndarray:
+        """The pairs within `epsilon` of the best, by default 1 / n.
+
+        If epsilon falls to zero more slowly than any geometric sequence, and the terms converge
+        geometrically, these become the pairs that attain the limit's optimality equation.
+        """
+        return self.gaps <= (1 / self.iterations if epsilon is None else epsilon)
+
+
+class _Scheme:
+    """The iteration, in the maximised sign. x(n) is `vector + offset`, which rounds less."""
+
+    def __init__(self, model: Model, criterion: Criterion, options: Options, damping: float):
+        self.first, self.criterion, self.options, self.damping = model, criterion, options, damping
+        start = np.zeros(model.n_states) if options.initial is None else options.initial
+        start = _state_vector(model, start).astype(float)
+        validation.refuse(np.isinf(start), lambda state: f"state {state}: initial is infinite")
+        self.iterate, self.n, self.idle, self.overlap = model.sign * start, 0, 0, 0.0
+        self.vector, self.offset = self.iterate, 0.0
+        self.upper = np.full(model.n_states, np.inf, model.dtype)
+        self.lower, self.policy_lower, self.policy = -self.upper, -self.upper, None
+        self.active, self.stored = np.ones(model.pair_shape, bool), _stored_pairs(model)
+
+    def step(self, term: Term) -> ConvergingSolution:
+        self.n += 1
+        model, first = term.mdp.for_solving(), self.first
+        alike = all(getattr(model, name) == getattr(first, name) for name in _SHARED)
+        if not alike or (_stored_pairs(model) & ~self.stored).any():
+            raise ModelError(
+                f"term {self.n} differs from the first in its states, pairs, sense or dtype; make "
+                "each term with replace, and state changing action sets with admissible="
+            )
+        doubts = sweeps.read_doubts(term, model, self.active)
+        sweep = self._discounted if isinstance(self.criterion, Discounted) else self._average
+        found, estimate = sweep(term, model, doubts)
+        self.active = np.asarray(model.from_pairs(found.active, False))
+        self._merge(found.lower, found.upper, found.lower, model.to_policy(found.choice))
+        return self._report(model, found, estimate)
+
+    def _centre(self) -> np.ndarray:
+        middle = (self.vector.max() + self.vector.min()) / 2
+        self.vector, self.offset = self.vector - middle, self.offset + middle
+        return self.vector.astype(self.first.dtype)
+
+    def _checked(self, found: Finding) -> Finding:
+        found = jax.tree.map(np.asarray, found)
+        validation.refuse(
+            ~np.isfinite(found.best),
+            lambda state: (
+                f"term {self.n}, state {state}: no admissible action is left, or the value "
+                "overflows; check admissible=, and that the earlier error bounds were true"
+            ),
+        )
+        return found
+
+    def _discounted(self, term: Term, model: Model, doubts: Doubts) -> tuple[Finding, Array]:
+        if term.durations is not None:
+            raise ModelError("durations need Average(); give Discounted a discount per pair")
+        equation = self.criterion.equation(model)
+        assert isinstance(equation, Contraction)
+        if equation.model is not model:
+            raise ModelError("converging parameters take a discount per state or pair at most")
+        if equation.uniform:
+            vector = self._centre()
+        else:
+            vector, self.offset = (self.vector + self.offset).astype(model.dtype), 0.0
+        found = self._checked(sweeps.examine_discounted(driver.bare(equation), doubts, vector))
+        self.vector = found.best.astype(float)
+        self.offset *= float(equation.discount) if equation.uniform else 0
+        return found, self.vector + self.offset
+
+    def _average(self, term: Term, model: Model, doubts: Doubts) -> tuple[Finding, Array]:
+        if not model.stochastic:
+            raise ModelError("under Average the rows of every term must sum to one")
+        criterion = self.criterion if term.durations is None else Average(term.durations)
+        assert isinstance(criterion, Average)
+        equation, review = criterion.equation(model), self.n & (self.n - 1) == 0
+        durations = equation.pair_data
+        if durations is None and review:
+            shared = sweeps.common_mass(model, float(np.max(doubts.transition)))
+            self.overlap = max(self.overlap, shared)
+        overlap = np.asarray(self.overlap if durations is None else 0, model.dtype)
+        durations = np.ones_like(doubts.reward) if durations is None else durations
+        vector = self._centre()
+        found = self._checked(
+            sweeps.examine_average(model.bare(), durations, doubts, vector, overlap)
+        )
+        self.vector = vector + self.damping * float(equation.shortest) * found.best.astype(float)
+        if review and self.n >= _FIRST_BRACKET:
+            if (bracket := bracket_gain(model, criterion, doubts, self.options)) is not None:
+                self._merge(*bracket)
+        return found, found.best
+
+    def _merge(self, lower: Array, upper: Array, policy_lower: Array, policy: Array) -> None:
+        improved = (lower > self.lower).any() or (upper < self.upper).any()
+        self.idle = 0 if improved else self.idle + 1
+        self.lower, self.upper = np.fmax(self.lower, lower), np.fmin(self.upper, upper)
+        known = np.isfinite(self.upper).all()
+        losses = [
+            (self.upper - low).max() if known else 0 for low in (policy_lower, self.policy_lower)
+        ]
+        if not losses[0] > losses[1]:
+            self.policy_lower, self.policy = policy_lower, np.asarray(policy)
+
+    def _report(self, model: Model, found: Finding, estimate: Array) -> ConvergingSolution:
+        lower, upper, goal = self.lower, self.upper, driver.Goal.of(self.options, model.dtype)
+        validation.refuse(
+            lower > upper,
+            lambda state: (
+                f"term {self.n}, state {state}: the bounds have crossed, so some term was further "
+                "from the limit than it said; widen the error bounds"
+            ),
+        )
+        width = (upper - self.policy_lower) * (1 + 4 * unit_roundoff(model.dtype))
+        asked = goal.tol + goal.rtol * np.maximum(np.maximum(lower, -upper), 0)
+        aim, status = np.maximum(asked, 4 * found.floor), Status.RUNNING
+        if (width <= (aim if goal.accept_floor else asked)).all():
+            status = Status.CONVERGED
+        elif (width <= aim).all() and (asked < found.floor).any():
+            status = Status.PRECISION
+        needed = np.asarray(model.from_pairs(found.pressure > aim.min() / 2, False))
+        if (
+            status == Status.RUNNING
+            and not needed.any()
+            and self.idle >= max(_PATIENCE, self.n / 2)
+        ):
+            status = Status.STALLED
+        with np.errstate(invalid="ignore"):
+            narrow = np.ptp(estimate) <= 0 or status == Status.CONVERGED
+            middle = lower / 2 + upper / 2
+            centred = np.isfinite(middle) & (narrow or isinstance(self.criterion, Discounted))
+            value = np.clip(np.where(centred, middle, estimate), lower, upper).astype(model.dtype)
+        average = isinstance(self.criterion, Average)
+        solution = ConvergingSolution(
+            *(value, lower, upper, self.policy, width.max(), status, self.n, self.active),
+            bias=(self.vector - self.vector[0]).astype(model.dtype) if average else None,
+            solver="ValueIteration (converging parameters)",
+            iterate=model.sign * (self.vector + self.offset),
+            needed=needed,
+            gaps=np.asarray(model.from_pairs(found.gaps, np.inf)),
+        )
+        return solution if model.sign > 0 else solution._negated()
+
+
+def _stored_pairs(model: Model) -> np.ndarray:
+    return np.asarray(model.from_pairs(np.asarray(_admissible(model.bare())), False))
+
+
+@jax.jit
+def _admissible(model: Model) -> Array:
+    return model.admissible()
+
+
+def converging_iterates(
+    terms: Terms,
+    criterion: Criterion,
+    *,
+    tol: float | None = None,
+    rtol: float | None = None,
+    initial: Array | None = None,
+    damping: float = 0.75,
+) -> Iterator[ConvergingSolution]:
+    """Yield the state after each term, for as long as there are terms. See `solve_converging`."""
+    if type(criterion) not in (Discounted, Average) or getattr(criterion, "temperature", None):
+        raise ModelError("converging parameters take Average() or Discounted with no temperature")
+    if not 0 < damping <= 1:
+        raise ValueError(f"damping is {damping!r}; give a number above 0 and at most 1")
+    options = _options(None, tol, rtol, None, initial, False, None)
+    return _iterates(terms, criterion, options, damping)
+
+
+def _iterates(
+    terms: Terms, criterion: Criterion, options: Options, damping: float
+) -> Iterator[ConvergingSolution]:
+    scheme, needed = None, np.True_
+    source = (terms(n, needed) for n in itertools.count(1)) if callable(terms) else terms
+    for term in source:
+        term = Term(term) if isinstance(term, Model) else term
+        if not isinstance(term, Term) or not isinstance(term.mdp, Model):
+            raise TypeError(f"a term is a {type(term).__name__}; give a model, or a Term with one")
+        if is_traced(vars(term), criterion):
+            raise ValueError("converging parameters need a concrete call, outside jit and vmap")
+        if not term.mdp.holds_pairs:
+            raise ModelError("this model is too large to keep an error and a flag for each pair")
+        with jax.enable_x64(True):
+            scheme = scheme or _Scheme(term.mdp.for_solving(), criterion, options, damping)
+            solution = scheme.step(term)
+        needed = solution.needed.copy()
+        yield solution
+
+
+def solve_converging(
+    terms: Terms,
+    criterion: Criterion,
+    *,
+    tol: float | None = None,
+    rtol: float | None = None,
+    max_iterations: int = 100_000,
+    initial: Array | None = None,
+    damping: float = 0.75,
+) -> ConvergingSolution:
+    """Solve the limit of a sequence of approximations, with one sweep for each.
+
+    Args:
+        terms: a function `(n, needed) -> Term` for n = 1, 2, ..., or an iterable of terms. `needed`
+            marks the pairs that are worth refining; at first it is just True. A bare model is a
+            term with unknown errors.
+        criterion: `Discounted` or `Average`.
+        tol, rtol, initial: as for `solve`.
+        max_iterations: the most terms to use.
+        damping: under `Average`, the share of the way that a sweep moves, per shortest duration.
+            Below 1 it makes every chain aperiodic; 1 is plain value iteration.
+    """
+    if not (isinstance(max_iterations, int | np.integer) and max_iterations >= 1):
+        raise ValueError(
+            f"max_iterations is {max_iterations!r}; give a whole number from 1 upwards"
+        )
+    solution = None
+    iterates = converging_iterates(
+        terms, criterion, tol=tol, rtol=rtol, initial=initial, damping=damping
+    )
+    for solution in itertools.islice(iterates, max_iterations):
+        if solution.status != Status.RUNNING:
+            break
+    if solution is None:
+        raise ModelError("terms is empty; give at least one")
+    if solution.status == Status.RUNNING:
+        solution = dataclasses.replace(solution, status=Status.MAX_ITERATIONS)
+    if not solution.converged:
+        reason = solution.status.message
+        if solution.status == Status.MAX_ITERATIONS and solution.iterations < max_iterations:
+            reason = "the terms ran out"
+        warnings.warn(
+            f"not converged after {solution.iterations} terms: {reason}. The bounds hold, and are "
+            f"up to {np.max(solution.upper - solution.lower):.3g} apart; they are finite only "
+            "once reward_error and transition_error are.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return solution

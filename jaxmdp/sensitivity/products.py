@@ -1,0 +1,36 @@
+"""Backward products of stochastic matrices (Federgruen and Schweitzer 1978, section 5)."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxmdp.errors import ModelError
+from jaxmdp.models import validation
+
+
+def backward_products(matrices: Iterable[Any], values: Any = None) -> Iterator[np.ndarray]:
+    """Yield P(1), P(2) P(1), P(3) P(2) P(1), ... in float64, each times `values` if given.
+
+    The matrices are stochastic, and dense or SciPy sparse. With `values`, `[S]` or `[S, K]`, no
+    square product is formed. If they converge geometrically to an aperiodic matrix, with any
+    number of recurrent classes, so do the products. With period J, every J-th product converges.
+    """
+    product = None if values is None else validation.numbers(values, "values").astype(float)
+    for n, matrix in enumerate(matrices, 1):
+        if not sparse.issparse(matrix):
+            matrix = validation.numbers(matrix, f"matrix {n}")
+        size = len(product) if product is not None and product.ndim else matrix.shape[:1]
+        if matrix.ndim != 2 or matrix.shape != tuple(np.tile(size, 2)):
+            raise ModelError(f"matrix {n} has shape {matrix.shape}; expected [S, S] throughout")
+        matrix = sparse.csr_array(matrix, dtype=float) if sparse.issparse(matrix) else matrix
+        sums, negative = matrix.sum(1, dtype=float), (matrix < 0).sum(1) > 0
+        wrong = negative | ~(np.abs(sums - 1) <= validation.ROW_SUM_TOLERANCE)
+        if wrong.any():
+            raise ModelError(
+                f"matrix {n}, row {np.argmax(wrong)}: give probabilities that are not negative "
+                f"and sum to 1; they sum to {sums[np.argmax(wrong)]:.9g}"
+            )
+        product = ((matrix @ (np.eye(len(sums)) if product is None else product)).T / sums).T
+        yield product.copy()

@@ -1,0 +1,47 @@
+"""Bounds on a gain that differs between states, when only rewards are still uncertain.
+
+The gain is monotone in the rewards and in the action sets. So the limit's lies between those of
+the worst and the best problem that a term allows. With inexact probabilities there is no such
+bound, since an arbitrarily small one can join two recurrent classes.
+"""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jaxmdp.arrays import Array, allowance, unit_roundoff
+from jaxmdp.criteria.average import Average
+from jaxmdp.criteria.base import Options
+from jaxmdp.driver import DEFAULT_TOLERANCE
+from jaxmdp.models.base import Model
+from jaxmdp.models.table import Table
+from jaxmdp.sensitivity.terms import Doubts
+from jaxmdp.solve import solve_quietly
+
+
+def bracket_gain(
+    model: Model, criterion: Average, doubts: Doubts, options: Options
+) -> tuple[Array, Array, Array, Array] | None:
+    """Maximised lower and upper bounds, one on a policy's gain, and that policy; or None."""
+    if not isinstance(model, Table):
+        return None
+    rewards, accuracy = np.asarray(model.slot_rewards), jax.tree.map(np.asarray, model.accuracy)
+    possible = (rewards > -np.inf) & doubts.active & (doubts.current | doubts.undecided)
+    inexact = (doubts.transition > 0) | (doubts.duration > 0) | (doubts.reward == np.inf)
+    if (possible & inexact).any():
+        return None
+    rewards, stated = np.where(possible, rewards, 0), np.where(possible, doubts.reward, 0)
+    error = stated + accuracy.reward_error
+    error += allowance(accuracy.reward + 4, model.dtype) * (np.abs(rewards) + error)
+    worst = np.where(possible & ~doubts.undecided, rewards - error, -np.inf)
+    best = np.where(possible, rewards + error, -np.inf)
+    tables = [dataclasses.replace(model, slot_rewards=r, sense="max") for r in (worst, best)]
+    if not tables[0].valid():
+        return None
+    tol = (options.tol or 0) if options.rtol else (options.tol or DEFAULT_TOLERANCE)
+    tighter = Options(tol=tol / 8, rtol=(options.rtol or 0) / 8, progress=False)
+    low, high = (solve_quietly(table, criterion, tighter) for table in tables)
+    policy_lower = low.lower - low.policy_loss
+    policy_lower -= 4 * unit_roundoff(model.dtype) * np.abs(policy_lower)
+    return low.lower, high.upper, policy_lower, low.policy
