@@ -140,10 +140,18 @@ def value(
         marker = "o" if len(line) <= _FEW else None
         ax.plot(positions, middle[line], color=colour, marker=marker, ms=4, label=label)
         band = ax.fill_between(positions, lower[line], upper[line], color=colour, alpha=0.22, lw=0)
-    band.set_label(f"bounds, up to {np.nanmax(upper - lower, initial=0):.2g} apart")
+    band.set_label(f"bounds (width {np.nanmax(upper - lower, initial=0):.2g})")
     ax.set_ylabel("value" if solution.bias is None else "gain")
-    ax.legend(frameon=False, fontsize="small")
+    if len(lines) > 1:
+        ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    else:
+        _legend_above(ax)
     return ax
+
+
+def _legend_above(ax: "Axes") -> None:
+    ax.set_title(ax.get_title(), fontsize="medium", pad=22)
+    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
 
 
 def _action_names(mdp: Model | None, actions: np.ndarray) -> list[str]:
@@ -161,7 +169,8 @@ def _action_ticks(mdp: Model | None, actions: np.ndarray) -> tuple[np.ndarray, l
     """Which of the distinct actions get a tick, their names, and the axis's label."""
     ticks = np.arange(0, len(actions), -(-len(actions) // 12))
     names = [n for n in getattr(getattr(mdp, "actions", None), "coordinates", ()) if n != "value"]
-    return ticks, _action_names(mdp, actions[ticks]), _text(", ".join(names) or "action")
+    label = f"action ({', '.join(names)})" if names else "action"
+    return ticks, _action_names(mdp, actions[ticks]), _text(label)
 
 
 def policy(
@@ -258,7 +267,7 @@ def sweep(result: Any, ax: "Axes | None" = None, *, state: int | None = None) ->
     if len(changes):
         style = {"colors": _GREY, "linestyles": ":", "lw": 1, "label": "the policy changes"}
         ax.vlines(changes, 0, 1, transform=ax.get_xaxis_transform(), **style)
-        ax.legend(fontsize="small", framealpha=1, edgecolor="none")
+        _legend_above(ax)
     ax.set(xlabel=_text(name), ylabel=label)
     return ax
 

@@ -1,0 +1,165 @@
+"""Small discounted problems on which other solvers have failed their users, and bad input."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import jaxmdp as jm
+
+SOLVERS = [None, jm.ValueIteration(), jm.ModifiedPolicyIteration(), jm.PolicyIteration()]
+SWAP = np.array([[[0.0, 1], [1, 0]], [[1, 0], [0, 1]]])
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_values_are_not_left_shifted(solver):
+    solution = jm.solve(jm.from_dense([[[1]]], [[1]]), jm.Discounted(0.99), solver)
+    assert solution.value == pytest.approx([100], abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("rewards", "discount", "value"),
+    [
+        ([[0, 0], [0, 0]], 0.9, [0, 0]),
+        ([[3, 3], [3, 3]], 0.5, [6, 6]),
+        ([[1, 4], [2, -1]], 0, [4, 2]),
+    ],
+)
+def test_a_first_residual_of_zero(rewards, discount, value):
+    solution = jm.solve(jm.from_dense(SWAP, rewards), jm.Discounted(discount))
+    assert solution.value == pytest.approx(value, abs=1e-12)
+
+
+@pytest.mark.parametrize("marked_by_reward", [False, True])
+def test_an_inadmissible_pair_has_no_effect(marked_by_reward):
+    successors, probabilities = [[[99], [0]]], [[[np.nan], [1.0]]]
+    if marked_by_reward:
+        mdp = jm.from_successors(successors, probabilities, [[-np.inf, 1]])
+    else:
+        mdp = jm.from_successors(successors, probabilities, [[1e9, 1]], [[False, True]])
+    solution = jm.solve(mdp, jm.Discounted([[np.nan, 0.5]]))
+    assert solution.value == pytest.approx([2])
+    assert solution.policy.tolist() == [1] and solution.active.tolist() == [[False, True]]
+
+
+def test_ten_float32_tenths_are_a_row():
+    mdp = jm.from_dense(np.full((10, 1, 10), 0.1, np.float32), np.ones((10, 1), np.float32))
+    solution = jm.solve(mdp, jm.Discounted(0.5))
+    assert solution.value.dtype == np.float32 and solution.value == pytest.approx(2, abs=1e-5)
+
+
+def test_an_iteration_cap_is_not_silent():
+    mdp = jm.from_dense(np.eye(2)[:, None], [[0], [1]])
+    with pytest.warns(jm.ConvergenceWarning, match="max_iterations"):
+        solution = jm.solve(mdp, jm.Discounted(0.999), jm.ValueIteration(), max_iterations=10)
+    assert not solution.converged and solution.iterations == 10
+    assert (solution.lower <= [0, 1000]).all() and (solution.upper >= [0, 1000]).all()
+
+
+def test_an_unreachable_state_keeps_its_place():
+    mdp = jm.from_successors([[[2]], [[1]], [[2]]], np.ones((3, 1, 1)), [[0], [7], [1]])
+    assert jm.solve(mdp, jm.Discounted(0.5)).value == pytest.approx([1, 14, 2], abs=1e-6)
+
+
+def test_a_tolerance_below_the_floor_ends_promptly():
+    with pytest.warns(jm.ConvergenceWarning, match="floor"):
+        solution = jm.solve(jm.from_dense(SWAP, [[1, 0], [3, 0]]), jm.Discounted(0.9), tol=1e-20)
+    assert solution.status == jm.Status.PRECISION and solution.iterations < 20
+
+
+def test_a_relative_tolerance_copes_with_a_value_of_zero():
+    mdp = jm.from_dense(np.eye(2)[:, None], [[0], [1e-9]])
+    solution = jm.solve(mdp, jm.Discounted(0.5), rtol=1e-6)
+    assert solution.upper[1] - solution.lower[1] <= 2e-15
+
+
+def test_overflow_is_a_failure_with_infinite_bounds():
+    with pytest.warns(jm.ConvergenceWarning):
+        solution = jm.solve(jm.from_dense(SWAP, [[1e308, 0], [1e307, 0]]), jm.Discounted(0.99))
+    assert not solution.converged and (solution.upper == np.inf).all()
+
+
+def spoiled(n, part, entry):
+    data = {
+        "successors": np.zeros((n, 2, 2), int),
+        "probabilities": np.full((n, 2, 2), 0.5),
+        "rewards": np.zeros((n, 2)),
+    }
+    data[part][n - 2, 1] = entry
+    return data
+
+
+@pytest.mark.parametrize("n", [3, 8192])
+@pytest.mark.parametrize(
+    ("part", "entry", "words"),
+    [
+        ("rewards", np.nan, "reward is nan"),
+        ("rewards", np.inf, "reward is inf"),
+        ("probabilities", [np.nan, 1], "probability is nan"),
+        ("probabilities", [np.inf, 1], "probability is inf"),
+        ("probabilities", [-0.5, 1.5], "probability is -0.5"),
+        ("probabilities", [0.4, 0.5], "sum to 0.9"),
+        ("successors", [0, -1], "out of range"),
+        ("successors", [0, 2**32], "out of range"),
+    ],
+)
+def test_a_bad_number_is_refused_by_place(n, part, entry, words):
+    with pytest.raises(jm.ModelError, match=f"state {n - 2}, action 1: .*{words}"):
+        jm.from_successors(**spoiled(n, part, entry))
+
+
+def pairs(states, actions, n_states=2):
+    rows = sparse.csr_array(np.eye(n_states)[[0] * len(states)])
+    return jm.from_pairs(states, actions, rows, np.zeros(len(states)))
+
+
+def solve_swap(*arguments, **options):
+    return jm.solve(jm.from_dense(SWAP, [[0, 0], [2, 2]]), jm.Discounted(*arguments), **options)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: pairs([0, 1, 0], [4, 0, 4]), "state 0, action 4 is listed twice"),
+        (lambda: pairs([0, 0], [0, 1]), "state 1 has no admissible action"),
+        (lambda: pairs([0, 2], [0, 0]), r"states\[1\] is 2"),
+        (lambda: pairs([0, 0.5], [0, 0]), r"states\[1\] is 0.5"),
+        (lambda: jm.from_dense(SWAP, [[0, 0], [-np.inf] * 2]), "state 1 has no admissible"),
+        (lambda: jm.from_dense(SWAP, [[0, 0], [0, -np.inf]], sense="min"), "state 1, action 1"),
+        (lambda: jm.from_dense(SWAP, np.zeros((2, 2)), [[1, 1], [0, 0]]), "state 1 has no"),
+        (lambda: jm.from_dense(SWAP, np.zeros((2, 2)), np.zeros((2, 2), bool)), "state 0 has no"),
+        (lambda: jm.from_dense(SWAP, [0, 0, 0]), r"rewards has shape \(3,\)"),
+        (lambda: jm.from_dense(SWAP[:, :, :1], [0]), r"expected \[S, A, S\]"),
+        (lambda: jm.from_dense(np.zeros((0, 2, 0)), np.zeros((0, 2))), "empty"),
+        (lambda: jm.from_dense([[[1], [1, 0]]], [[0, 0]]), "not a rectangular array"),
+        (lambda: jm.from_dense(SWAP, np.zeros((2, 2)), sense="best"), "sense is 'best'"),
+        (lambda: jm.from_dense(SWAP, np.zeros((2, 2)), dtype=np.float16), "float32 and float64"),
+        (lambda: jm.from_dense(SWAP, np.full((2, 2), -1e300), dtype="float32"), "does not fit"),
+        (
+            lambda: jm.from_dense(SWAP, [[0, 0], [0, -np.inf]]).replace(rewards=np.ones((2, 2))),
+            "state 1, action 1",
+        ),
+        (
+            lambda: pairs([0, 1], [0, 0]).replace(probabilities=sparse.eye_array(2)),
+            "state 1, action 0: .* outside",
+        ),
+        (lambda: solve_swap(1.0), "Average.*Total"),
+        (lambda: solve_swap(-0.1), "discount is -0.1"),
+        (lambda: solve_swap(np.nan), "discount is nan"),
+        (lambda: solve_swap([0.5, np.inf]), "state 1: the discount is inf"),
+        (lambda: solve_swap([0.5] * 3), r"discount has shape \(3,\)"),
+        (lambda: solve_swap(0.5, initial=[0, np.nan]), "state 1: initial"),
+        (
+            lambda: jm.evaluate(pairs([0, 1], [3, 3]), jm.Discounted(0.5), [3, 0]),
+            "state 1, action 0",
+        ),
+    ],
+)
+def test_bad_input_is_refused(call, words):
+    with pytest.raises(jm.ModelError, match=words):
+        call()
+
+
+@pytest.mark.parametrize("option", ["tol", "rtol", "max_iterations", "time_limit"])
+def test_a_bad_option_is_named(option):
+    with pytest.raises(ValueError, match=f"{option} is -1"):
+        solve_swap(0.5, **{option: -1})

@@ -1,0 +1,106 @@
+"""The solvers and the default's choices, judged by sweeps and never by the clock."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from tables import FORMS, Listed, assert_encloses, corridor, random_listed
+
+import jaxmdp as jm
+from jaxmdp import dropping
+from jaxmdp.solvers import direct
+
+
+@pytest.mark.parametrize("solver", [jm.ModifiedPolicyIteration(3), jm.PolicyIteration()])
+def test_named_solvers_find_the_optimum(solver):
+    data = FORMS["regular"]()
+    assert_encloses(jm.solve(data.model(), jm.Discounted(0.99), solver), data.optimum(0.99))
+
+
+def test_the_default_factorises_a_slow_banded_chain():
+    data = corridor()
+    solution = jm.solve(data.model(), jm.Discounted(0.9995))
+    assert "direct" in solution.solver and solution.iterations < 20
+    assert_encloses(solution, data.optimum(0.9995), 1e-7)
+
+
+def test_the_default_crosses_a_wide_grid_in_few_sweeps():
+    side = 110
+    states, actions = np.divmod(np.arange(4 * side * side), 4)
+    row, column = np.divmod(states, side)
+    moves = np.array([(-1, 0), (0, 1), (1, 0), (0, -1)])[(actions[:, None] + [0, 1, 3]) % 4]
+    ends = np.clip(np.stack([row, column], 1)[:, None] + moves, 0, side - 1) @ [side, 1]
+    costs = np.random.default_rng(0).uniform(0.5, 1.5, side * side)[states]
+    ends[:4], costs[:4] = 0, 0
+    law = np.tile([0.8, 0.1, 0.1], len(states))
+    matrix = sparse.csr_array((law, ends.ravel(), np.arange(len(states) + 1) * 3))
+    data = Listed(states, actions, matrix, -costs)
+    solution = jm.solve(data.model(), jm.Discounted(0.999))
+    assert solution.iterations < 30
+    q = data.q_values(0.999, solution.value)
+    np.testing.assert_allclose(q[data.best_pairs(q)], solution.value, atol=1e-8, rtol=0)
+
+
+@pytest.mark.parametrize("varying", [False, True])
+def test_float32_proposals_reach_a_float64_answer(varying):
+    """This many scattered successors are relaxed in float32, the long rows included."""
+    widths = lambda rng, n: np.where(rng.random(n) < 0.001, 500, 4)  # noqa: E731
+    data = random_listed(np.full(60_000, 2), widths)
+    discount = np.random.default_rng(0).uniform(0.9, 0.99, 120_000) if varying else 0.99
+    mdp = data.model()
+    solution = jm.solve(mdp, jm.Discounted(discount), tol=1e-7)
+    assert mdp.rows.scattered and solution.iterations < 25
+    q = data.q_values(discount, solution.value)
+    np.testing.assert_allclose(q.reshape(-1, 2).max(1), solution.value, atol=1e-8, rtol=0)
+
+
+@pytest.mark.parametrize("form", ["regular", "ragged", "shared"])
+def test_dropping_pairs_keeps_the_callers_numbers(form, monkeypatch):
+    monkeypatch.setattr(dropping, "_COMPILE_COST", 0)
+    data, sizes = FORMS[form](), []
+    mdp, compact = data.model(), type(data.model()).compact
+    monkeypatch.setattr(type(mdp), "compact", lambda *a: sizes.append(compact(*a)) or sizes[-1])
+    discount = np.random.default_rng(0).uniform(0.88, 0.9, len(data.states))
+    solution = jm.solve(mdp, jm.Discounted(discount), jm.ValueIteration(), history=True)
+    assert any(size is not None for size in sizes)
+    optimum = data.optimum(discount)
+    best = data.best_pairs(data.q_values(discount, optimum))
+    assert_encloses(solution, optimum)
+    np.testing.assert_array_equal(solution.policy, data.actions[best])
+    np.testing.assert_array_equal(np.flatnonzero(solution.active), np.sort(best))
+    assert (np.diff(solution.history.active) <= 0).all()
+
+
+def test_without_elimination_every_admissible_pair_stays_active():
+    mdp = jm.from_dense([[[1], [1], [1]]], [[1, 0, -np.inf]])
+    solution = jm.solve(mdp, jm.Discounted(0.5), eliminate=False)
+    assert solution.active.tolist() == [[True, True, False]]
+
+
+def test_krylov_survives_constant_rewards_in_float32(monkeypatch):
+    monkeypatch.setattr(jm.PolicyIteration, "adviser", lambda self: None)
+    cycle = np.roll(np.eye(3, dtype=np.float32), 1, 1)[:, None]
+    mdp = jm.from_dense(cycle, np.ones((3, 1), np.float32))
+    solution = jm.solve(mdp, jm.Discounted([0.5, 0.5, 0.5]), jm.PolicyIteration())
+    assert solution.value == pytest.approx(2, abs=1e-5)
+
+
+@pytest.mark.parametrize("shape", ["band", "profile", "shuffled", "hub"])
+def test_each_factorisation_solves_its_system(shape):
+    n, rng = 3000, np.random.default_rng(0)
+    columns = np.clip(np.arange(n)[:, None] + [-2, -1, 1], 0, n - 1)
+    if shape == "profile":
+        columns[:5, 2] = 400
+    if shape == "hub":
+        columns[:, 0] = 0
+    matrix = sparse.csr_array((np.full(3 * n, 0.33), columns.ravel(), np.arange(n + 1) * 3))
+    if shape == "shuffled":
+        order = rng.permutation(n)
+        matrix = matrix[order][:, order]
+    right = rng.normal(size=n)
+    solution, _ = direct.solve_within(matrix, right, 1e7)
+    np.testing.assert_allclose(solution, right + matrix @ solution, atol=1e-10)
+
+
+def test_a_factorisation_that_would_fill_in_is_declined():
+    matrix = 0.9 * random_listed(np.ones(20_000, int), lambda rng, n: 5).transitions
+    assert direct.solve_within(matrix, np.ones(20_000), 1e9)[0] is None
