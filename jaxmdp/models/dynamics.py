@@ -190,5 +190,5 @@ def _build(
         dtype = validation.choose_dtype(dtype, jax.tree.map(as_array, params))
         stages = [Stage(np.zeros(2, dtype), recipe=recipe) for recipe in recipes]
         gate = stages.pop() if gated else None
-        parts = (as_params(params, dtype), tuple(stages), gate)
-        return Generated(*parts, sense, not rule.substochastic, tabulate).surveyed()
+        kind: Any = {"sense": sense, "stochastic": not rule.substochastic, "tabulate": tabulate}
+        return Generated(as_params(params, dtype), tuple(stages), gate, **kind).surveyed()

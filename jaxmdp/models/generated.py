@@ -21,12 +21,14 @@ from jaxmdp.arrays import (
     static,
     underflow,
 )
+from jaxmdp.compiling import compiled
 from jaxmdp.errors import ModelError
 from jaxmdp.models import memory, paths, validation
 from jaxmdp.models.base import Accuracy, Block, Chain, Compaction, Model, Visitor, Work
 from jaxmdp.models.build import from_successors
 from jaxmdp.models.grid import Grid
 from jaxmdp.models.pattern import Pairs
+from jaxmdp.models.rewards import KnownRewards, sum_up
 from jaxmdp.models.stage import BLOCK_SHARE, Stage
 from jaxmdp.models.survey import survey, table_bytes
 from jaxmdp.models.sweeps import Span
@@ -51,12 +53,14 @@ class Generated(Model):
     Attributes:
         params: what the user's functions get as their last argument.
         gate: a step whose rewards say which pairs are admissible, if the first takes no action.
+        known: the part of the pair rewards that has been worked out in advance.
         tabulate: whether to store the steps; None for those that fit in the budget.
     """
 
     params: Any
     stages: tuple[Stage, ...]
     gate: Stage | None = None
+    known: KnownRewards = KnownRewards()
     sense: str = static("max")
     stochastic: bool = static(True)
     tabulate: bool | None = static(None)
@@ -168,15 +172,17 @@ class Generated(Model):
 
         `vectors` cover all states, and the other data these. Rows past the last state repeat it.
         """
-        span = Span(self.stages, self.gate, self.params, first, count)
-        return span.sweep(visit, vectors, states, pairs)
+        return self._span(first, count).sweep(visit, vectors, states, pairs)
 
     def follow(self, choice: Array) -> Chain:
         return self.follow_range(None, self.n_states, choice)
 
     def follow_range(self, first: Array | None, count: int, choice: Array) -> Chain:
         """`follow` for a range of states, as in `sweep_range`."""
-        return Span(self.stages, self.gate, self.params, first, count).follow(choice)
+        return self._span(first, count).follow(choice)
+
+    def _span(self, first: Array | None, count: int) -> Span:
+        return Span(self.stages, self.gate, self.params, self.known, first, count)
 
     def pick(self, data: Array, choice: Array) -> Array:
         return namespace(data, choice).take_along_axis(data, choice[:, None], 1)[:, 0]
@@ -364,14 +370,15 @@ class Generated(Model):
             room -= 0 if found.stage.table is None else table_bytes(found.stage, found.stage.width)
             suspect |= found.faulty or found.strands or (found.bars and 0 < i < len(self.stages))
         gate = None if self.gate is None else stages.pop()
-        model = dataclasses.replace(self, stages=tuple(stages), gate=gate)
+        known = KnownRewards() if is_traced(self) else jax.device_put(sum_up(stages, gate, room))
+        model = dataclasses.replace(self, stages=tuple(stages), gate=gate, known=known)
         if suspect:
             model._check()
         return model
 
     def _check(self) -> None:
         """Raise for the first pair at fault. What no admissible pair reaches may be anything."""
-        faults, usable = map(np.asarray, _faults(self.bare()))
+        faults, usable = map(np.asarray, compiled(_faults, self.work.sweep > 1e6)(self.bare()))
         validation.refuse(
             faults >= 0,
             lambda state: paths.explain(self.stages, self.params, state, int(faults[state])),
@@ -389,7 +396,6 @@ class Generated(Model):
         return f"Generated(states={self.states}, actions={self.actions}, {self.sense}, {form})"
 
 
-@jax.jit
 def _faults(model: Generated) -> tuple[Array, Array]:
     """Each state's first faulty action or -1, and whether it has an admissible one."""
 

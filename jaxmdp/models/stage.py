@@ -197,7 +197,7 @@ class Stage:
         with jax.numpy_dtype_promotion("standard"):
             raw = jax.vmap(at_point, axes, axis_size=len(points))(decoded, numbers)
         for array in self.factors:
-            factors = _select(array, points, chosen)
+            factors = select(array, points, chosen)
             factors = jnp.where(factors >= 0, factors, jnp.nan)
             raw = raw._replace(factors=factors if raw.factors is None else raw.factors * factors)
         return raw
@@ -237,15 +237,14 @@ class Stage:
     def outcomes(self, params: Any, points: Array | None, chosen: Array | None = None) -> Outcomes:
         """The rows of the points (None: all), for all actions or one `chosen` at each."""
         count = self.recipe.shape[0]
-        if self.table is None or chosen is not None:
-            points = jnp.arange(count, dtype=np.int32) if points is None else points
         if self.table is None:
+            points = jnp.arange(count, dtype=np.int32) if points is None else points
             return self.judge(self.raw(params, points, chosen))[0]
 
-        def select(array: Array) -> Array:
-            return _select(jnp.broadcast_to(array, (count, *array.shape[1:])), points, chosen)
+        def rows(array: Array) -> Array:
+            return select(jnp.broadcast_to(array, (count, *array.shape[1:])), points, chosen)
 
-        return jax.tree.map(select, self.table)
+        return jax.tree.map(rows, self.table)
 
     def pull(self, params: Any, values: Array | None, as_rewards: bool) -> Array:
         """From `[successors, C]` to the means `[points, actions * C]`, carried axes included.
@@ -269,10 +268,11 @@ class Stage:
         return source.restore(map_blocks(block, count, self.block_rows(n_actions * columns)))
 
 
-def _select(array: Array, points: Array | None, chosen: Array | None) -> Array:
+def select(array: Array, points: Array | None, chosen: Array | None) -> Array:
     """Rows of a `[points, actions, ...]` array, with all actions or one `chosen` at each."""
     if chosen is None:
         return rows_of(array, points)
+    points = jnp.arange(len(array), dtype=np.int32) if points is None else points
     return jnp.asarray(array).at[points, chosen].get(mode="promise_in_bounds")[:, None]
 
 

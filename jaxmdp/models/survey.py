@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.arrays import Array, has_tracer, is_traced, namespace
+from jaxmdp.compiling import compiled
 from jaxmdp.models import memory
 from jaxmdp.models.blocks import balanced, map_blocks
 from jaxmdp.models.stage import Outcomes, Stage
@@ -37,10 +38,6 @@ def _evaluate(stage: Stage, params: Any, points: Array, chosen: Array | None) ->
     return stage.judge(stage.raw(params, points, chosen))
 
 
-_OPTIMISED = jax.jit(_evaluate)
-_QUICK = jax.jit(_evaluate, compiler_options={"xla_backend_optimization_level": 0})
-
-
 def evaluate_on_host(
     stage: Stage, params: Any, points: np.ndarray | range, chosen: np.ndarray | None = None
 ) -> Iterator[tuple[Outcomes, np.ndarray]]:
@@ -48,7 +45,7 @@ def evaluate_on_host(
     stage = dataclasses.replace(stage, table=None, matrix=None)
     count, n_actions, n_events = stage.recipe.shape
     size = balanced(count, stage.block_rows(n_actions))[1]
-    compiled = _QUICK if count * n_actions * n_events < _FEW_TRANSITIONS else _OPTIMISED
+    evaluate = compiled(_evaluate, count * n_actions * n_events > _FEW_TRANSITIONS)
     stage, params = jax.device_put((stage, params))
 
     def block(first: int) -> Any:
@@ -56,7 +53,7 @@ def evaluate_on_host(
             part = np.asarray(numbers[first : first + size], np.int32)
             return np.pad(part, (0, size - len(part)), "edge")
 
-        results = compiled(
+        results = evaluate(
             stage, params, padded(points), None if chosen is None else padded(chosen)
         )
         return jax.tree.map(lambda array: np.asarray(array)[: len(points) - first], results)

@@ -13,7 +13,8 @@ import numpy as np
 from jaxmdp.arrays import Array, stored, take
 from jaxmdp.models.base import Block, Chain, Visitor
 from jaxmdp.models.blocks import map_blocks, rows_of
-from jaxmdp.models.stage import Outcomes, Stage
+from jaxmdp.models.rewards import KnownRewards, pulled
+from jaxmdp.models.stage import Outcomes, Stage, select
 
 
 class Span(NamedTuple):
@@ -25,6 +26,7 @@ class Span(NamedTuple):
     stages: tuple[Stage, ...]
     gate: Stage | None
     params: Any
+    known: KnownRewards
     first: Array | None
     count: int  # type: ignore[assignment]
 
@@ -99,19 +101,13 @@ class Span(NamedTuple):
             values = stage.pull(self.params, values, False)
         return self._arranged(values)
 
-    def _later_rewards(self) -> tuple[Array | None, Array | None]:
-        """The rewards after the first step, and apart those that depend on the action alone."""
-        values = flat = None
-        for stage in self.stages[:0:-1]:
-            if values is None and stage.silent:
-                continue
-            same = stage.table is not None and len(stage.table.rewards) == 1
-            sure = not stage.recipe.rule.substochastic
-            if values is None and same and sure and stage.recipe.actions is not None:
-                flat = jnp.asarray(stage.table.rewards[0])  # type: ignore[union-attr]
-            else:
+    def _later_rewards(self) -> Array | None:
+        """The rewards after the first step that are not among the `known`."""
+        values = None
+        for stage in self.stages[:0:-1] if self.known.by_state is None else ():
+            if pulled(stage, values, self.known.by_action):
                 values = stage.pull(self.params, values, True)
-        return None if values is None else self._arranged(values), flat
+        return None if values is None else self._arranged(values)
 
     def _found(self, head: Outcomes, values: Array, chosen: Array | None) -> Array:
         """The values at the successors, in all columns or in that of each chosen action."""
@@ -125,13 +121,16 @@ class Span(NamedTuple):
     def _expect(self, head: Outcomes, values: Array, chosen: Array | None) -> Array:
         return head.expect(self._found(head, values, chosen)).reshape(len(head.successors), -1)
 
-    def _rewards(self, head: Outcomes, states: Array, later: Any, chosen: Array | None) -> Array:
-        values, flat = later
-        rewards = head.earn(None if values is None else self._found(head, values, chosen))
-        rewards = rewards.reshape(len(rewards), -1)
-        if flat is not None:
-            rewards += flat[None] if chosen is None else take(flat, chosen)[:, None]
-        if self.gate is not None:
+    def _rewards(self, head: Outcomes, states: Array, later: Array, chosen: Array | None) -> Array:
+        by_state, by_action = self.known
+        if by_state is not None:
+            rewards = select(by_state, states, chosen if by_state.shape[1] > 1 else None)
+        else:
+            rewards = head.earn(None if later is None else self._found(head, later, chosen))
+            rewards = rewards.reshape(len(rewards), -1)
+        if by_action is not None:
+            rewards += by_action[None] if chosen is None else take(by_action, chosen)[:, None]
+        if self.gate is not None and by_state is None:
             allowed = self.gate.outcomes(self.params, states, chosen).rewards == 0
             rewards = jnp.where(allowed, rewards, -jnp.inf)
         return jnp.broadcast_to(rewards, (len(rewards), self.n_actions if chosen is None else 1))
