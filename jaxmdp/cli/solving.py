@@ -1,0 +1,132 @@
+"""`jaxmdp solve`."""
+
+import argparse
+import decimal
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxmdp as jm
+from jaxmdp.cli import report
+from jaxmdp.cli.question import Posed, Question
+from jaxmdp.io.description import action_names
+
+
+def run(options: argparse.Namespace) -> bool:
+    """Solve and report. Returns whether the run converged."""
+    question = Question(options)
+    values = question.single_values()
+    report.check_outputs(options, (".csv", ".json", ".npz"))
+    posed = question.pose(*question.load(values), values.get("discount"))
+    state = question.state(posed.model)
+    history = options.plot is not None and options.horizon is None
+    solution = jm.solve(posed.model, posed.criterion, history=history, **question.settings())
+    try:
+        if options.out is not None:
+            _write(options, posed, solution, state)
+        if options.plot is not None:
+            _plot(options, posed, solution)
+    finally:
+        # A full disk must not cost the answer.
+        if options.json:
+            print(report.as_json(_data(options, posed, solution, state)))
+        else:
+            _print(options, posed, solution, state)
+    return bool(solution.converged)
+
+
+def _print(
+    options: argparse.Namespace, posed: Posed, solution: jm.Solution, state: int | None
+) -> None:
+    model, actions = posed.model, report.first_actions(solution)
+
+    def row(state: int) -> list[str]:
+        bounds = report.bounded(solution.value[state], solution.lower[state], solution.upper[state])
+        bias = [] if solution.bias is None else [report.number(solution.bias[state])]
+        action = report.action_name(model, state, int(actions[state]))
+        return [report.state_name(model, state), *bounds, *bias, action]
+
+    method = f" of {solution.solver}" if solution.solver else ""
+    loss = report.number(solution.policy_loss, decimal.ROUND_CEILING, 2)
+    facts = {
+        "model": f"{options.model}, {model.n_states:,} states",
+        "question": posed.words,
+        "status": f"{solution.status!s} after {solution.iterations:,} iterations{method}",
+        "policy loss": f"at most {loss}",
+    }
+    if state is not None:
+        name, value, lower, upper, *_, action = row(state)
+        title = "initial state" if options.state is None else "state"
+        facts[title] = f"{name} has value {value} in [{lower}, {upper}], action {action}"
+    report.print_facts(facts)
+    header = ["state", "value", "lower", "upper", *["bias"] * (solution.bias is not None)]
+    header.append("action" if solution.policy.ndim == 1 else "first action")
+    report.print_table(
+        header, list(map(row, range(model.n_states)[: options.rows])), model.n_states
+    )
+
+
+def _fields(solution: jm.Solution) -> dict[str, np.ndarray]:
+    fields = {name: getattr(solution, name) for name in ("value", "lower", "upper", "bias")}
+    return {name: field for name, field in fields.items() if field is not None}
+
+
+def _data(
+    options: argparse.Namespace, posed: Posed, solution: jm.Solution, state: int | None
+) -> dict[str, Any]:
+    model = posed.model
+    data = {
+        "model": options.model,
+        "question": posed.words,
+        "sense": model.sense,
+        "n_states": model.n_states,
+        "status": str(solution.status),
+        "converged": bool(solution.converged),
+        "iterations": solution.iterations,
+        "solver": solution.solver,
+        "policy_loss": solution.policy_loss,
+        "initial_state": model.initial_state,
+        "result": None,
+    }
+    if state is not None:
+        fields = _fields(solution) | {"action": report.first_actions(solution)}
+        data["result"] = {"state": state} | {name: field[state] for name, field in fields.items()}
+    data |= _fields(solution) | {"policy": solution.policy}
+    if model.description.state_names is not None:
+        data["state_names"] = list(model.description.state_names)
+    if report.has_action_names(model):
+        data["policy_names"] = action_names(model.description, solution.policy)
+    return data
+
+
+def _write(
+    options: argparse.Namespace, posed: Posed, solution: jm.Solution, state: int | None
+) -> None:
+    suffix = Path(options.out).suffix.lower()
+    if suffix == ".npz":
+        jm.save(solution, options.out)
+    elif suffix == ".json":
+        report.write_json(options.out, _data(options, posed, solution, state))
+    else:
+        from jaxmdp.io.text_output import write_csv
+
+        actions = {"action": solution.policy}
+        if solution.policy.ndim == 2:
+            actions = {f"action_{step}": policy for step, policy in enumerate(solution.policy)}
+        states = np.arange(posed.model.n_states)
+        write_csv(options.out, report.csv_columns(posed.model, states, _fields(solution) | actions))
+
+
+def _plot(options: argparse.Namespace, posed: Posed, solution: jm.Solution) -> None:
+    from jaxmdp import plot
+
+    has_history = solution.history is not None and len(solution.history.width) > 0
+    has_policy = solution.policy.size > 0
+    figure, axes = report.new_figure(1 + has_policy + has_history)
+    plot.value(solution, posed.model, axes[0])
+    if has_policy:
+        plot.policy(solution, posed.model, axes[1])
+    if has_history:
+        plot.convergence(solution, axes[-1])
+    report.save_figure(figure, options.plot, f"{Path(options.model).name}: {posed.words}")
