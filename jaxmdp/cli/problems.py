@@ -23,7 +23,7 @@ def problem_names() -> list[str]:
         kind = (typing.get_args(result) or (result,))[0]
         return inspect.isclass(kind) and issubclass(kind, jm.Model)
 
-    return sorted(filter(is_finite, jm.problems.__all__))
+    return [name for name in dir(jm.problems) if not name.startswith("_") and is_finite(name)]
 
 
 def defaults(name: str) -> dict[str, Any]:

@@ -78,7 +78,7 @@ class Question:
                 raise ValueError(f"--{option} needs --{needed}")
         if not (chosen or self.problem or "discount" in self.values or options.horizon is not None):
             raise ValueError(
-                "say what to optimise: --discount D, --average, --total, --reach LABEL or --horizon N"
+                "give a criterion: --discount D, --average, --total, --reach LABEL or --horizon N"
             )
 
     def load(self, values: dict[str, Any]) -> tuple[jm.Model, jm.Criterion | None]:

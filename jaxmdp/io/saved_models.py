@@ -81,7 +81,7 @@ def put_together(meta: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Tabl
     per_entry = arrays.get("transition_rewards")
     with precision_scope():
         return Table(
-            **assembly._store(rows, rewards, validation.choose_dtype(probabilities.dtype)),
+            **assembly.store(rows, rewards, validation.choose_dtype(probabilities.dtype)),
             entry_rewards=None if per_entry is None else assembly.on_device(sign * per_entry),
             sense=meta["sense"],
             stochastic=bool(meta["stochastic"]),
