@@ -1,1 +1,4 @@
-__all__: list[str] = []
+from jaxmdp.criteria.reach import Reach
+from jaxmdp.criteria.total import Total
+
+__all__ = ["Reach", "Total"]

@@ -49,9 +49,12 @@ def attract(graph: Graph, goal: np.ndarray, allowed: np.ndarray | None = None) -
     return chosen
 
 
-def stay_within(graph: Graph, allowed: np.ndarray) -> np.ndarray:
-    """The allowed pairs after which a policy can go on taking allowed pairs, come what may."""
-    return search(graph, np.zeros(graph.n_states, bool), allowed, every=True).clear
+def stay_within(graph: Graph, allowed: np.ndarray, spared: np.ndarray | None = None) -> np.ndarray:
+    """The allowed pairs after which a policy can go on taking allowed pairs, come what may.
+
+    It need not go on from a `spared` state.
+    """
+    return search(graph, np.zeros(graph.n_states, bool), allowed, True, spared).clear
 
 
 def self_loops(graph: Graph) -> np.ndarray:

@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from scipy import sparse
 
-from jaxmdp.arrays import Array
-from jaxmdp.models.pattern import Pairs, starts_of
+from jaxmdp.arrays import Array, has_tracer
+from jaxmdp.models.pattern import Pairs, run_sums, starts_of
 from jaxmdp.models.sequential import buffer, capacity, on_host, read, write
 
 
@@ -56,6 +56,13 @@ class Graph:
     def enters(self, states: np.ndarray) -> np.ndarray:
         """Which pairs have a successor among the marked states."""
         return self.matrix @ states if states.any() else np.zeros(len(self.states), bool)
+
+    def sums(self, entries: Array) -> Array:
+        """The sum over each pair's entries, which may be traced."""
+        if has_tracer(entries):
+            n_pairs = len(self.states)
+            return jax.ops.segment_sum(entries, self.entry_pairs, n_pairs, indices_are_sorted=True)
+        return run_sums(entries, self.starts).astype(entries.dtype, copy=False)
 
     def having(self, pairs: np.ndarray) -> np.ndarray:
         """Which states have a marked pair."""

@@ -33,7 +33,7 @@ def write(array: Array, index: Array, value: Array) -> Array:
 
 def capacity(length: int) -> int:
     """A power of four with room for `length` elements and two more."""
-    return max(_SMALLEST, 4 ** (((length + 1).bit_length() + 1) // 2))
+    return max(_SMALLEST, 4 ** ((int(length + 1).bit_length() + 1) // 2))
 
 
 def buffer(size: int, dtype: Any, values: np.ndarray | None = None) -> np.ndarray:
