@@ -139,9 +139,9 @@ class _Scheme:
             sweeps.examine_average(model.bare(), durations, doubts, vector, overlap)
         )
         self.vector = vector + self.damping * float(equation.shortest) * found.best.astype(float)
-        if review and self.n >= _FIRST_BRACKET:
-            if (bracket := bracket_gain(model, criterion, doubts, self.options)) is not None:
-                self._merge(*bracket)
+        due = review and self.n >= _FIRST_BRACKET
+        if due and (bracket := bracket_gain(model, criterion, doubts, self.options)):
+            self._merge(*bracket)
         return found, found.best
 
     def _merge(self, lower: Array, upper: Array, policy_lower: Array, policy: Array) -> None:

@@ -70,12 +70,13 @@ def descend_design(
     @jax.jit
     def advance(design: Array, state: Any, vector: Array) -> Any:
         (value, (*report, vector)), slope = jax.value_and_grad(cost, has_aux=True)(design, vector)
+        sound = jnp.isfinite(slope).all()
         blocked = ((design <= low) & (slope > 0)) | ((design >= high) & (slope < 0))
         slope = jnp.where(blocked, 0, slope)
         updates, state = optimizer.update(
             slope, state, design, value=value, grad=slope, value_fn=lambda x: cost(x, vector)[0]
         )
-        return jnp.clip(design + updates, low, high), state, vector, report
+        return jnp.clip(design + updates, low, high), state, vector, report, sound
 
     trials: list[Trial] = []
     calm, unfinished = 0, "the limit was reached; raise max_designs or change the step size"
@@ -83,10 +84,10 @@ def descend_design(
         first = objective.case(design[()]).mdp
         state, vector = optimizer.init(jnp.asarray(design)), np.zeros(first.n_states, first.dtype)
         while calm < _CALM_STEPS and len(trials) < max(max_designs, 1):
-            moved, state, vector, report = advance(design, state, vector)
+            moved, state, vector, report, sound = advance(design, state, vector)
             lower, upper = np.fmax(report[0], -np.inf), np.fmin(report[1], np.inf)
             trials.append(Trial(design[()], float(lower), float(upper), int(report[2])))
-            if not np.isfinite(moved).all():
+            if not (sound and np.isfinite(moved).all()):
                 unfinished = f"the solve or its derivative failed at the design {design}"
                 break
             calm = (
