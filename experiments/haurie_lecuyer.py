@@ -4,6 +4,7 @@ A growth model with a closed form then goes through the same interface.
 """
 
 import argparse
+import dataclasses
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -82,7 +83,9 @@ def worked_example(model):
 
 
 def refined(model):
-    seconds, solution = timed(lambda: infinite.solve_continuous(model, ages(0.25, 5.5), tol=5e-4))
+    model = dataclasses.replace(model, panels=96)
+    schedule = [(ages(0.25, 5.25), 40), (ages(1 / 16, 5.25), 14)]
+    seconds, solution = timed(lambda: infinite.solve_continuous(model, schedule))
     origin, estimate = np.zeros(2), solution.estimate
     value, lower, upper = solution.value(origin), estimate.lower(origin), estimate.upper(origin)
     assert abs(value - OPTIMUM) < 1e-4 and lower < OPTIMUM < upper and estimate.width < 0.0023
@@ -98,7 +101,7 @@ def refined(model):
 def figure_two(solution, path):
     from matplotlib.figure import Figure
 
-    axis = np.linspace(0, 8, 161)
+    axis = np.linspace(0, 8, 129)
     oldest, second = np.meshgrid(axis, axis)
     inside, replaced = oldest >= second, np.full(oldest.shape, np.nan)
     states = np.stack([oldest[inside], second[inside]], 1)

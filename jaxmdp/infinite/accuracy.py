@@ -14,7 +14,7 @@ from jaxmdp.errors import ModelError
 from jaxmdp.infinite.approximation import Approximation, Grid
 from jaxmdp.infinite.assumptions import Contracting, Residuals
 from jaxmdp.infinite.iterate import Iterate, constant, name_state
-from jaxmdp.infinite.numerics import in_blocks
+from jaxmdp.infinite.numerics import QUICKLY, in_blocks
 from jaxmdp.infinite.process import Process
 
 _ROUNDINGS = 1 << 20
@@ -33,7 +33,7 @@ def _refuse(model: Process, states: np.ndarray, wrong: np.ndarray, fault: str) -
         raise ModelError(f"{name_state(model, states[np.argmax(wrong)])}: {fault}")
 
 
-@jax.jit(static_argnums=0)
+@jax.jit(static_argnums=0, compiler_options=QUICKLY)
 def _one_step(model: Process, states: Array) -> tuple[Array, ...]:
     """For each state's decisions: costs, discounts and the weight outside the box; the best cost."""
     low, high = _box(model)

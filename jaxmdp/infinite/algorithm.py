@@ -99,7 +99,7 @@ class _Run:
         return Status.MAX_ITERATIONS
 
     def adapt(self, approximation: Approximation, max_nodes: int) -> Status:
-        """Halve the grid's spacing whenever its error keeps the bounds from the goal."""
+        """Refine the grid, or the operator, whenever its error keeps the bounds from the goal."""
         target, best, futile = 0.25, math.inf, 0
         while True:
             settled = self.settle(approximation, target)
@@ -115,9 +115,14 @@ class _Run:
                 continue
             error = residuals.below + residuals.above
             best, futile = min(best, error), 0 if error < 0.9 * best else futile + 1
-            approximation = approximation.refined(2)
+            finer, _ = self.old.stages(self.operator, self.new.approximation.nodes)
+            inexact = abs(finer - self.new.values).max()
+            if inexact <= 0.75 * error:
+                approximation = approximation.refined(2)
             if len(approximation.nodes) > max_nodes or futile >= 2:
                 return Status.STALLED
+            if inexact > 0.25 * error:
+                self.model, self.operator = self.operator, self.errors.operator(self.operator)
             target = max(0.25, lasting / 32) if lasting < math.inf else 0.25
 
     def solution(self, status: Status) -> ContinuousSolution:
@@ -139,6 +144,7 @@ class _Run:
         return ContinuousSolution(
             self.operator,
             (),
+            0.0 if self.model.exact else math.inf,
             width=self.terms.high - self.terms.low,
             policy_loss=math.inf,
             status=None if met else status,

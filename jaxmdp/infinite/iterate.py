@@ -10,7 +10,7 @@ import numpy as np
 from jaxmdp.arrays import Array
 from jaxmdp.errors import ModelError
 from jaxmdp.infinite.approximation import Approximation
-from jaxmdp.infinite.numerics import in_blocks
+from jaxmdp.infinite.numerics import QUICKLY, in_blocks
 from jaxmdp.infinite.process import Process, Value
 
 
@@ -18,23 +18,27 @@ def _value(model: Process, approximation: Approximation, coefficients: Any, stat
     costs, moved = model.openings(state)
     stages = jax.vmap(lambda after: approximation.evaluate(coefficients, after))(moved)
     terms = model.assumption.terms(model.sign)
-    return jnp.clip(functools.reduce(jnp.minimum, costs + stages), terms.low, terms.high)
+    return jnp.clip((costs + stages).min(), terms.low, terms.high)
 
 
-@jax.jit(static_argnums=(0, 1))
+@jax.jit(static_argnums=(0, 1), compiler_options=QUICKLY)
 def _values(
     model: Process, approximation: Approximation, coefficients: Any, states: Array
 ) -> Array:
     return jax.vmap(functools.partial(_value, model, approximation, coefficients))(states)
 
 
-@jax.jit(static_argnums=(0, 1))
 def _stages(model: Process, approximation: Approximation, coefficients: Any, states: Array) -> Any:
     value = functools.partial(_value, model, approximation, coefficients)
     return jax.vmap(lambda state: model.best(value, state))(states)
 
 
-@jax.jit(static_argnums=0)
+_many_stages = jax.jit(_stages, static_argnums=(0, 1))
+_few_stages = jax.jit(_stages, static_argnums=(0, 1), compiler_options=QUICKLY)
+_FEW_NODES = 300
+
+
+@jax.jit(static_argnums=0, compiler_options=QUICKLY)
 def _openings(model: Process, states: Array) -> tuple[Array, Array]:
     return jax.vmap(model.openings)(states)
 
@@ -44,7 +48,7 @@ def constant(level: Array) -> Value:
     return lambda state: jnp.asarray(level, state.dtype)
 
 
-@jax.jit(static_argnums=0)
+@jax.jit(static_argnums=0, compiler_options=QUICKLY)
 def _discounts(model: Process, states: Array, actions: Array) -> Array:
     def discount(state: Array, action: Array) -> Array:
         costs = jax.vmap(lambda level: model.cost(constant(level), state, action))(jnp.arange(2.0))
@@ -105,7 +109,8 @@ class Iterate(NamedTuple):
 
     def stages(self, model: Process, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The best cost of a stage from each state, and its action."""
-        costs, actions = self._over(_stages, model, states)
+        call = _few_stages if len(self.values) <= _FEW_NODES else _many_stages
+        costs, actions = self._over(call, model, states)
         if not np.isfinite(costs).all():
             at = int(np.argmin(np.isfinite(costs)))
             raise ModelError(

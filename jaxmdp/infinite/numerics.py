@@ -14,6 +14,8 @@ _GOLDEN = (3 - 5**0.5) / 2
 _GOLDEN_STEPS = 28
 """They narrow a bracket a million times, and so the error at a smooth minimum 10^12 times."""
 _BLOCK = 128
+QUICKLY = {"xla_backend_optimization_level": 0}
+"""Compiler options for code that runs too briefly to repay optimising it."""
 
 
 def polish(cost: Callable[[Array], Array], points: Array, costs: Array) -> tuple[Array, Array]:

@@ -84,7 +84,8 @@ class RenewalModel(Process):
         expected discount never exceeds 1, however steep or singular the hazards are.
         """
         shaped = state.reshape(self.state_shape)
-        before, after = (self._hazards(state, time).sum() for time in (start, end))
+        ends = jax.vmap(lambda time: self._hazards(state, time))(jnp.stack([start, end]))
+        before, after = ends.sum(1)
 
         def at(time: Array) -> tuple[Array, Array, Array]:
             hazards, rates = jax.jvp(lambda t: self._hazards(state, t), (time,), (1 + 0 * time,))
@@ -93,7 +94,7 @@ class RenewalModel(Process):
             outcomes = self._costs(costs) + jax.vmap(value)(successors)
             density = jnp.exp(before - hazards.sum()) * jnp.clip(jnp.nan_to_num(rates), 0, 1e30)
             # Where every node misses a jump in the hazards, the event that jumps takes the chance.
-            density += 1e-30 * (self._hazards(state, end) - self._hazards(state, start))
+            density += 1e-30 * (ends[1] - ends[0])
             discount = jnp.exp(-self.interest * time)
             flow = 0.0 if self.flow is None else self._costs(self.flow(shaped, time))
             flowing = discount * jnp.exp(-hazards.sum()) * flow

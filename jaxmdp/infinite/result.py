@@ -13,7 +13,7 @@ from jaxmdp.arrays import Array, is_traced
 from jaxmdp.errors import ModelError
 from jaxmdp.infinite.assumptions import Margins, Residuals
 from jaxmdp.infinite.iterate import Iterate, name_state
-from jaxmdp.infinite.numerics import in_blocks
+from jaxmdp.infinite.numerics import QUICKLY, in_blocks
 from jaxmdp.infinite.process import Process
 from jaxmdp.models import validation
 from jaxmdp.solution import Status
@@ -68,6 +68,7 @@ class _Enclosure:
 
     _model: Process
     _evidence: tuple[Evidence, ...]
+    _operator_error: float = 0.0
 
     def _costs(self, state: Array) -> tuple[Array, Array]:
         terms = self._model.assumption.terms(self._model.sign)
@@ -87,19 +88,17 @@ class _Enclosure:
             costs = self._model.scan(lambda after: self._costs(after)[0], moved)
             return jnp.where(opening == jnp.inf, opening, opening + costs)
 
-        costs, (low, high) = jax.vmap(totals)(*self._model.openings(state)), self._costs(state)
+        costs, (_, high) = jax.vmap(totals)(*self._model.openings(state)), self._costs(state)
         terms = self._model.assumption.terms(self._model.sign)
-        error = 1e-9 * max(-terms.low, terms.high)
-        if self._evidence:
-            error += self._operator_error
-        active = costs <= high + error
+        # Quadrature has an error that only the user can bound.
+        error = 1e-9 * max(-terms.low, terms.high) + self._operator_error
+        active = (costs < jnp.inf) & (costs <= high + error)
         return active[0] if self._model.interventions is None else active
 
-    _operator_error: float = 0.0
-
     @functools.cached_property
-    def _compiled(self) -> tuple[Any, Any]:
-        return jax.jit(jax.vmap(self._costs)), jax.jit(jax.vmap(self._survivors))
+    def _compiled(self) -> tuple[Any, ...]:
+        functions = (self._costs, self._survivors)
+        return tuple(jax.jit(jax.vmap(each), compiler_options=QUICKLY) for each in functions)
 
     def _bounds(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
         call = functools.partial(in_blocks, self._compiled[0])
