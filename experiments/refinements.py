@@ -1,4 +1,4 @@
-"""Refinements skipped when rewards are optimisation problems (Federgruen and Schweitzer, Example 1).
+"""Work saved when rewards are optimisation problems (Federgruen and Schweitzer, Example 1).
 
 A reservoir releases k units, which are shared among users with benefits w log(1 + x). The weights
 depend on the level. The best sharing is found by bisection on the price of water: any price gives

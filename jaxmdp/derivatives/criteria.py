@@ -9,8 +9,11 @@ from jaxmdp.arrays import Array, as_array
 from jaxmdp.criteria.average import Average
 from jaxmdp.criteria.base import Criterion, Equation
 from jaxmdp.criteria.discounted import Discounted
+from jaxmdp.criteria.ending import state_set
+from jaxmdp.criteria.reach import Reach
 from jaxmdp.criteria.soft import Soft
-from jaxmdp.derivatives.fixed_point import discounted_value
+from jaxmdp.criteria.total import Total
+from jaxmdp.derivatives.fixed_point import discounted_value, reach_value, total_value
 from jaxmdp.derivatives.gain import gain_and_bias
 from jaxmdp.derivatives.linear import only_if
 from jaxmdp.driver import bare
@@ -25,7 +28,14 @@ def differentiable_answer(
 ) -> Answer:
     """Arrays with the derivatives of the solution's fields of these names, in the caller's sign."""
     choice = jnp.maximum(model.to_choice(policy), 0)
-    value = model.sign * jnp.where(jnp.isfinite(value), value, 0)
+    finite = jnp.isfinite(value)
+    value = model.sign * jnp.where(finite, value, 0)
+    if isinstance(criterion, Total):
+        ended = state_set(model, criterion.target, "target") | ~finite
+        return {"value": model.sign * total_value(model.bare(), choice, value, ended)}
+    if isinstance(criterion, Reach):
+        sets = (state_set(model, getattr(criterion, name), name) for name in ("target", "avoid"))
+        return {"value": model.sign * reach_value(model.bare(), choice, value, *sets)}
     if isinstance(criterion, Average):
         return _average(model, criterion, choice, solved)
     bind = criterion.bind if isinstance(criterion, Discounted) else criterion.equation
@@ -49,7 +59,7 @@ def _average(model: Model, criterion: Average, choice: Array, solved: Array) -> 
     durations = as_array(1 if criterion.durations is None else criterion.durations, model.dtype)
     if durations.ndim:
         durations = model.pick(model.to_pairs(durations), choice)
-    gain, bias, endings = gain_and_bias(model.bare(), choice, durations, solved)
+    gain, (bias,), endings = gain_and_bias(model.bare(), choice, durations, solved, 0)
     # The relative values of different classes are not tied to one another.
     defined = endings == 1
     if not model.stochastic:

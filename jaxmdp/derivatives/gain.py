@@ -20,13 +20,14 @@ from jaxmdp.derivatives.linear import solve_linear
 from jaxmdp.models.base import Model
 
 
-@jax.jit
+@jax.jit(static_argnames="order")
 def gain_and_bias(
-    model: Model, choice: Array, durations: Array, solved: Array
-) -> tuple[Array, Array, Array]:
-    """The gain, the bias whose long-run mean is zero, and the number of ways to end.
+    model: Model, choice: Array, durations: Array, solved: Array, order: int
+) -> tuple[Array, list[Array], Array]:
+    """The gain, the bias followed by `order` Laurent terms, and the number of ways to end.
 
-    Each recurrent class is one way, and stopping is another. Unless `solved`, no work is done.
+    The bias has a long-run mean of zero, and each term is the bias of the one before, negated.
+    Each recurrent class is one way to end, and stopping is another.
     """
     frozen, dtype = lax.stop_gradient(model).follow(choice).expect, model.dtype
     ending = distances(frozen, may_stop(model, frozen), dtype) >= 0
@@ -45,14 +46,21 @@ def gain_and_bias(
         def operator(y: Array) -> Array:
             return jnp.where(core, pace * (y - chain.expect(y)) + take(y, anchors), y)
 
-        return solve_linear(operator, jnp.where(core, pace * rewards, 0))
+        return jnp.where(core, solve_linear(operator, jnp.where(core, pace * rewards, 0)), 0)
 
     def extend(on_core: Array, rewards: Array) -> Array:
         on_core = jnp.where(core, on_core, 0)
         right = jnp.where(core | ~solved, 0, rewards + chain.expect(on_core))
-        return on_core + solve_linear(lambda x: x - jnp.where(core, 0, chain.expect(x)), right)
+        rest = solve_linear(lambda x: x - jnp.where(core, 0, chain.expect(x)), right)
+        return jnp.where(core, on_core, rest)
+
+    def centred(relative: Array, rewards: Array) -> Array:
+        mean = take(on_classes(relative * durations), anchors) / shortest
+        return extend(relative - mean, rewards)
 
     relative = on_classes(chain.rewards)
     gain = extend(take(relative, anchors) / shortest, jnp.zeros_like(relative))
-    mean = take(on_classes(relative * durations), anchors) / shortest
-    return gain, extend(relative - mean, chain.rewards - gain * durations), count
+    terms = [centred(relative, chain.rewards - gain * durations)]
+    for _ in range(order):
+        terms.append(centred(on_classes(-terms[-1]), -terms[-1]))
+    return gain, terms, count

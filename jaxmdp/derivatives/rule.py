@@ -42,7 +42,7 @@ def with_derivatives(model: Model, criterion: Criterion, solution: Solution) -> 
         return solution
     traced = {index: leaves[index] for index in places}
     concrete = [None if index in traced else leaf for index, leaf in enumerate(leaves)]
-    names = ("value", "lower", "upper", "bias", "log_probabilities")
+    names = ("value", "lower", "upper", "bias", "terms", "log_probabilities")
     found = {name: part for name in names if (part := getattr(solution, name, None)) is not None}
     # At the floor of the precision the policy is as good as any that can be told from it.
     solved = (solution.status == int(Status.CONVERGED)) | (
