@@ -8,8 +8,9 @@ from scipy import sparse
 
 from jaxmdp.arrays import Array, as_array, has_tracer, pytree, static
 from jaxmdp.criteria import lifetime, sojourn
-from jaxmdp.criteria.base import Criterion, Equation, Runner
+from jaxmdp.criteria.base import Criterion, Runner
 from jaxmdp.criteria.contraction import Contraction, with_rates
+from jaxmdp.criteria.soft import soften
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
@@ -49,9 +50,9 @@ class Discounted(Criterion):
         """
         return cls(sojourn.discount(interest, times, law), per=per)
 
-    def equation(self, model: Model) -> Equation:
+    def equation(self, model: Model) -> Contraction:
         """The equation under the given weights. Only `solve` looks for others."""
-        return self._finished(_checked(*with_rates(self.bind(model))))
+        return self._finished(_checked(*with_rates(self._plain(model))))
 
     def solve(self, model: Model, run: Runner) -> Solution:
         equation, late = self.contraction(model, run)
@@ -63,7 +64,7 @@ class Discounted(Criterion):
 
         The flag says that time ran out first, and the equation then proves nothing.
         """
-        equation, highest = with_rates(self.bind(model))
+        equation, highest = with_rates(self._plain(model))
         if self.weights is not None or equation.uniform or self._plainly_contracts(model):
             return _checked(equation, highest), False
         wanted = lifetime.wants_weights(equation.rates, model.dtype)
@@ -88,11 +89,14 @@ class Discounted(Criterion):
             return False
         return bool(np.max(discount) <= 0.98 or (np.ndim(discount) == 0 and discount <= 0.9999))
 
-    def _finished(self, equation: Contraction) -> Equation:
-        return equation
+    def _finished(self, equation: Contraction) -> Contraction:
+        return equation if self.temperature is None else soften(equation, self.temperature)
 
     def bind(self, model: Model) -> Contraction:
         """The equation before its rates are measured. It need not contract."""
+        return self._finished(self._plain(model))
+
+    def _plain(self, model: Model) -> Contraction:
         weights, one = self._weights(model), np.ones((), model.dtype)
         discount = self.discount
         if callable(discount) or sparse.issparse(discount):
