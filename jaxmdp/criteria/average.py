@@ -1,19 +1,30 @@
 """The long-run reward per step, or per unit of time. Its bounds are in `gain.py`."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.arrays import Array, as_array, has_tracer, pytree
+from jaxmdp.arrays import Array, allowance, as_array, has_tracer, pytree
 from jaxmdp.criteria.base import Criterion, Runner
+from jaxmdp.criteria.coupling import coupling_steps
 from jaxmdp.criteria.drift import settle
 from jaxmdp.criteria.gain import Gain
+from jaxmdp.criteria.multichain import Stages
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Block, Model
+from jaxmdp.models.graph import end_components
+from jaxmdp.models.graph_search import Graph
+from jaxmdp.models.pattern import Pairs
+from jaxmdp.models.restricted import Restricted
+from jaxmdp.models.table import Table
 from jaxmdp.solution import Solution
+
+_SMALL = 20_000
+"""Models up to this many transitions share compiled code whether or not the test applies."""
 
 
 @pytree
@@ -52,7 +63,49 @@ class Average(Criterion):
         return Gain(model, shortest.min(), durations, leaks=leaks)
 
     def solve(self, model: Model, run: Runner) -> Solution:
-        return settle(self.equation(model), run)
+        solution = self.solve_in_stages(model, run)[0]
+        first = solution.bias[0] if model.stochastic else 0
+        return dataclasses.replace(solution, bias=solution.bias - first)
+
+    def solve_in_stages(self, model: Model, run: Runner) -> tuple[Solution, Stages | None]:
+        """The solution, and the stages behind it if the gain may differ between states."""
+        equation, pairs = self.equation(model), table_pairs(model)
+        if pairs is None:
+            return settle(equation, run), None
+        components = end_components(Graph.of(pairs))
+        if components.count > 1 or not model.stochastic:
+            stages = Stages(equation, pairs, components, run)
+            return stages.solve(), stages
+        if run.options.eliminate and not has_tracer(
+            pairs.probabilities, model.accuracy.expectation
+        ):
+            equation = _with_permanent_test(equation, pairs)
+        return settle(equation, run), None
+
+
+def table_pairs(model: Model) -> Pairs | None:
+    """The lists of a stored table whose pattern is known. Other forms are never multiplied out."""
+    stored = isinstance(model.base if isinstance(model, Restricted) else model, Table)
+    return model.pairs() if stored else None
+
+
+def _with_permanent_test(equation: Gain, pairs: Pairs) -> Gain:
+    model, steps = equation.model, np.inf
+    if len(pairs.states) > model.n_states:
+        roundings = np.asarray(model.accuracy.expectation)
+        steps = coupling_steps(pairs, float(allowance(roundings, model.dtype)))
+    if steps == np.inf and model.work.sweep > _SMALL:
+        return equation
+    coupling = as_array(steps, model.dtype)
+    if equation.pair_data is not None:
+        longest = _longest(model.bare(), equation.pair_data)
+        coupling = coupling * as_array(longest) / equation.shortest
+    return dataclasses.replace(equation, coupling=coupling)
+
+
+@jax.jit
+def _longest(model: Model, durations: Array) -> Array:
+    return jnp.where(model.admissible(), durations, 0).max()
 
 
 @jax.jit

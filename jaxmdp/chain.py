@@ -1,0 +1,121 @@
+"""The Markov chain of one policy: its classes, periods and long-run distributions."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxmdp.arrays import is_traced, precision_scope
+from jaxmdp.criteria.average import Average
+from jaxmdp.errors import ModelError
+from jaxmdp.models import validation
+from jaxmdp.models.base import Model
+from jaxmdp.models.poisson import PoissonSystem, as_chain
+
+
+class PolicyChain:
+    """A model under a policy `[S]`, analysed on the host with sparse matrices.
+
+    Classes and periods are exact. Distributions come from a linear solve in float64, and carry
+    no bound. With `durations`, as for `Average`, they are shares of time and not of steps.
+    """
+
+    def __init__(self, mdp: Model, policy: Any, *, durations: Any = None) -> None:
+        if is_traced(mdp, policy, durations):
+            raise ModelError("PolicyChain needs a concrete call; use it outside jit, vmap and grad")
+        policy, n = validation.integers(policy, "policy"), mdp.n_states
+        if policy.shape != (n,):
+            raise ModelError(f"policy has shape {policy.shape}; expected ({n},)")
+        with precision_scope():
+            choice = np.asarray(mdp.to_choice(policy))
+            rewards = np.asarray(mdp.follow(np.maximum(choice, 0)).rewards)
+            validation.refuse(
+                (choice < 0) | (rewards == -np.inf),
+                lambda state: (
+                    f"state {state}, action {policy[state]}: the policy takes an action "
+                    "that is not admissible"
+                ),
+            )
+            times = np.asarray(Average(durations).equation(mdp).durations(choice), float)
+            matrix = _matrix(mdp, policy, choice)
+        self._n, self._chain = n, as_chain(matrix, not mdp.stochastic)
+        times = np.append(np.broadcast_to(times, n), np.ones(self._chain.shape[0] - n))
+        self._system = PoissonSystem(self._chain, times)
+
+    def __repr__(self) -> str:
+        transient = np.count_nonzero(self.classes < 0)
+        return f"PolicyChain({self._n} states, {self.n_classes} classes, {transient} transient)"
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        """The transition probabilities, `[S, S]`."""
+        return self._chain[: self._n, : self._n]
+
+    @property
+    def classes(self) -> np.ndarray:
+        """`[S]`: each state's recurrent class, or -1. They are in the order of their first states."""
+        return self._system.classes[: self._n].copy()
+
+    @property
+    def n_classes(self) -> int:
+        """The number of recurrent classes. It is zero if the process is sure to stop."""
+        return int(self.classes.max()) + 1
+
+    @functools.cached_property
+    def periods(self) -> np.ndarray:
+        """The period of each class: the greatest common divisor of the lengths of its cycles."""
+        if not self.n_classes:
+            return np.zeros(0, np.int64)
+        classes, matrix = self.classes, self.matrix
+        depth = csgraph.dijkstra(matrix, indices=self._firsts(), unweighted=True, min_only=True)
+        tails = np.repeat(np.arange(self._n), np.diff(matrix.indptr))
+        inside = classes[tails] >= 0
+        tails, heads = tails[inside], matrix.indices[inside]
+        periods = np.zeros(self.n_classes, np.int64)
+        np.gcd.at(periods, classes[tails], (depth[tails] + 1 - depth[heads]).astype(np.int64))
+        return periods
+
+    @functools.cached_property
+    def stationary(self) -> np.ndarray:
+        """`[S]`: the stationary distribution of each class, side by side, and zero elsewhere.
+
+        It sums to `n_classes`.
+        """
+        start = np.zeros(self._chain.shape[0])
+        start[self._firsts()] = 1
+        return self._system.occupation(start)[: self._n]
+
+    def limiting(self, initial: Any) -> np.ndarray:
+        """`[S]`: the long-run share of each state, from a state or a distribution `[S]`.
+
+        It is the limit of the averages over time, which exists for periodic chains too. What it
+        lacks of 1 is the probability of stopping.
+        """
+        initial, start = np.asarray(initial), np.zeros(self._chain.shape[0])
+        if initial.shape == () and initial.dtype.kind in "iu" and 0 <= initial < self._n:
+            start[initial] = 1
+        elif initial.shape == (self._n,) and (initial >= 0).all() and abs(initial.sum() - 1) < 1e-5:
+            start[: self._n] = initial / initial.sum(dtype=float)
+        else:
+            raise ModelError(
+                f"initial must be a state below {self._n}, or {self._n} probabilities that sum to 1"
+            )
+        return self._system.occupation(start)[: self._n]
+
+    def _firsts(self) -> np.ndarray:
+        numbers, firsts = np.unique(self.classes, return_index=True)
+        return firsts[numbers >= 0]
+
+
+def _matrix(mdp: Model, policy: np.ndarray, choice: np.ndarray) -> Any:
+    if (matrix := mdp.policy_matrix(choice)) is not None:
+        return matrix
+    if (pairs := mdp.pairs()) is None:
+        raise ModelError(
+            "the policy's transitions are not stored and are too many to list; "
+            "use simulate for this model, or give it more memory"
+        )
+    pairs = pairs.select(policy[pairs.states] == pairs.actions)
+    return sparse.csr_array((pairs.probabilities, pairs.successors, pairs.starts), 2 * choice.shape)
