@@ -55,7 +55,7 @@ class PolicyChain:
 
     @property
     def classes(self) -> np.ndarray:
-        """`[S]`: each state's recurrent class, or -1. They are in the order of their first states."""
+        """`[S]`: each state's recurrent class, or -1. They are ordered by their first states."""
         return self._system.classes[: self._n].copy()
 
     @property
