@@ -25,10 +25,10 @@ class Listed(NamedTuple):
         order = np.lexsort((-q, self.states))
         return order[np.searchsorted(self.states[order], np.arange(self.transitions.shape[1]))]
 
-    def optimum(self, discount):
+    def optimum(self, discount, start=0.0):
         """Policy iteration with a sparse LU."""
         n = self.transitions.shape[1]
-        value, discount = np.zeros(n), np.broadcast_to(discount, self.rewards.shape)
+        value, discount = np.zeros(n) + start, np.broadcast_to(discount, self.rewards.shape)
         while True:
             q = self.q_values(discount, value)
             rows = self.best_pairs(q)

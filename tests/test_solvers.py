@@ -36,8 +36,7 @@ def test_the_default_crosses_a_wide_grid_in_few_sweeps():
     data = Listed(states, actions, matrix, -costs)
     solution = jm.solve(data.model(), jm.Discounted(0.999))
     assert solution.iterations < 30
-    q = data.q_values(0.999, solution.value)
-    np.testing.assert_allclose(q[data.best_pairs(q)], solution.value, atol=1e-8, rtol=0)
+    assert_encloses(solution, data.optimum(0.999, solution.value))
 
 
 @pytest.mark.parametrize("varying", [False, True])

@@ -41,6 +41,7 @@ def test_replace_takes_the_callers_layout(form, x64):
 
     np.testing.assert_allclose(q_values(mdp, rewards, matrix.data), expected, atol=1e-13)
     np.testing.assert_allclose(q_values(mdp, rewards, matrix), expected, atol=1e-13)
+    assert matrix.nnz == data.transitions.nnz, "the caller's repeated entries were merged"
     np.testing.assert_allclose(jax.jit(q_values)(mdp, rewards, matrix.data), expected, atol=1e-13)
 
 

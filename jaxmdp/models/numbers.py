@@ -53,7 +53,7 @@ def entry_values(pattern: Pattern, values: Any, name: str, only_pattern: bool = 
     if values.shape != matrix_shape or pattern.successors is None:
         raise ModelError(f"{name} has shape {values.shape}; expected {pattern.entry_shape}")
     rows, columns = np.repeat(pattern.sources, pattern.widths), np.maximum(pattern.successors, 0)
-    values = sparse.csr_array(values) if sparse.issparse(values) else values
+    values = sparse.csr_array(values, copy=True) if sparse.issparse(values) else values
     found = values[rows, columns]
     if only_pattern:
         # An entry that the pattern lists twice must not count twice.

@@ -67,7 +67,7 @@ class ModifiedPolicyIteration(Solver):
         changed = (sweep.choice != state.choice).sum(dtype=jnp.int32).astype(dtype) / len(residual)
         strikes = jnp.where(error < state.least, 0, state.strikes + 1)
 
-        limit = self._limit(equation, state, (changed < 1e-3) & (error < 2 * state.left))
+        limit = self._limit(equation, state, error < 1.5 * state.left)
         reduction = jnp.maximum(jnp.minimum(changed / 4, 0.1), sweep.shrink / 4)
         target = error * jnp.maximum(reduction, 4 * jnp.finfo(dtype).eps)
         if self.sweeps is not None:
