@@ -87,7 +87,7 @@ class Discounted(Criterion):
         discount = self.discount
         if callable(discount) or sparse.issparse(discount) or has_tracer(discount):
             return False
-        return bool(np.max(discount) <= 0.98 or (np.ndim(discount) == 0 and discount <= 0.9999))
+        return bool(np.max(discount) <= 1 - 1.1 * lifetime.nearness(model.dtype))
 
     def _finished(self, equation: Contraction) -> Contraction:
         return equation if self.temperature is None else soften(equation, self.temperature)

@@ -84,12 +84,17 @@ def _longest_lived(equation: _Lifetime, vector: Array) -> Array:
     return equation._witness(vector, equation._carry(vector)[0])[0].argmax()
 
 
+def nearness(dtype: Any) -> float:
+    """How near to 1 a rate must be for weights to be worth a search."""
+    return unit_roundoff(dtype) ** 0.25
+
+
 def wants_weights(rates: Rates, dtype: Any) -> Array:
     """Whether some rate is 1 or more, or so near 1 that weights may be needed to close the bounds.
 
     No lifetime is shorter than 1 / (1 - rho_lo), so nothing is gained if all rates are that near.
     """
-    near = (rates.gap < unit_roundoff(dtype) ** 0.25) & (1 - rates.low > _WORTHWHILE * rates.gap)
+    near = (rates.gap < nearness(dtype)) & (1 - rates.low > _WORTHWHILE * rates.gap)
     return (rates.gap <= 0) | near
 
 
