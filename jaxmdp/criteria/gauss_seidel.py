@@ -62,6 +62,12 @@ class Part:
         numbers = (buffer(sizes[1], np.float64, x) for x in (matrix.data, rewards, raises))
         self._arrays = (*indices, *numbers)
 
+    def is_acyclic(self) -> bool:
+        """Whether every state leads only to earlier ones, so that one pass solves the block."""
+        columns, widths = self.matrix.indices, np.diff(self.matrix.indptr[self.firsts])
+        owners = np.repeat(np.arange(self.n_states, dtype=np.int32), widths)
+        return bool(((columns < owners) | (columns == self.n_states)).all())
+
     def passes(self, start: Iterate, count: int) -> Iterate:
         """So many Gauss-Seidel passes over the states in their order."""
         n = self.n_states

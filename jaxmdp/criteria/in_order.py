@@ -25,9 +25,12 @@ from jaxmdp.solution import Solution, Status
 
 _BLOCK = 30_000
 """Small components are joined into blocks of about this many states."""
-_PASSES = 8
+_PASSES = 3
 _MOST_ROUNDS = 500
 _MOST_FAILURES = 8
+_MOST_IDLE = 4
+_MARGIN = {4: 4, 8: 32}
+"""By the bytes of a number: a raise as a multiple of the rounding error."""
 
 
 def solve_in_order(
@@ -64,7 +67,8 @@ class _Work:
         loops: bool,
     ) -> None:
         self.graph, self.matrix, self.rewards, self.options = graph, matrix, rewards, options
-        self.rate = 4 * float(allowance(accuracy.expectation + accuracy.reward + 4, rewards.dtype))
+        rounding = allowance(accuracy.expectation + accuracy.reward + 4, rewards.dtype)
+        self.rate = _MARGIN[rewards.itemsize] * float(rounding)
         self.least_raise = 4 * float(accuracy.reward_error) + underflow(rewards.dtype) ** 0.75
         self.value, self.weights, self.size = np.zeros((3, graph.n_states))
         self.choice, self.rounds, self.status = graph.firsts[:-1].copy(), 1, Status.CONVERGED
@@ -75,10 +79,13 @@ class _Work:
         graph, n_states = self.graph, self.graph.n_states
         links = (np.ones(self.matrix.nnz), graph.successors.copy(), graph.starts[graph.firsts])
         labels = strong_components(sparse.csr_array(links, (n_states, n_states)))
-        # Within a component, the states that are nearest to an end come first.
-        found = search(graph, self.escape >= 0, None, every=False)
-        self.escape[found.order] = np.maximum(found.through, self.escape[found.order])
-        near = np.concatenate([found.order, np.flatnonzero(~found.found)]).astype(np.int32)
+        # Within a component the states nearest to an end come first. Short of a search for those,
+        # a model that was explored from its start lists them last.
+        near = np.arange(n_states, dtype=np.int32)[::-1]
+        if self.loops:
+            found = search(graph, self.escape >= 0, None, every=False)
+            self.escape[found.order] = np.maximum(found.through, self.escape[found.order])
+            near = np.concatenate([found.order, np.flatnonzero(~found.found)]).astype(np.int32)
         places = (labels[near], np.arange(n_states, dtype=np.int32))
         grouped = sparse.csr_array((near, places), (labels.max() + 1, n_states))
         edges = grouped.indptr
@@ -119,7 +126,9 @@ class _Work:
         """Passes for as long as they converge fast, and otherwise exact evaluations."""
         zeros, initial = np.zeros(len(states)), self.options.initial
         now = part.passes(Iterate(zeros if initial is None else initial[states], zeros, zeros), 1)
-        evaluated, before, failures, repeats = None, np.inf, 0, 0
+        if part.is_acyclic():
+            return now
+        exact, before, failures, idle = None, np.inf, 0, 0
         for rounds in range(1, _MOST_ROUNDS):
             self.rounds = max(self.rounds, rounds)
             old, now = now, part.passes(now, 1)
@@ -133,15 +142,19 @@ class _Work:
                 return now
             distance = change.sum()
             now = part.passes(now, _PASSES << failures)
-            if evaluated is None and distance < before / 30:
+            if exact is None and (rounds == 1 or distance < before / 30):
                 before = distance
                 continue
             choice = self._ending(part, states, pairs, now.choice) if self.loops else now.choice
-            repeats = repeats + 1 if np.array_equal(choice, evaluated) else 0
-            if repeats > 2:
+            if (better := part.evaluate(choice)) is None:
+                failures += 1
+                continue
+            if exact is not None:
+                gain = (better.value - exact.value) + (better.weights - exact.weights)
+                idle = 0 if (gain > better.weights / 16).any() else idle + 1
+            now = exact = better
+            if idle >= _MOST_IDLE:
                 return now
-            evaluated, exact = choice, part.evaluate(choice)
-            now, failures = exact or now, failures + (exact is None)
         self.status = Status.STALLED
         return now
 

@@ -14,6 +14,9 @@ from jaxmdp.arrays import Array, has_tracer
 from jaxmdp.models.pattern import Pairs, run_sums, starts_of
 from jaxmdp.models.sequential import buffer, capacity, on_host, read, write
 
+_WIDE = 4
+"""A layer is wide if so many like it would hold all the states."""
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Graph:
@@ -112,17 +115,24 @@ def search(
     else:
         needed = ~goal
     found = needed == 0
-    order = np.flatnonzero(found)
-    if len(order) in (0, n_states):
-        clear = allowed & ~graph.enters(found)
-        return Search(found, clear, order, np.full(len(order), -1, np.int32))
-    size, seeds = capacity(n_states), len(order)
-    fresh = buffer(capacity(n_pairs), np.int8, allowed)
-    lists = (fresh, buffer(size, np.int32, needed), buffer(size, np.int32, order))
-    fresh, order, through, count = on_host(_search, *graph.backward, *lists, np.int32(seeds))
-    order, through = order[:count], through[:count].copy()
-    found[order], through[:seeds] = True, -1
-    return Search(found, fresh[:n_pairs] > 0, order, through)
+    layers, through = [np.flatnonzero(found)], [np.full(np.count_nonzero(found), -1, np.int32)]
+    # A wide layer is cheaper to take at once than from the worklist.
+    while _WIDE * len(layers[-1]) > n_states:
+        hit = allowed & graph.enters(found)
+        allowed = allowed & ~hit
+        pairs = np.flatnonzero(hit & ~found[graph.states])
+        needed = needed - np.bincount(graph.states[pairs], minlength=n_states)
+        layers.append(np.flatnonzero((needed <= 0) & ~found))
+        through.append(graph.first(hit)[layers[-1]])
+        found[layers[-1]] = True
+    if seeds := len(layers[-1]):
+        size, fresh = capacity(n_states), buffer(capacity(n_pairs), np.int8, allowed)
+        lists = (fresh, buffer(size, np.int32, needed), buffer(size, np.int32, layers[-1]))
+        fresh, queue, pairs, count = on_host(_search, *graph.backward, *lists, np.int32(seeds))
+        layers.append(queue[seeds:count])
+        through.append(pairs[seeds:count])
+        allowed, found[layers[-1]] = fresh[:n_pairs] > 0, True
+    return Search(found, allowed.copy(), np.concatenate(layers), np.concatenate(through))
 
 
 class _Worklist(NamedTuple):
