@@ -70,7 +70,13 @@ def numbers(form, seed, dtype=np.float64, mass=1):
 
 
 def build(form, params, **options):
-    options = {"params": params, "admissible": allowed, **options}
+    """Models that differ only in their params share compiled code."""
+    return first_model(form, params["law"].dtype, **options).replace(params=params)
+
+
+@functools.cache
+def first_model(form, dtype, **options):
+    options = {"params": numbers(form, 0, dtype), "admissible": allowed, **options}
     if form == "function":
         return jm.from_function(STATES, ACTIONS, EVENTS, whole, **options)
     steps = {
@@ -108,6 +114,7 @@ def constant(*_):
     return 0.875
 
 
+PLAIN = jm.ValueIteration()
 FORMS = pytest.mark.parametrize("form", ["function", "decide", "draw"])
 
 
@@ -121,8 +128,8 @@ def test_every_promise_holds_against_fractions(form, dtype, options):
         mdp, answer = build(form, params, **options), exact(form, params, constant)
         assert mdp.dtype == dtype and mdp.tabulated == (not options)
         for limit in (1, 2, None):
-            solution = jm.solve(mdp, jm.Discounted(0.875), max_iterations=limit)
-            answer.check(solution) if mdp.holds_pairs else check_bounds(solution, answer.value)
+            solution = jm.solve(mdp, jm.Discounted(0.875), PLAIN, max_iterations=limit)
+            answer.check(solution)
         assert solution.converged
 
 
@@ -130,7 +137,7 @@ def test_every_promise_holds_against_fractions(form, dtype, options):
 def test_the_table_and_the_other_sense_are_the_same_model(form):
     params = numbers(form, 0)
     mdp, answer = build(form, params).replace(sense="min"), exact(form, params, constant, "min")
-    solution = jm.solve(mdp, jm.Discounted(0.875))
+    solution = jm.solve(mdp, jm.Discounted(0.875), PLAIN)
     answer.check(solution)
     table = mdp.to_table()
     dense = np.zeros((6, ACTIONS, 6))
@@ -153,7 +160,7 @@ def test_a_discount_per_transition_leaves_the_rewards_alone(form):
     mdp, answer = build(form, params), exact(form, params, lambda s, a, event: 0.5 + event / 8)
     array = np.broadcast_to(0.5 + np.arange(EVENTS) / 8, mdp.transition_shape)
     for discount in (by_event, array):
-        solution = jm.solve(mdp, jm.Discounted(discount))
+        solution = jm.solve(mdp, jm.Discounted(discount), PLAIN)
         answer.check(solution)
         assert solution.converged
     with pytest.raises(jm.ModelError, match="event .*discount is negative"):
@@ -164,10 +171,10 @@ def test_discounts_per_state_and_pair_and_a_given_policy_in_blocks():
     params, discounts = numbers("draw", 0), np.random.default_rng(0).uniform(0.3, 0.9, (6, ACTIONS))
     mdp = build("draw", params, **SMALL_BLOCKS)
     answer = exact("draw", params, lambda state, action, _: discounts[state, action])
-    check_bounds(jm.solve(mdp, jm.Discounted(discounts)), answer.value)
+    check_bounds(jm.solve(mdp, jm.Discounted(discounts), PLAIN), answer.value)
     answer = exact("draw", params, lambda state, *_: discounts[state, 0])
     policy = params["allowed"].argmax(1)
-    solution = jm.evaluate(mdp, jm.Discounted(discounts[:, 0]), policy)
+    solution = jm.evaluate(mdp, jm.Discounted(discounts[:, 0]), policy, PLAIN)
     check_bounds(solution, answer.policy_value(policy))
     assert solution.converged
 
@@ -177,7 +184,7 @@ def test_a_deficit_is_the_probability_of_stopping(form):
     params = numbers(form, 0, mass=0.75)
     mdp = build(form, params, substochastic=True)
     answer = exact(form, params, lambda *_: 1, normalise=False)
-    answer.check(jm.solve(mdp, jm.Discounted(1.0)))
+    answer.check(jm.solve(mdp, jm.Discounted(1.0), PLAIN))
     assert mdp.pairs().stops.all()
 
     state, action, draws = 4, int(params["allowed"][4].argmax()), 40_000
@@ -200,7 +207,7 @@ def test_vmap_over_params_with_x64_off(form, options):
     @jax.jit
     @jax.vmap
     def solve(params):
-        return jm.solve(mdp.replace(params=params), jm.Discounted(0.875), jm.ValueIteration())
+        return jm.solve(mdp.replace(params=params), jm.Discounted(0.875), PLAIN)
 
     if form == "function":
         members[3]["law"][:] = 1
@@ -214,7 +221,7 @@ def test_vmap_over_params_with_x64_off(form, options):
 
 def test_a_float64_model_that_enters_jit_is_certified_in_float32():
     params = numbers("decide", 1)
-    solve = jax.jit(lambda mdp: jm.solve(mdp, jm.Discounted(0.875), jm.ValueIteration()))
+    solve = jax.jit(lambda mdp: jm.solve(mdp, jm.Discounted(0.875), PLAIN))
     solution = solve(build("decide", params))
     assert solution.value.dtype == np.float32
     exact("decide", params, constant).check(solution)
@@ -226,7 +233,7 @@ def test_the_gradient_of_the_value_matches_fractions(form, options, x64):
     mdp = build(form, params, **options)
 
     def total(real):
-        return jm.solve(mdp.replace(params=params | real), jm.Discounted(0.875)).value.sum()
+        return jm.solve(mdp.replace(params=params | real), jm.Discounted(0.875), PLAIN).value.sum()
 
     real = {name: params[name] for name in ("law", "pay", "fee")}
     gradient, step = jax.jit(jax.grad(total))(real), 2.0**-24
@@ -259,7 +266,8 @@ def test_ranges_of_states_join_up(form, x64):
         def visit(block):
             return None, block.rewards + block.expected[0]
 
-        chain = model.follow_range(first, count, jnp.asarray(choice)[first + jnp.arange(count)])
+        own = jnp.asarray(choice)[first + jnp.arange(count, dtype=np.int32)]
+        chain = model.follow_range(first, count, own)
         q = model.sweep_range(first, count, visit, [vector])[1]
         return q, chain.rewards + chain.expect(vector)
 

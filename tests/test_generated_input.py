@@ -1,5 +1,7 @@
 """Grids, and what a generated model says to bad input."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,9 +57,14 @@ def step(state, action, event, p):
     return {"stock": next(parts)}, *parts
 
 
-def model(*params, **options):
+@functools.cache
+def sound_model(**options):
     grids = {"stock": 4}, {"order": 2}, {"demand": 2}
-    return jm.from_function(*grids, step, params=np.array(params, float), **options)
+    return jm.from_function(*grids, step, params=np.array([0, 0.5, 1]), **options)
+
+
+def model(*params, **options):
+    return sound_model(**options).replace(params=np.array(params, float))
 
 
 @pytest.mark.parametrize("tabulate", [None, False])
@@ -89,7 +96,7 @@ def test_what_cannot_happen_has_no_effect():
     ):
         assert (mdp.pairs().rewards == 1).all()
         assert (5 in mdp.pairs().sources) == active
-    solution = jm.solve(mdp.replace(sense="min"), jm.Discounted(0.5))
+    solution = jm.solve(mdp.replace(sense="min"), jm.Discounted(0.5), jm.ValueIteration())
     np.testing.assert_allclose(solution.value, 2)
     assert not solution.active[2, 1]
 
@@ -124,6 +131,14 @@ def test_only_an_afterstate_that_is_reached_can_be_at_fault(tabulate):
 def test_a_result_of_the_wrong_form_is_explained(result, message):
     with pytest.raises(jm.ModelError, match=message):
         jm.from_function({"stock": 2}, 1, 1, lambda *_: result)
+
+
+def test_a_new_model_sees_what_its_function_closes_over_now():
+    def loop(state, action, event, params):
+        return state, 1.0, pay
+
+    for pay in (1.0, 2.0):
+        assert jm.from_function(1, 1, 1, loop).pairs().rewards == [pay]
 
 
 def test_steps_must_fit_together():

@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,6 +83,26 @@ def test_savings_is_the_model_of_quantecon():
         value = (utility + 0.98 * chain.P @ value.T).max(2)
     mdp = problems.savings(wealth_points=12, income_points=5)
     np.testing.assert_allclose(mdp.states.reshape(solve("savings", mdp).value), value, atol=1e-6)
+
+
+def test_savings_under_jit_has_the_slope_of_its_concrete_values(x64):
+    mdp, value = problems.savings(wealth_points=12, income_points=5), np.linspace(0, 1, 60) ** 2
+
+    def total(change):
+        params = mdp.params | {"gross_return": 1.01 + change, "law": mdp.params["law"] + change}
+        params["law"] /= 1 + 5 * change
+        return jm.bellman(mdp.replace(params=params), jm.Discounted(0.98), value).sum()
+
+    found, slope = jax.jit(jax.value_and_grad(total))(1e-3)
+    assert found == pytest.approx(total(1e-3), rel=1e-12)
+    assert slope == pytest.approx((total(1e-3 + 1e-7) - total(1e-3 - 1e-7)) / 2e-7, rel=1e-5)
+
+
+def test_stock_that_keeps_for_one_day_is_the_newsvendor_problem():
+    mdp = problems.two_products(life=1, means=(1, 1), max_orders=(2, 0), substitution=1)
+    # Demand for A is then Poisson with mean 2, and each unit must earn its cost of 0.5.
+    gain = (1 - np.exp(-2) - 0.5) + (1 - 3 * np.exp(-2) - 0.5)
+    assert solve("two_products", mdp).value == pytest.approx([gain] * 3, abs=1e-6)
 
 
 def test_inventory_and_queue_are_the_explicit_workloads():

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp.arrays import Array, as_array, take
+from jaxmdp import display
+from jaxmdp.arrays import Array, as_array, namespace, take
 from jaxmdp.errors import ModelError
 from jaxmdp.models.pattern import Pairs
 
@@ -223,7 +224,7 @@ class Model(abc.ABC):
 
     def pick(self, data: Array, choice: Array) -> Array:
         """The entries of pair data that a choice selects."""
-        return jnp.take_along_axis(data, choice[:, None], 1)[:, 0]
+        return namespace(data, choice).take_along_axis(data, choice[:, None], 1)[:, 0]
 
     def to_policy(self, choice: Array) -> Array:
         """The caller's action numbers for a choice."""
@@ -232,7 +233,7 @@ class Model(abc.ABC):
     def to_choice(self, policy: Array) -> Array:
         """The choice for a policy, with -1 where the state has no such action."""
         known = (policy >= 0) & (policy < self.pair_shape[1])
-        return as_array(known * (policy + 1) - 1, np.int32)
+        return namespace(policy).where(known, as_array(policy, np.int32), np.int32(-1))
 
     def for_solving(self) -> "Model":
         """The model as a solve should see it: in the current precision, checked if concrete."""
@@ -273,3 +274,9 @@ class Model(abc.ABC):
     def replace(self, **changes: Any) -> "Model":
         """The same pattern with other numbers."""
         raise ModelError(f"{type(self).__name__} cannot replace {', '.join(changes)}")
+
+    def __repr__(self) -> str:
+        return display.model_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.model_html(self)

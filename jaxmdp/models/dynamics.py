@@ -12,6 +12,7 @@ plain values.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -142,6 +143,18 @@ def _nothing(state: Any, action: Any, params: Any) -> tuple[dict[str, Any], floa
     return {}, 0.0
 
 
+def _fresh(function: Any) -> Callable[..., Any]:
+    """A new identity, so that JAX traces the function again and sees its present globals."""
+    if not callable(function):
+        raise ModelError(f"{function!r} is not a function; see the order of the arguments")
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    return call
+
+
 def _check_size(recipe: Recipe) -> None:
     for grid in (recipe.source.whole, recipe.actions, recipe.events):
         if grid is not None and grid.size > _MOST_POINTS:
@@ -172,9 +185,8 @@ def _build(
         raise ModelError(f"memory is {memory!r}; give a number of bytes")
     if tabulate not in (None, True, False):
         raise ModelError(f"tabulate is {tabulate!r}; use True, False or None")
-    for function in (*(recipe.function for recipe in recipes), admissible or _nothing):
-        if not callable(function):
-            raise ModelError(f"{function!r} is not a function; see the order of the arguments")
+    recipes = [dataclasses.replace(recipe, function=_fresh(recipe.function)) for recipe in recipes]
+    admissible = None if admissible is None else _fresh(admissible)
     gated = admissible is not None and recipes[0].actions is None
     if gated:
         actions = next(recipe.actions for recipe in recipes if recipe.actions)

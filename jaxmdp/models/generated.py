@@ -110,9 +110,13 @@ class Generated(Model):
 
         G and L add up the greatest mean gain and loss of each step.
         """
-        dtype, count = self.dtype, sum(stage.roundings for stage in self.stages) + 1
+        dtype, counts = self.dtype, [stage.roundings + 1 for stage in self.stages]
+        for i in range(2, len(counts)):
+            # Multiplied out on the host, the paths through several draws end in one long sum.
+            if dtype == np.float64 and sum(bool(s.recipe.events) for s in self.stages[:i]) > 1:
+                counts[i] += paths.row_width(self.stages[:i])
         paying = [i for i, stage in enumerate(self.stages) if not stage.silent]
-        own = 1 + sum(stage.roundings + 1 for stage in self.stages[: max(paying, default=0) + 1])
+        count, own = sum(counts), 1 + sum(counts[: max(paying, default=0) + 1])
         extent = sum(as_array(stage.extent) for stage in self.stages)
         xp = namespace(extent)
         cancelled = 2 * xp.min(extent) * allowance(2 * own, dtype) if own > 2 else 0
@@ -184,38 +188,15 @@ class Generated(Model):
     def _span(self, first: Array | None, count: int) -> Span:
         return Span(self.stages, self.gate, self.params, self.known, first, count)
 
-    def pick(self, data: Array, choice: Array) -> Array:
-        return namespace(data, choice).take_along_axis(data, choice[:, None], 1)[:, 0]
-
     def sample(self, key: Array, states: Array, choice: Array) -> tuple[Array, Array, Array]:
-        points, rewards = jnp.asarray(states, np.int32), jnp.zeros(len(states), self.dtype)
-        stopped, batch = jnp.zeros(len(states), bool), jnp.arange(len(states))
-        for stage, own_key in zip(
-            self.stages, jax.random.split(key, len(self.stages)), strict=True
-        ):
-            own, carried = stage.recipe.source.separate(points)
-            chosen = None if stage.recipe.actions is None else jnp.asarray(choice, np.int32)
-            if stage.recipe.function is None:
-                rows = stage.outcomes(self.params, own, chosen)
-                paid = jnp.broadcast_to(rows.rewards[..., None], rows.successors.shape)
-            else:
-                raw = stage.raw(self.params, own, chosen)
-                rows, paid = stage.judge(raw)[0], raw.rewards
-            event, ends = jnp.zeros_like(points), False
-            if rows.probabilities is not None:
-                law = rows.probabilities[:, 0]
-                deficit = jnp.zeros_like(rewards)
-                if rows.stops is not None:
-                    deficit = jnp.where(rows.stops[:, 0], jnp.maximum(1 - law.sum(1), 0), 0)
-                event = jax.random.categorical(own_key, jnp.log(jnp.c_[law, deficit]))
-                event, ends = jnp.minimum(event, law.shape[1] - 1), event == law.shape[1]
-            paid = paid[batch, 0, event]
-            if stage.recipe.function is None:
-                paid /= 1 if rows.stops is None else law.sum(1)
+        states, choice = jnp.asarray(states, np.int32), jnp.asarray(choice, np.int32)
+        points, rewards = states, jnp.zeros(len(states), self.dtype)
+        stopped, keys = jnp.zeros(len(states), bool), jax.random.split(key, len(self.stages))
+        for stage, own_key in zip(self.stages, keys, strict=True):
+            points, paid, ends = stage.draw(self.params, own_key, points, choice)
             stopped |= ends
             rewards += jnp.where(stopped, 0, paid)
-            points = stage.recipe.target.join(rows.successors[batch, 0, event], carried)
-        return jnp.where(stopped, jnp.asarray(states, np.int32), points), rewards, stopped
+        return jnp.where(stopped, states, points), rewards, stopped
 
     def in_precision(self) -> "Generated":
         """The model in the current precision.
@@ -390,10 +371,6 @@ class Generated(Model):
                 "such as a loop to itself with reward 0"
             ),
         )
-
-    def __repr__(self) -> str:
-        form = "tabulated" if self.tabulated else "computed in blocks"
-        return f"Generated(states={self.states}, actions={self.actions}, {self.sense}, {form})"
 
 
 def _faults(model: Generated) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.arrays import Array
+from jaxmdp.compiling import compiled
 from jaxmdp.models.pattern import Pairs
 from jaxmdp.models.stage import Outcomes, Raw, Stage
 from jaxmdp.models.survey import evaluate_on_host, padded_rows
@@ -126,7 +127,8 @@ def _fault(stage: Stage, params: Any, point: int, action: int) -> str:
     own = np.array([recipe.source.separate(point)[0]], np.int32)
     chosen = None if recipe.actions is None else np.array([action], np.int32)
     raw: Raw = jax.tree.map(
-        lambda array: np.asarray(array)[0, 0], jax.jit(Stage.raw)(stage, params, own, chosen)
+        lambda array: np.asarray(array)[0, 0],
+        compiled(Stage.raw, False)(stage, params, own, chosen),
     )
     for event in np.flatnonzero(raw.probabilities != 0):
         place = f", event {recipe.events.describe(event)}: " if recipe.events else ": "

@@ -267,6 +267,30 @@ class Stage:
 
         return source.restore(map_blocks(block, count, self.block_rows(n_actions * columns)))
 
+    def draw(self, params: Any, key: Array, points: Array, choice: Array) -> tuple[Array, ...]:
+        """A successor of each point, its reward, and whether the process stops instead.
+
+        A bare step no longer knows the reward of each event, and gives their mean.
+        """
+        own, carried = self.recipe.source.separate(points)
+        chosen = None if self.recipe.actions is None else choice
+        if self.recipe.function is None:
+            rows = self.outcomes(params, own, chosen)
+            mass = 1 if rows.stops is None else rows.probabilities.sum(2)  # type: ignore[union-attr]
+            paid = jnp.broadcast_to((rows.rewards / mass)[..., None], rows.successors.shape)
+        else:
+            raw = self.raw(params, own, chosen)
+            rows, paid = self.judge(raw)[0], raw.rewards
+        event, width = jnp.zeros_like(points), rows.successors.shape[2]
+        if rows.probabilities is not None:
+            law = rows.probabilities[:, 0]
+            if rows.stops is not None:
+                deficit = jnp.where(rows.stops, jnp.maximum(1 - law.sum(1, keepdims=True), 0), 0)
+                law = jnp.concatenate([law, deficit], 1)
+            event = jax.random.categorical(key, jnp.log(law))
+        at = jnp.arange(len(points), dtype=event.dtype), 0, jnp.minimum(event, width - 1)
+        return self.recipe.target.join(rows.successors[at], carried), paid[at], event == width
+
 
 def select(array: Array, points: Array | None, chosen: Array | None) -> Array:
     """Rows of a `[points, actions, ...]` array, with all actions or one `chosen` at each."""
