@@ -72,6 +72,8 @@ class Equation(abc.ABC):
     model: Model
     pair_data: Any = None
     """A pytree of pair data. The driver cuts it down when it drops eliminated pairs."""
+    needs_own_bounds = False
+    """Whether the last vector is an answer too, so that its own bounds must meet the tolerance."""
 
     @abc.abstractmethod
     def examine(self, vector: Array, active: Array | None) -> Certificate:

@@ -52,6 +52,8 @@ class Gain(Equation):
     idle_limit: Array = np.int32(10)
     leaks: bool = static(False)
 
+    needs_own_bounds = True
+
     @property
     def step(self) -> Array:
         """The factor between d and the change of the iterate."""
