@@ -1,5 +1,6 @@
 """The solvers and the default's choices, judged by sweeps and never by the clock."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import sparse
@@ -8,6 +9,7 @@ from tables import FORMS, Listed, assert_encloses, corridor, random_listed
 import jaxmdp as jm
 from jaxmdp import dropping
 from jaxmdp.solvers import direct
+from jaxmdp.solvers.banded import solve_banded
 
 
 @pytest.mark.parametrize("solver", [jm.ModifiedPolicyIteration(3), jm.PolicyIteration()])
@@ -103,3 +105,14 @@ def test_each_factorisation_solves_its_system(shape):
 def test_a_factorisation_that_would_fill_in_is_declined():
     matrix = 0.9 * random_listed(np.ones(20_000, int), lambda rng, n: 5).transitions
     assert direct.solve_within(matrix, np.ones(20_000), 1e9)[0] is None
+
+
+@pytest.mark.parametrize("width", [1, 3])
+def test_cyclic_reduction_solves_a_banded_system(width, x64):
+    n, rng = 50, np.random.default_rng(0)
+    matrix = np.triu(np.tril(rng.random((n, n)), width), -width)
+    matrix *= 0.999 / matrix.sum(1, keepdims=True)
+    right = rng.normal(size=n)
+    policy = jm.PolicyEquation(right, lambda vector: matrix @ vector)
+    solution = jax.jit(lambda right: solve_banded(policy, right, width))(right)
+    np.testing.assert_allclose(solution, np.linalg.solve(np.eye(n) - matrix, right), rtol=1e-9)

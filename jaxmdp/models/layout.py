@@ -93,14 +93,16 @@ class Layout:
         if self.pattern.dense:
             return DenseRows(blocks[0])
         targets = self._pack(namespace(successors).maximum(successors, 0))
-        scattered = not has_tracer(successors) and _is_scattered(successors)
+        hints: tuple[bool, int | None] = (False, None)
+        if not has_tracer(successors):
+            hints = (_is_scattered(successors), _narrow_band(self.pattern, successors))
         if not self.packing.chunk:
-            return SparseRows(targets[0], blocks[0], None, scattered)
+            return SparseRows(targets[0], blocks[0], None, *hints)
         chunks, long = self.packing.chunks, self.packing.widths > self.packing.main
         owners = np.repeat(np.arange(len(chunks), dtype=np.int32), chunks)
         index = np.where(long, np.cumsum(long) - 1, len(chunks)).astype(np.int32)
         tail = Tail(targets[1], blocks[1], owners, index, len(chunks))
-        return SparseRows(targets[0], blocks[0], tail, scattered)
+        return SparseRows(targets[0], blocks[0], tail, *hints)
 
     def _pack(self, entries: Array) -> list[Array]:
         if not has_tracer(entries):
@@ -149,6 +151,19 @@ def _is_scattered(successors: np.ndarray) -> bool:
     """Whether a stretch of the entries reads from more cache lines than a core keeps close."""
     stretch = successors[len(successors) // 2 :][: 1 << 14]
     return len(np.unique(stretch // 8)) > 1 << 12
+
+
+def _narrow_band(pattern: Pattern, successors: np.ndarray) -> int | None:
+    """The bandwidth, if it is small against the number of states."""
+    widest = 0
+    for pairs in (min(1000, len(pattern.states)), len(pattern.states)):
+        ends = successors[: pattern.starts[pairs]]
+        skips = np.abs(ends - np.repeat(pattern.states[:pairs], pattern.widths[:pairs]))
+        counted = ends >= 0 if pattern.support is None else pattern.support[: len(ends)]
+        widest = int(skips.max(initial=1, where=counted))
+        if widest > min(8, pattern.n_states // 64):
+            return None
+    return widest
 
 
 def _gather_or(values: Array, positions: np.ndarray, fill: float) -> Array:

@@ -92,6 +92,8 @@ class SparseRows:
     tail: Tail | None = None
     scattered: bool = static(False)
     """Whether successors lie all over a long vector, so that its fitting the cache matters."""
+    bandwidth: int | None = static(None)
+    """The most states that a transition skips, if that is known to be few."""
 
     @property
     def size(self) -> int:
@@ -106,8 +108,9 @@ class SparseRows:
     def select(self, rows: Array) -> "SparseRows":
         """The given rows, in the given order."""
         tail = self.tail and dataclasses.replace(self.tail, index=take(self.tail.index, rows))
-        return SparseRows(
-            take(self.successors, rows), take(self.probabilities, rows), tail, self.scattered
+        successors, probabilities = take(self.successors, rows), take(self.probabilities, rows)
+        return dataclasses.replace(
+            self, successors=successors, probabilities=probabilities, tail=tail
         )
 
     def rough(self) -> Callable[[Array], Array]:
@@ -140,6 +143,7 @@ class DenseRows:
 
     probabilities: Array
     scattered = False
+    bandwidth = None
 
     @property
     def size(self) -> int:

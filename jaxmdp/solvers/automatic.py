@@ -6,7 +6,8 @@
 3. Once, a guess from shortest paths, where value has far to travel.
 4. BiCGStab, when the limit on sweeps has grown long and factorising would fill in.
 
-Under a transformation there is no host, and the first and last are compiled together.
+Under a transformation there is no host. The first and last are then compiled together, with an
+exact solve in JAX if the chain is narrowly banded.
 """
 
 import dataclasses
@@ -16,7 +17,8 @@ import numpy as np
 
 from jaxmdp.arrays import Array, pytree, static
 from jaxmdp.criteria.base import Equation, PolicyEquation
-from jaxmdp.models.table import is_scattered
+from jaxmdp.models.table import is_scattered, likely_bandwidth
+from jaxmdp.solvers.banded import try_banded
 from jaxmdp.solvers.base import Advice, Adviser, Solver, Sweep
 from jaxmdp.solvers.distances import guess_by_distance
 from jaxmdp.solvers.modified_policy_iteration import Effort, ModifiedPolicyIteration, sweep_limits
@@ -25,6 +27,8 @@ from jaxmdp.solvers.relaxation import relax, relax_roughly
 
 _LONG = 128
 """From this limit on policy sweeps, half of the effort goes to BiCGStab."""
+_BANDED = 32
+"""From this limit, a banded solve is tried first."""
 _SLOW = 0.93
 """A sweep that leaves more than this share of a residual is slow."""
 _CALL_COST = 2e5
@@ -39,13 +43,25 @@ class _Automatic(ModifiedPolicyIteration):
     long: Array = np.int32(_LONG)
     krylov: bool = static(False)
     rough: bool = static(False)
+    traced: bool = static(False)
+    band: int | None = static(None)
 
     @property
     def name(self) -> str:
         return "ModifiedPolicyIteration" + (" (with Krylov steps)" if self.krylov else "")
 
+    def step(self, equation: Equation, sweep: Sweep, state: Effort) -> tuple[Array, Effort]:
+        band = likely_bandwidth(equation.model) if self.traced else None
+        return ModifiedPolicyIteration.step(
+            dataclasses.replace(self, band=band), equation, sweep, state
+        )
+
     def _limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
-        return jnp.maximum(super()._limit(equation, state, stable), self.fewest)
+        limit = jnp.maximum(super()._limit(equation, state, stable), self.fewest)
+        if self.band is None:
+            return limit
+        # An exact solve leaves nothing unfinished, which is no reason to stop making them.
+        return jnp.where((state.limit >= _BANDED) & ~state.unfinished, state.limit, limit)
 
     def _evaluate(
         self, policy: PolicyEquation, residual: Array, target: Array, limit: Array, bold: Array
@@ -53,7 +69,11 @@ class _Automatic(ModifiedPolicyIteration):
         if not self.krylov:
             return (relax_roughly if self.rough else relax)(policy, residual, target, limit, bold)
         steps = jnp.where(bold & (limit >= self.long), limit // 4, 0)
-        return evaluate_by_krylov(policy, residual, target, steps, limit - 2 * steps, bold)
+        exact = 0.0
+        if self.band is not None:
+            exact, residual = try_banded(policy, residual, self.band, limit >= _BANDED)
+        rest, left = evaluate_by_krylov(policy, residual, target, steps, limit - 2 * steps, bold)
+        return exact + rest, left
 
     def adviser(self) -> Adviser:
         return _Adviser(self)
@@ -93,4 +113,4 @@ class _Adviser:
 
 def default_solver(traced: bool) -> Solver:
     """The solver for a call that names none."""
-    return _Automatic(krylov=traced, rough=not traced)
+    return _Automatic(krylov=traced, rough=not traced, traced=traced)
