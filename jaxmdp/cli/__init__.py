@@ -19,7 +19,7 @@ _COMMANDS = {"solve": solving.run, "info": info.run, "sweep": sweeping.run}
 _AS_OPTIONS = {
     r"\b(normalize|substochastic)=True": r"--\1",
     r'\b(decimal)=("[.,]")': r"--\1 \2",
-    r"\b(reward|outcome)=(?!\S)": r"--\1",
+    r"\b(reward|outcome|encoding)=(?!\S)": r"--\1",
     r"\bmissed=(-?inf)?": r"--missed \1",
     r"\b(max|time)_(bytes|iterations|limit)\b(?!')": r"--\1-\2",
     r"\bin companions\b": "by --companion",

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from jaxmdp.errors import ModelError
-from jaxmdp.io.cells import Cells, quoted
+from jaxmdp.io.cells import DECIMAL, Cells, quoted
 from jaxmdp.io.listing import enumerate_names
 from jaxmdp.io.source import Source
 
@@ -74,6 +74,10 @@ def _roles(place: str, headings: Sequence[str], reward: str | None) -> dict[str,
         chosen = chosen or [i for i, name in enumerate(headings) if _key(name) == _key(reward)]
         if not chosen:
             raise ModelError(f"{place}: no column {reward!r} among {enumerate_names(headings)}")
+        if any(chosen[0] in found[role] for role in REQUIRED):
+            raise ModelError(
+                f"{place}: the column {reward!r} describes the transitions, not rewards"
+            )
         role = "cost" if _key(reward) in _SPELLINGS["cost"].split() else "reward"
         found = {key: found[key] for key in found.keys() - {"reward", "cost"}} | {role: chosen}
     elif "reward" in found and "cost" in found:
@@ -82,12 +86,10 @@ def _roles(place: str, headings: Sequence[str], reward: str | None) -> dict[str,
             f"{place}: there are two columns of rewards, {both}; choose one with reward="
         )
     elif "reward" not in found and "cost" not in found:
-        used = {index for indices in found.values() for index in indices}
-        if others := [name for i, name in enumerate(headings) if i not in used and name.strip()]:
-            raise ModelError(
-                f"{place}: no column is called reward or cost; rename one of "
-                f"{enumerate_names(others)}, or choose it with reward="
-            )
+        raise ModelError(
+            f"{place}: no column is called reward or cost among {enumerate_names(headings)}; add "
+            "one, or choose one with reward="
+        )
     for indices in found.values():
         if len(indices) > 1:
             raise ModelError(
@@ -117,13 +119,18 @@ def frame_columns(frame: Any, reward: str | None) -> Columns:
     return Columns("the DataFrame", cells, {role: headings[i] for role, i in roles.items()})
 
 
-def text_columns(source: Source, text: bytes, reward: str | None) -> Columns:
+def text_columns(source: Source, text: bytes, reward: str | None, decimal: str | None) -> Columns:
     """The columns of delimited text, below whatever stands above the header."""
     try:
         line, offset, delimiter, headings = _find_header(source, text)
         roles = _roles(source.place(line), headings, reward)
         body = _Body(source, text, line + 1, offset, delimiter)
-        texts = body.regular(len(headings), roles) or body.ragged(headings, roles)
+        types = body.plain_types(roles) if decimal != "," and delimiter != ";" else {}
+        texts = (
+            (types and body.regular(len(headings), roles, types))
+            or body.regular(len(headings), roles, {})
+            or body.ragged(headings, roles)
+        )
     except csv.Error as error:
         raise source.error(f"not a readable table ({error})") from None
     rows = np.arange(len(texts["state"]))
@@ -182,12 +189,29 @@ class _Body(NamedTuple):
             return self.source.place(self.first + row)
         return self.source.place(self.first + reader.line_num)
 
-    def regular(self, width: int, roles: dict[str, int]) -> dict[str, Any] | None:
-        """Arrow's fast reader, for rows that are all as long as the header."""
+    def plain_types(self, roles: dict[str, int]) -> dict[str, Any]:
+        """The types of the columns that start with plain numbers, to be converted while parsing."""
+        row = dict(enumerate(next(self.reader(), [])))
+        groups = [
+            ({"probability", "reward", "cost"} & roles.keys(), DECIMAL, pa.float64()),
+            ({"state", "next_state"}, r"\d+", pa.int64()),
+            ({"action"}, r"\d+", pa.int64()),
+        ]
+        return {
+            role: kind
+            for group, pattern, kind in groups
+            if all(re.fullmatch(pattern, row.get(roles[role], "")[:100]) for role in group)
+            for role in group
+        }
+
+    def regular(
+        self, width: int, roles: dict[str, int], types: dict[str, Any]
+    ) -> dict[str, Any] | None:
+        """Arrow's fast reader, for rows that are all as long as the header and fit `types`."""
         has_quotes = self.text.find(b'"', self.offset) >= 0
         if self.delimiter == " " or (has_quotes and f'{self.delimiter} "'.encode() in self.text):
             return None
-        wanted = sorted({str(index) for index in roles.values()})
+        wanted = {str(index): types.get(role, pa.large_string()) for role, index in roles.items()}
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(pa.py_buffer(self.text)[self.offset :]),
@@ -198,8 +222,9 @@ class _Body(NamedTuple):
                     ignore_empty_lines=False,
                 ),
                 pyarrow.csv.ConvertOptions(
-                    column_types=dict.fromkeys(wanted, pa.large_string()),
-                    include_columns=wanted,
+                    column_types=wanted,
+                    include_columns=list(wanted),
+                    null_values=[],
                     check_utf8=False,
                 ),
             )

@@ -40,7 +40,7 @@ def spreadsheet_numbers(
 
 def _tidy(cells: Cells) -> Cells:
     """Without currency signs and spaces between groups of digits, and with a plain minus."""
-    if cells.matches(r"^[-+\d.,e]*$").all():
+    if cells.matches(r"^[-+\d.,e]*\d$").all():
         return cells
     cells = cells.sub(r"^'|^=\"(.*)\"$", r"\1").sub("[\u2212\u2013]", "-")
     cells = cells.sub(r"[\s\pZ]*\p{Sc}[\s\pZ]*", "").sub(r"[\s\pZ]+%$", "%")

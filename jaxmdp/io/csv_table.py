@@ -58,7 +58,7 @@ def _filled_rows(columns: Columns) -> dict[str, Cells]:
     empty = {role: column.lengths() == 0 for role, column in texts.items()}
     if len(texts) == len(cells):
         skipped = np.logical_and.reduce(list(empty.values()))
-        skipped |= (cells["state"].initials() == ord("#")) & empty["probability"]
+        skipped |= np.isin(cells["state"].initials(), list(b"#`")) & empty["probability"]
         skipped |= cells["probability"].test(pc.equal, columns.headings["probability"])
         if skipped.any():
             cells = {role: column[~skipped] for role, column in cells.items()}

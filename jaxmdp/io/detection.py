@@ -28,6 +28,8 @@ def parse(
 ) -> Listing:
     """Hand a file to the reader of its format."""
     data, name = source.data, plain_name(source.path).name.lower()
+    if name.endswith(".npz"):
+        raise source.error("a file that save wrote is opened by load, not by read")
     for magic, what in _NOT_READ.items():
         if data.startswith(magic):
             raise source.error(f"this is {what}")
@@ -50,7 +52,8 @@ def parse(
     if first.startswith(b"@") or name.endswith(".drn"):
         return drn.read_drn(source, text)
     numbered = prism.FIRST_LINE.fullmatch(first.decode()) and not name.endswith((".csv", ".tsv"))
-    if numbered or name.endswith((".tra", ".pexp")):
+    headed = lines[0] in (b"# States", b"# Labels") and b"\n# Transitions" in text
+    if numbered or headed or name.endswith((".tra", ".pexp")):
         return prism.read_prism(source, text, companions)
-    columns = csv_columns.text_columns(source, text, reward)
+    columns = csv_columns.text_columns(source, text, reward, decimal)
     return csv_table.read_table(columns, outcome, decimal)

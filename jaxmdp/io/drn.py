@@ -200,7 +200,7 @@ def _reward_columns(header: _Header, lists: Cells, codes: np.ndarray) -> dict[in
 
 def _valuations(comments: Cells, states: Cells) -> tuple[str, ...] | None:
     """Storm puts the values of a state's variables in a comment on the next line."""
-    found = comments[np.isin(comments.rows, states.rows + 1)]
+    found = comments[np.isin(comments.rows, states.rows + 1, kind="table")]
     if len(found) != len(states) or not found.matches(r"^//\s*\[.*\]$").all():
         return None
     return tuple(found.sub(r"^//\s*\[\s*|\s*\]$", "").sub(r"\s+", " ").text.to_pylist())

@@ -78,8 +78,8 @@ def _transitions(source: Source, section: Section) -> tuple[Listing, bool]:
     firsts = np.arange(len(successors))[order][starts[:-1]]
     if (gaps := numbers != number_within(states, n_states)).any():
         raise sources.error(firsts[np.argmax(gaps)], "the choices of state {} skip a number")
-    if counts is None and len(np.unique(states)) < n_states:
-        missing = np.setdiff1d(np.arange(n_states), states)[0]
+    if counts is None and not (choices := np.bincount(states, minlength=n_states)).all():
+        missing = np.argmin(choices)
         raise source.error(f"state {missing} has no transitions; the file is damaged or truncated")
     names, codes = names[firsts].distinct()
     lines = sources.rows[order]
@@ -95,12 +95,14 @@ def _transitions(source: Source, section: Section) -> tuple[Listing, bool]:
 
 def _probabilities(values: Cells) -> np.ndarray:
     if values.attempt(np.float64) is None:
-        for pattern, feature in (
-            (r"^\[", "interval"),
-            (r"^[-+*/()|\d.^]*[a-z]\w*[-+*/()|]|^[a-z]$", "parametric"),
-        ):
-            if (found := values.matches(pattern)).any():
-                raise unsupported(values.where(int(np.argmax(found))), feature)
+        texts = values.distinct()[0]
+        has_variable = texts.matches(r"(^|[-+*/(|])[A-Za-z]") & ~texts.matches("(?i)nan|inf")
+        for feature, found in {
+            "interval": texts.matches(r"^\["),
+            "parametric": has_variable,
+        }.items():
+            if found.any():
+                raise unsupported(texts.where(int(np.argmax(found))), feature)
     return values.numbers("probability")
 
 

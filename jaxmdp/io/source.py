@@ -7,6 +7,8 @@ import gzip
 import io
 import lzma
 import os
+import re
+import warnings
 import zlib
 from pathlib import Path
 from typing import Any
@@ -79,6 +81,12 @@ class Source:
         except UnicodeError as error:
             if encoding:
                 raise self.error(f"not valid {encoding} ({error}); check the encoding") from None
+        if re.search(rb"[\x80-\xff]{4}", self.data):
+            warnings.warn(
+                f"{self.path} is not Unicode, and its names look wrong in the Western European "
+                "code page; pass encoding= to name its own",
+                stacklevel=5,
+            )
         # Distinct names stay distinct in any one-byte code page, so the numbers cannot suffer.
         try:
             return self.data.decode("cp1252")
