@@ -68,6 +68,24 @@ class _Lifetime(Contraction):
         updated = jnp.where(self._witness(vector, carried)[1], jnp.inf, 1 + carried)
         return Certificate(updated, choice, lower, upper, jnp.zeros_like(vector), None)
 
+    def _prune(self, members: Array) -> tuple[Array, Array]:
+        """Keep the states of a set that can keep their whole weight inside it; and whether all can.
+
+        That finds a trap, such as an absorbing state, however slowly the other states mix.
+        """
+        carried = self._carry(members)[0]
+        kept = jnp.where(members - carried <= _error(self.model), members, 0)
+        return kept, self._endless(members, carried)
+
+    def first_memory(self) -> Array:
+        return jnp.ones(self.model.n_states, self.model.dtype)
+
+    def examine_with(
+        self, vector: Array, active: Array | None, memory: Array
+    ) -> tuple[Certificate, Array]:
+        found, (members, trapped) = self.examine(vector, active), self._prune(memory)
+        return found._replace(updated=jnp.where(trapped, jnp.inf, found.updated)), members
+
     def follow(self, choice: Array) -> PolicyEquation:
         policy = super().follow(choice)
         return PolicyEquation(jnp.ones_like(policy.rewards), policy.apply)
@@ -80,8 +98,12 @@ class _Lifetime(Contraction):
 
 
 @jax.jit
-def _longest_lived(equation: _Lifetime, vector: Array) -> Array:
-    return equation._witness(vector, equation._carry(vector)[0])[0].argmax()
+def _longest_lived(equation: _Lifetime, vector: Array, sweeps: Array) -> Array:
+    witness, endless = equation._witness(vector, equation._carry(vector)[0])
+    members = jax.lax.fori_loop(
+        0, sweeps, lambda _, members: equation._prune(members)[0], equation.first_memory()
+    )
+    return jnp.where(endless, witness, members).argmax()
 
 
 def nearness(dtype: Any) -> float:
@@ -109,7 +131,7 @@ class Search(NamedTuple):
     def longest_lived(self) -> int:
         """After a concrete search that failed: the state with the longest lifetime."""
         equation = self.equation.with_model(self.equation.model.bare(), self.equation.pair_data)
-        return int(_longest_lived(equation, self.lifetimes.bias))
+        return int(_longest_lived(equation, self.lifetimes.bias, self.lifetimes.iterations))
 
 
 def search(plain: Contraction, wanted: Array, run: Runner) -> Search:
