@@ -74,6 +74,8 @@ class CheckpointFile:
 
     def _read(self) -> storage.Archive | None:
         archive = None
+        if os.path.isdir(self.path):
+            raise ModelError(f"the checkpoint {self.path} is a folder; give the path of a file")
         if os.path.exists(self.path):
             archive = storage.read_archive(self.path, {self._kind: FORMAT_VERSION}, _REMEDY)
             sums = {
@@ -83,9 +85,7 @@ class CheckpointFile:
             }
             saved = Fingerprint(archive.meta.get("facts", {}), sums)
             if difference := self._fingerprint.difference(saved):
-                raise ModelError(
-                    f"{self.path} is the checkpoint of another problem ({difference}); {_REMEDY}"
-                )
+                raise self.foreign(difference)
         elif not os.access(folder := os.path.dirname(os.path.realpath(self.path)), os.W_OK):
             raise ModelError(
                 f"cannot write the checkpoint {self.path}: the folder {folder} is missing or "
@@ -93,6 +93,12 @@ class CheckpointFile:
             )
         storage.remove_partials(self.path)
         return archive
+
+    def foreign(self, difference: str) -> ModelError:
+        """The error for a file that belongs to another problem."""
+        return ModelError(
+            f"{self.path} is the checkpoint of another problem ({difference}); {_REMEDY}"
+        )
 
     def damaged(self) -> ModelError:
         """The error for a file whose contents do not follow the format."""
@@ -122,12 +128,16 @@ class CheckpointFile:
 
 
 class Stage(NamedTuple):
-    """How far one equation has come: its last examined vector, and the solver's arrays then."""
+    """How far one equation has come: its last examined vector, and what was known beside it.
+
+    The `hints` are the arrays of the solver's state and of the equation's memory. They only save
+    time, and are left aside if they do not fit.
+    """
 
     iterations: int
     vector: np.ndarray
     solver: str
-    solver_state: list[np.ndarray]
+    hints: list[np.ndarray]
     stalled: bool
 
 
@@ -168,16 +178,16 @@ class Journal:
         entries, arrays = [], {}
         for number, (iterations, vector, solver, state, stalled) in self._stages.items():
             entry = {"number": number, "iterations": iterations, "stalled": stalled}
-            entries.append(entry | {"solver": solver, "arrays": len(state)})
+            entries.append(entry | {"solver": solver, "hints": len(state)})
             arrays[f"{number}/vector"] = vector
-            arrays |= {f"{number}/solver/{index}": array for index, array in enumerate(state)}
+            arrays |= {f"{number}/hint/{index}": array for index, array in enumerate(state)}
         self.file.write({"stages": entries}, arrays)
         self._unsaved = False
 
 
 def _unpack(entry: dict[str, Any], arrays: Any) -> Stage:
     number = entry["number"]
-    state = [arrays[f"{number}/solver/{index}"] for index in range(entry["arrays"])]
+    state = [arrays[f"{number}/hint/{index}"] for index in range(entry["hints"])]
     iterations, vector = max(int(entry["iterations"]), 1), arrays[f"{number}/vector"]
     return Stage(iterations, vector, entry["solver"], state, bool(entry["stalled"]))
 

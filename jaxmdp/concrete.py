@@ -8,13 +8,13 @@ so the result does not depend on the clock.
 import contextlib
 import dataclasses
 import time
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmdp import driver
 from jaxmdp.checkpoint import Journal, Stage
+from jaxmdp.compiling import compiled
 from jaxmdp.criteria.base import Equation, Options
 from jaxmdp.driver import Goal, Run
 from jaxmdp.dropping import Dropper
@@ -27,17 +27,6 @@ from jaxmdp.solvers.base import Solver
 _CHUNK_SECONDS = 0.25
 _SMALL_SWEEP = 20_000
 """Below this many transitions, optimising the machine code takes longer than it saves."""
-
-
-class _Compiled:
-    """The driver's two functions, compiled with or without optimisation."""
-
-    def __init__(self, **options: Any) -> None:
-        self.start = jax.jit(driver.start, static_argnames="eliminate", compiler_options=options)
-        self.advance = jax.jit(driver.advance, compiler_options=options)
-
-
-_OPTIMISED, _QUICK = _Compiled(), _Compiled(xla_backend_optimization_level=0)
 
 
 def _on_devices(equation: Equation) -> Equation:
@@ -61,26 +50,28 @@ class _Session:
         self.first_method = solver.name
         self.goal = Goal.of(options, model.dtype)
         self.adviser, self.dropper = solver.adviser(), Dropper()
-        self.compiled = _QUICK if model.work.sweep < _SMALL_SWEEP else _OPTIMISED
+        optimise = model.work.sweep >= _SMALL_SWEEP
+        start = compiled(driver.start, optimise, "eliminate")
+        self._advance = compiled(driver.advance, optimise)
         if saved is not None:
             options = dataclasses.replace(options, initial=saved.vector)
         initial = driver.initial_vector(equation, options)
-        self.run: Run = self.compiled.start(self.equation, solver, initial, options.eliminate)
+        self.run: Run = start(self.equation, solver, initial, options.eliminate)
         self.iteration, self.next_review, self.swept = 0, 1, False
         if saved is not None:
             self._resume(saved)
 
     def _resume(self, saved: Stage) -> None:
         """Go back to just before the saved sweep, which is made again to renew the bounds."""
-        state = self.run.solver_state
+        state = (self.run.solver_state, self.run.memory)
         fresh, structure = jax.tree.flatten(state)
-        forms = [[(a.shape, a.dtype) for a in arrays] for arrays in (fresh, saved.solver_state)]
+        forms = [[(a.shape, a.dtype) for a in arrays] for arrays in (fresh, saved.hints)]
         if saved.solver == self.first_method and forms[0] == forms[1]:
-            state = jax.tree.unflatten(structure, saved.solver_state)
+            state = jax.tree.unflatten(structure, saved.hints)
         self.iteration = max(min(saved.iterations, int(self.goal.max_iterations)) - 1, 0)
         self.next_review = self.iteration + 1
         sweep = self.run.sweep._replace(iteration=np.int32(self.iteration))
-        self.run = self.run._replace(sweep=sweep, solver_state=state)
+        self.run = self.run._replace(sweep=sweep, solver_state=state[0], memory=state[1])
 
     def record(self, journal: Journal) -> None:
         """Note in the journal what resuming from the last sweep needs."""
@@ -88,7 +79,7 @@ class _Session:
         if not self.swept or int(run.status) == Status.INVALID:
             return
         with contextlib.suppress(TypeError):  # A random key is no NumPy array.
-            state = [np.asarray(leaf) for leaf in jax.tree.leaves(run.solver_state)]
+            state = [np.asarray(leaf) for leaf in jax.tree.leaves((run.solver_state, run.memory))]
         vector, stalled = np.asarray(run.sweep.value), int(run.status) == Status.STALLED
         journal.note(Stage(int(run.sweep.iteration), vector, self.first_method, state, stalled))
 
@@ -96,9 +87,7 @@ class _Session:
         """Run one chunk, up to the next review at most. Returns its sweeps and their seconds."""
         until = min(self.iteration + chunk, self.next_review)
         began = time.monotonic()
-        run = self.compiled.advance(
-            self.equation, self.solver, self.goal, self.run, np.int32(until)
-        )
+        run = self._advance(self.equation, self.solver, self.goal, self.run, np.int32(until))
         done = int(run.sweep.iteration) - self.iteration
         self.run, self.iteration, self.swept = run, self.iteration + done, self.swept or done > 0
         return done, time.monotonic() - began
@@ -129,10 +118,13 @@ class _Session:
             self.method, self.next_review = advice.method or self.method, self.iteration + 1
 
 
-def _iterate(session: _Session, team: Team, recorder: Recorder | None, stalled: bool) -> Status:
-    """Run chunks until the run ends. One that `stalled` before it was saved needs just one."""
+def _iterate(
+    session: _Session, team: Team, recorder: Recorder | None, saved: Stage | None
+) -> Status:
+    """Run chunks until the run ends. One that stalled before it was saved needs just one."""
     options, chunk, began = session.options, 1, time.monotonic()
     journal: Journal | None = options.checkpoint
+    resumed, stalled = (0, False) if saved is None else (session.iteration + 1, saved.stalled)
     longest = 0 if options.history else _CHUNK_SECONDS
     longest = longest if journal is None else min(longest, journal.file.every)
     progress = Progress(options.progress if team.leads else False)
@@ -143,7 +135,8 @@ def _iterate(session: _Session, team: Team, recorder: Recorder | None, stalled: 
                 recorder.add(session.run)
             status, now = Status(int(session.run.status)), time.monotonic()
             progress.update(session.run, now - began)
-            late = options.deadline is not None and now > options.deadline
+            # A resumed run always gets beyond its checkpoint, however short its time.
+            late = now > (options.deadline or np.inf) and session.iteration > resumed
             due = journal is not None and journal.file.due
             seconds, overdue, unsaved, stop = team.most(seconds, late, due, len(interrupts))
             if stop:
@@ -166,12 +159,12 @@ def run_concrete(equation: Equation, solver: Solver, options: Options) -> Soluti
     """
     journal: Journal | None = options.checkpoint
     saved = None if journal is None else journal.begin(equation.model.n_states)
-    session, stalled = _Session(equation, solver, options, saved), bool(saved and saved.stalled)
+    session = _Session(equation, solver, options, saved)
     recorder = Recorder(driver.count_pairs(equation.model)) if options.history else None
     try:
-        status = _iterate(session, Team.over(partition_of(equation)), recorder, stalled)
+        status = _iterate(session, Team.over(partition_of(equation)), recorder, saved)
     finally:
-        if journal is not None and not stalled:
+        if journal is not None and not (saved and saved.stalled):
             session.record(journal)
     run = jax.tree.map(np.asarray, session.run._replace(solver_state=None))
     run = session.dropper.restore(run)._replace(status=status)

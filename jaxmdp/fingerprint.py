@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.arrays import Array
+from jaxmdp.arrays import Array, as_array, has_tracer, namespace
 from jaxmdp.models.base import Block, Model
 
 _BUCKETS = 4096
@@ -97,6 +97,20 @@ class Fingerprint(NamedTuple):
         self.add(prefix + "criterion", criterion)
         if callable(discount := getattr(criterion, "discount", None)):
             self.add_model(model.scale_transitions(discount), prefix + "discounted ")
+
+
+def signature(model: Model, criterion: Any) -> Array:
+    """A fingerprint in few numbers, which works under a transformation: `[2, 6]`, as in `sums`."""
+    weights, tolerance = probe(model.n_states), _MODEL_TOLERANCE[np.dtype(model.dtype).name]
+    found = _statistics(model.bare(), weights.astype(model.dtype))
+    leaves = [x for x in jax.tree.leaves(criterion) if has_tracer(x) or as_numbers(x) is not None]
+    xp = namespace(found, leaves)
+    given = [as_array(leaf, np.float64).reshape(-1) for leaf in (0.0, *leaves)]
+    numbers = xp.concatenate([xp.where(xp.isfinite(x), x, 0) * probe(len(x)) for x in given])
+    count, rewards, size, expected, mixed = ((as_array(x, float) * weights).sum() for x in found)
+    sums = xp.array([count, model.sign * size, rewards, expected, mixed, numbers.sum()])
+    sizes = xp.array([1e-9 * count, size, size, count, size, xp.abs(numbers).sum()])
+    return xp.stack([sums, tolerance * sizes])
 
 
 def as_numbers(value: Any) -> np.ndarray | None:

@@ -1,6 +1,22 @@
-"""How the optimum responds to parameters."""
+"""How the optimum responds to parameters: sweeps, design search and converging parameters."""
 
+from jaxmdp.sensitivity.converging import ConvergingSolution, converging_iterates, solve_converging
+from jaxmdp.sensitivity.descent import descend_design
+from jaxmdp.sensitivity.design import Design, search_design
+from jaxmdp.sensitivity.products import backward_products
 from jaxmdp.sensitivity.results import SweepResult
 from jaxmdp.sensitivity.sweeping import sweep
+from jaxmdp.sensitivity.terms import Term
 
-__all__ = ["SweepResult", "sweep"]
+__all__ = [
+    "ConvergingSolution",
+    "Design",
+    "SweepResult",
+    "Term",
+    "backward_products",
+    "converging_iterates",
+    "descend_design",
+    "search_design",
+    "solve_converging",
+    "sweep",
+]

@@ -17,11 +17,11 @@ from jaxmdp.criteria.base import Criterion, Options
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
 from jaxmdp.models.sharded import Sharded
-from jaxmdp.sensitivity.ledger import answer_of
 from jaxmdp.sensitivity.members import Members
-from jaxmdp.solve import solve_quietly
 
 Problem = Callable[..., tuple[Model, Criterion]]
+Answer = Callable[[Model, Criterion, Options], dict[str, Array]]
+"""What to compute for each member: at least its `status` and `iterations`."""
 
 _CPU_BLOCK_BYTES = 2**22
 """A CPU gains nothing from a block that outgrows its cache."""
@@ -59,7 +59,7 @@ class Batch:
         traced: Sequence[str],
         first: int,
         options: Options,
-        states: np.ndarray | None,
+        answer: Answer,
     ) -> None:
         self.members, self.traced, self.width = members, traced, 1
         self.work = self._estimate = 0
@@ -74,16 +74,16 @@ class Batch:
             self.work, self._estimate = model.work.sweep, _working_bytes(model)
             # Within a block an eliminated pair costs as much as any other.
             own = dataclasses.replace(options, max_iterations=limit, eliminate=False)
-            return answer_of(solve_quietly(model, criterion, own), states)
+            return answer(model, criterion, own)
 
         trace = jax.make_jaxpr(member, return_shape=True)
         self._closed, shapes = trace({name: example[name] for name in traced}, np.int32(0))
         self._structure = jax.tree.structure(shapes)
 
     def plan(self, device: Any, memory: float, most: int) -> bool:
-        """Choose the width for blocks of at most `memory` bytes. False if no member fits."""
+        """Fit blocks into `memory` bytes and `most` members. False if not even one fits."""
         target = min(memory, _CPU_BLOCK_BYTES) if device.platform == "cpu" else memory
-        self.width = _power_of_two(min(target / self._estimate, 2 * most - 1))
+        self.width = _power_of_two(min(target / self._estimate, most))
         while (needed := self.bytes_on(device)) > memory and self.width > 1:
             self.width = _power_of_two(self.width * memory / needed)
             self._loaded.clear()

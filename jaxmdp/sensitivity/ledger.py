@@ -19,6 +19,7 @@ BLANKS: dict[str, Any] = {
     "status": int(Status.RUNNING),
     "iterations": 0,
     "n_states": 0,
+    "signature": np.nan,
 }
 """The fields that a sweep keeps, and what they hold where there is no answer."""
 PER_STATE = ("value", "lower", "upper", "policy", "bias")
@@ -46,7 +47,7 @@ class Ledger:
         self.fields = {
             name: np.full(size, blank, np.int32 if isinstance(blank, int) else float)
             for name, blank in BLANKS.items()
-            if name not in PER_STATE
+            if name not in (*PER_STATE, "signature")
         }
 
     def enter(self, members: np.ndarray, answers: Mapping[str, np.ndarray], done: bool) -> None:

@@ -76,9 +76,12 @@ class SweepResult:
         if np.ndim(self.status[index]):
             raise IndexError(f"give one integer for each of {self.axes}, or slice the arrays")
         own = slice(self.n_states[index] or None)
-        fields = {name: getattr(self, name) for name in PER_STATE}
+        whole = {name: getattr(self, name) for name in PER_STATE}
+        fields = {k: field[index][..., own] for k, field in whole.items() if field is not None}
+        if fields["policy"].ndim == 2:
+            fields["policy"] = fields["policy"][fields["policy"][:, 0] >= 0]
         return Solution(
-            **{name: field[index][..., own] for name, field in fields.items() if field is not None},
+            **fields,
             policy_loss=self.policy_loss[index],
             status=Status(self.status[index]),
             iterations=int(self.iterations[index]),

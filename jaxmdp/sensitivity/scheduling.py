@@ -22,11 +22,10 @@ import numpy as np
 from jaxmdp.criteria.base import Options
 from jaxmdp.driver import DEFAULT_MAX_ITERATIONS
 from jaxmdp.errors import ModelError
-from jaxmdp.sensitivity.batching import Batch, Problem, pose
-from jaxmdp.sensitivity.ledger import Ledger, answer_of
+from jaxmdp.sensitivity.batching import Answer, Batch, Problem, pose
+from jaxmdp.sensitivity.ledger import Ledger
 from jaxmdp.sensitivity.members import Members
 from jaxmdp.solution import Status
-from jaxmdp.solve import solve_quietly
 
 _FIRST_LIMIT, _GROWTH = 12, 3
 _FEWEST_MEMBERS = 8
@@ -51,7 +50,7 @@ class Scheduler:
     problem: Problem
     members: Members
     options: Options
-    states: np.ndarray | None
+    answer: Answer
     devices: Sequence[Any]
     memory: float
     batch: bool | None
@@ -83,7 +82,7 @@ class Scheduler:
                 self._check_time()
                 try:
                     batch = Batch(
-                        self.problem, self.members, traced, group[0], options, self.states
+                        self.problem, self.members, traced, group[0], options, self.answer
                     )
                 except Exception as error:
                     failure = error
@@ -104,7 +103,9 @@ class Scheduler:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         threads = min(cores or 1, _MOST_THREADS) // len(self.devices)
         threads = max(threads, 1) if device.platform == "cpu" else 1
-        most = -(-count // len(self.devices))
+        # Each device compiles for itself, so a few members stay together.
+        spread = len(self.devices) > 1 and count >= 8 * _FEWEST_MEMBERS * len(self.devices)
+        most = count // len(self.devices) if spread else 2 * count - 1
         if not batch.plan(device, self.memory / threads, most):
             threads = int(self.memory // batch.bytes_on(device))
         if not threads:
@@ -160,7 +161,7 @@ class Scheduler:
                 try:
                     with lock:
                         posed = pose(self.problem, self.members.arguments(member))
-                    return answer_of(solve_quietly(*posed, self.options), self.states)
+                    return self.answer(*posed, self.options)
                 except Exception as error:
                     return error
 

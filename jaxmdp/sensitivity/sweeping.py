@@ -11,23 +11,21 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxmdp.arrays import is_traced
-from jaxmdp.checkpoint import CheckpointFile
-from jaxmdp.criteria.base import Options
+from jaxmdp.arrays import Array, is_traced
+from jaxmdp.criteria.base import Criterion, Options
 from jaxmdp.errors import ConvergenceWarning, ModelError
-from jaxmdp.fingerprint import Fingerprint
-from jaxmdp.models.processes import Team
+from jaxmdp.fingerprint import signature
+from jaxmdp.models.base import Model
 from jaxmdp.progress import QUIET_SECONDS
-from jaxmdp.sensitivity.batching import Problem, pose
-from jaxmdp.sensitivity.ledger import BLANKS, Ledger
+from jaxmdp.sensitivity import resuming
+from jaxmdp.sensitivity.batching import Problem
+from jaxmdp.sensitivity.ledger import BLANKS, Ledger, answer_of
 from jaxmdp.sensitivity.members import Members
 from jaxmdp.sensitivity.results import SweepResult
 from jaxmdp.sensitivity.scheduling import OutOfTime, Scheduler
 from jaxmdp.solution import Status
-from jaxmdp.solve import _options
+from jaxmdp.solve import _options, solve_quietly
 from jaxmdp.solvers.base import Solver
-
-_PROBED_MEMBERS = 3
 
 
 def sweep(
@@ -78,27 +76,28 @@ def sweep(
         raise ValueError(f"devices is {devices!r}; give some of jax.local_devices()")
 
     ledger, file = Ledger(members.size), None
+
+    def answer(model: Model, criterion: Criterion, options: Options) -> dict[str, Array]:
+        fields = answer_of(solve_quietly(model, criterion, options), states)
+        if checkpoint is not None:
+            fields["signature"] = signature(model.for_solving(), criterion)
+        return fields
+
+    def tick() -> None:
+        bar.update(np.count_nonzero(ledger.done) - bar.n)
+        if file is not None and file.due:
+            resuming.save(file, ledger)
+
+    scheduler = Scheduler(problem, members, options, answer, devices, memory, batch, ledger, tick)
     with jax.enable_x64(True):
         if checkpoint is not None:
-            fingerprint = _fingerprint(problem, members, options, states)
-            file = CheckpointFile(checkpoint, "sweep checkpoint", fingerprint, Team())
-            _restore(ledger, file)
-        with _bar(ledger, progress) as bar:
-
-            def tick() -> None:
-                bar.update(np.count_nonzero(ledger.done) - bar.n)
-                if file is not None and file.due:
-                    _save(ledger, file)
-
-            scheduler = Scheduler(
-                problem, members, options, states, devices, memory, batch, ledger, tick
-            )
-            try:
-                with contextlib.suppress(OutOfTime):
-                    scheduler.run()
-            finally:
-                if file is not None:
-                    _save(ledger, file)
+            file = resuming.resume(checkpoint, scheduler, states)
+        try:
+            with _bar(ledger, progress) as bar, contextlib.suppress(OutOfTime):
+                scheduler.run()
+        finally:
+            if file is not None:
+                resuming.save(file, ledger)
     if scheduler.first_error is not None and len(ledger.errors) == members.size:
         raise scheduler.first_error
     result = _result(members, ledger, states)
@@ -140,43 +139,9 @@ def _bar(ledger: Ledger, show: bool | None) -> tqdm:
     )
 
 
-def _fingerprint(
-    problem: Problem, members: Members, options: Options, states: np.ndarray | None
-) -> Fingerprint:
-    """The parameters and tolerances, and the problems of members from the ends and the middle."""
-    fingerprint = Fingerprint({"parameters": list(members.values), "grid": members.grid}, {})
-    fingerprint.add("values of", members.values)
-    for name, setting in {"tol": options.tol, "rtol": options.rtol, "kept states": states}.items():
-        fingerprint.add(name, setting)
-    for start in np.unique(np.linspace(0, members.size - 1, _PROBED_MEMBERS).astype(int)):
-        # A member that cannot be posed says nothing, so one further inside stands in for it.
-        for member in np.linspace(start, members.size // 2, 8).astype(int):
-            with contextlib.suppress(Exception):
-                model, criterion = pose(problem, members.arguments(member))
-                fingerprint.add_problem(model.for_solving(), criterion, f"member {member}'s ")
-                break
-    return fingerprint
-
-
-def _save(ledger: Ledger, file: CheckpointFile) -> None:
-    """Only final answers are kept: a member that failed or hit a limit is tried again."""
-    retried = np.isin(ledger.fields["status"], (Status.INVALID, Status.MAX_ITERATIONS))
-    if (kept := np.flatnonzero(ledger.done & ~retried)).size:
-        file.write({}, {"members": kept} | {k: v[kept] for k, v in ledger.fields.items()})
-
-
-def _restore(ledger: Ledger, file: CheckpointFile) -> None:
-    if (archive := file.read()) is not None:
-        saved = archive.arrays
-        try:
-            names = [name for name in BLANKS if name != "bias" or name in saved]
-            ledger.enter(saved["members"], {name: saved[name] for name in names}, True)
-        except (KeyError, IndexError, ValueError) as error:
-            raise file.damaged() from error
-
-
 def _result(members: Members, ledger: Ledger, states: np.ndarray | None) -> SweepResult:
     ledger.fields["status"][~ledger.done] = Status.TIME_LIMIT
+    ledger.fields.pop("signature", None)
     width = 0 if states is None else len(states)
     names = ("value", "lower", "upper", "policy")
     fields = {name: np.full((members.size, width), BLANKS[name]) for name in names} | ledger.fields

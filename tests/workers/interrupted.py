@@ -52,7 +52,7 @@ def fill_the_disk(folder):
         before = path.read_bytes()
         space = os.statvfs(folder)
         filler.write_bytes(bytes((space.f_bavail - 1) * space.f_frsize))
-        assert solve(jm.Checkpoint(path, every=0)).converged
+        assert solve(jm.Checkpoint(path, every=0), max_iterations=12).iterations == 12
     assert any("No space left" in str(warning.message) for warning in caught)
     assert path.read_bytes() == before and saved_iterations(path) == 5
     assert sorted(folder.iterdir()) == [filler, path]

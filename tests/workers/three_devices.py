@@ -66,7 +66,7 @@ def test_ragged_rows_and_actions():
     assert whole.owners is not None and whole.rows.tail is not None
     split = jm.shard(whole, mesh())
     criterion = jm.Discounted(np.random.default_rng(1).uniform(0.5, 0.9, whole.pair_shape))
-    expected = jm.solve(whole, criterion, tol=1e-9)
+    expected = jm.solve(whole, criterion, jm.ValueIteration(), tol=1e-9)
     agree(jm.solve(split, criterion, tol=1e-9), expected)
     np.testing.assert_array_equal(
         split.to_policy(split.to_choice(expected.policy)), expected.policy
