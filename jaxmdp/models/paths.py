@@ -118,7 +118,7 @@ def explain(stages: Sequence[Stage], params: Any, state: int, action: int) -> st
             if position:
                 place += f", afterstate {stage.recipe.source.whole.describe(point)}"
             return place + _fault(stage, params, point, action)
-        points = np.unique(rows.successors[rows.probabilities > 0])
+        points = np.unique(rows.successors[rows.probabilities != 0])
     return f"{place}: the rewards overflow {stages[0].extent.dtype}; rescale them"
 
 
@@ -130,7 +130,7 @@ def _fault(stage: Stage, params: Any, point: int, action: int) -> str:
         lambda array: np.asarray(array)[0, 0],
         compiled(Stage.raw, False)(stage, params, own, chosen),
     )
-    for event in np.flatnonzero(raw.probabilities != 0):
+    for event in np.flatnonzero(raw.probabilities != 0).tolist():
         place = f", event {recipe.events.describe(event)}: " if recipe.events else ": "
         if not 0 <= raw.probabilities[event] < np.inf:
             return (

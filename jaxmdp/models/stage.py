@@ -190,7 +190,8 @@ class Stage:
                 if guard:
                     numbers = jnp.where(allowed, numbers, jnp.argmax(allowed).astype(np.int32))
             over_events = jax.vmap(transition, (None, None, 0), axis_size=n_events)
-            return Raw(*over_actions(lambda *pair: over_events(*pair, events), numbers), allowed)
+            fields = over_actions(lambda *pair: over_events(*pair, events), numbers)
+            return Raw._make((*fields, allowed))
 
         numbers = jnp.arange(n_actions, dtype=np.int32) if chosen is None else chosen[:, None]
         axes = (0, None if chosen is None else 0)
@@ -256,7 +257,7 @@ class Stage:
         if values is not None:
             values = stored(lambda: self.recipe.target.own_first(values))
             columns = values.shape[1]
-        if self.matrix is not None and not as_rewards:
+        if self.matrix is not None and values is not None and not as_rewards:
             return source.restore(jnp.matmul(self.matrix, values, precision="highest"))
 
         def block(points: Array | None) -> Array:
