@@ -135,7 +135,8 @@ def _judge(equation: Equation, goal: Goal, run: Run, vector: Array, new: Certifi
     own_upper = jnp.where(sound & (new.upper > -jnp.inf), new.upper, jnp.inf)
     lower, upper = jnp.maximum(run.lower, policy_lower), jnp.minimum(run.upper, own_upper)
 
-    width = (upper - policy_lower) * (1 + 4 * unit_roundoff(dtype))
+    ceiling = own_upper if equation.needs_own_bounds else upper
+    width = (ceiling - policy_lower) * (1 + 4 * unit_roundoff(dtype))
     size = jnp.maximum(jnp.maximum(lower, -upper), 0)
     asked = goal.tol + goal.rtol * size
     floor = jnp.where(new.floor < jnp.inf, new.floor, 0)
