@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxmdp.arrays import Array, as_array
 from jaxmdp.criteria.average import Average
 from jaxmdp.criteria.base import Criterion, Equation
+from jaxmdp.criteria.bias import BiasOptimal
 from jaxmdp.criteria.discounted import Discounted
 from jaxmdp.criteria.ending import state_set
 from jaxmdp.criteria.reach import Reach
@@ -38,6 +39,11 @@ def differentiable_answer(
         return {"value": model.sign * reach_value(model.bare(), choice, value, *sets)}
     if isinstance(criterion, Average):
         return _average(model, criterion, choice, solved)
+    if isinstance(criterion, BiasOptimal):
+        one = jnp.ones((), model.dtype)
+        gain, terms, _ = gain_and_bias(model.bare(), choice, one, solved, criterion.order)
+        stacked = model.sign * jnp.stack(terms)
+        return {"value": model.sign * gain, "bias": stacked[0], "terms": stacked[1:]}
     bind = criterion.bind if isinstance(criterion, Discounted) else criterion.equation
     return _fixed_point(bind(model), choice, value)
 
@@ -59,13 +65,10 @@ def _average(model: Model, criterion: Average, choice: Array, solved: Array) -> 
     durations = as_array(1 if criterion.durations is None else criterion.durations, model.dtype)
     if durations.ndim:
         durations = model.pick(model.to_pairs(durations), choice)
-    gain, (bias,), endings = gain_and_bias(model.bare(), choice, durations, solved, 0)
+    gain, (bias,), endings = gain_and_bias(model.bare(), choice, durations, solved, None)
     # The relative values of different classes are not tied to one another.
     defined = endings == 1
     if not model.stochastic:
         defined &= (jax.lax.stop_gradient(gain) == 0).all()
-    bias = _only_if(defined, bias - bias[0] if model.stochastic else bias)
+    bias = only_if(defined, bias - bias[0] if model.stochastic else bias)
     return {"value": model.sign * gain, "bias": model.sign * bias}
-
-
-_only_if = jax.jit(only_if)

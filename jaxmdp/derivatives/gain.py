@@ -22,11 +22,12 @@ from jaxmdp.models.base import Model
 
 @jax.jit(static_argnames="order")
 def gain_and_bias(
-    model: Model, choice: Array, durations: Array, solved: Array, order: int
+    model: Model, choice: Array, durations: Array, solved: Array, order: int | None
 ) -> tuple[Array, list[Array], Array]:
     """The gain, the bias followed by `order` Laurent terms, and the number of ways to end.
 
     The bias has a long-run mean of zero, and each term is the bias of the one before, negated.
+    With no `order`, relative values take its place, which mean something if there is one ending.
     Each recurrent class is one way to end, and stopping is another.
     """
     frozen, dtype = lax.stop_gradient(model).follow(choice).expect, model.dtype
@@ -60,6 +61,8 @@ def gain_and_bias(
 
     relative = on_classes(chain.rewards)
     gain = extend(take(relative, anchors) / shortest, jnp.zeros_like(relative))
+    if order is None:
+        return gain, [relative if model.stochastic else extend(relative, chain.rewards)], count
     terms = [centred(relative, chain.rewards - gain * durations)]
     for _ in range(order):
         terms.append(centred(on_classes(-terms[-1]), -terms[-1]))

@@ -107,6 +107,7 @@ def _iterated(
     return lax.while_loop(unfinished, advance, first)[:2]
 
 
+@jax.jit
 def only_if(defined: Array, vector: Array) -> Array:
     """`vector`, or NaN unless `defined`. In reverse mode a zero cotangent still passes as zero."""
 

@@ -16,6 +16,7 @@ from jaxmdp.arrays import Array, has_tracer
 from jaxmdp.criteria.base import Criterion
 from jaxmdp.derivatives.criteria import differentiable_answer
 from jaxmdp.derivatives.fixed_point import push
+from jaxmdp.derivatives.linear import only_if
 from jaxmdp.models.base import Model
 from jaxmdp.solution import Solution, Status
 
@@ -59,10 +60,11 @@ def with_derivatives(model: Model, criterion: Criterion, solution: Solution) -> 
         def answer(moved: dict[int, Array]) -> dict[str, Array]:
             problem = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(concrete))
             parts = differentiable_answer(*problem, found["value"], policy, solved)
+            parts = {name: only_if(solved, part) for name, part in parts.items()}
             parts["lower"] = parts["upper"] = parts["value"]
             return {name: _carry(part, parts[name]) for name, part in found.items()}
 
-        # Spoiling the inputs' tangents makes every entry NaN, in reverse mode too.
+        # Spoiling the inputs' tangents makes every entry NaN in reverse mode too.
         return push(answer, traced, tangents[0], jnp.where(solved, 1, jnp.nan))
 
     attach.defjvp(rule, symbolic_zeros=True)
