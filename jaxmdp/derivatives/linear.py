@@ -39,6 +39,8 @@ def solve_linear(operator: Operator, right: Array) -> Array:
 
     `operator` is the identity less a matrix whose eigenvalues lie in the closed unit disc.
     """
+    # A model's product may use operations that have a derivative but no transpose of their own.
+    operator = jax.linearize(operator, jnp.zeros_like(right))[1]
     forward, backward = partial(_checked, jnp.max), partial(_checked, jnp.sum)
     return lax.custom_linear_solve(operator, right, forward, backward)
 
