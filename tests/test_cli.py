@@ -59,7 +59,7 @@ def test_the_printed_bounds_hold(run):
     "options, value",
     [
         ("--average", 5),
-        ("--average 'worn out'", 1 / 4.5),
+        ("--average 'worn out'", 2 / 7),
         ("--reach broken --min", 0),
         ("--reach broken", 1),
         ("--reach broken --avoid 'up & !init'", 0),

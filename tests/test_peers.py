@@ -1,5 +1,6 @@
 """Models from Gymnasium, QuantEcon and pymdptoolbox, against those packages' own answers."""
 
+import jax
 import numpy as np
 import pytest
 from sample_files import REWARDS, TRANSITIONS, assert_is_machine, numbers_of
@@ -36,6 +37,10 @@ def test_gymnasium_returns_agree_with_the_values(name, episodes):
     errors = returns - solution.value[firsts]
     assert abs(errors.mean()) <= 4 * errors.std() / np.sqrt(episodes) + 1e-6
     assert mdp.labels["init"][firsts].all()
+    start = int(firsts[0])
+    runs = jm.simulate(mdp, solution, jax.random.key(0), 300, runs=1000, start=start)
+    simulated = np.asarray(runs.returns(DISCOUNT))
+    assert abs(simulated.mean() - solution.value[start]) <= 4 * simulated.std() / 1000**0.5 + 1e-4
     if name == "CliffWalking":
         assert solution.value[mdp.initial_state] == pytest.approx(
             -(1 - DISCOUNT**13) / (1 - DISCOUNT)
