@@ -63,6 +63,16 @@ def test_loops_of_mixed_sign():
         jm.solve(cycle(-1), jm.Total([False, False, True], missed=-np.inf))
 
 
+def test_a_forced_loop_of_mixed_sign_that_loses():
+    assert (jm.solve(moves([(2, 1)], [(-3, 0)]), jm.Total()).upper == -np.inf).all()
+
+
+def test_a_concrete_model_inside_jit_keeps_its_infinite_values():
+    mdp = moves([(0, 0), (1, 1)], [(0, 1)], [(-1, 2)])
+    solution = jax.jit(lambda tol: jm.solve(mdp, jm.Total(), tol=tol))(1e-3)
+    assert solution.converged and encloses(jax.device_get(solution), [1, 0, -np.inf])
+
+
 def test_a_gamble_between_two_infinities_is_refused():
     mdp = jm.from_dense([[[1, 0, 0]], [[0.5, 0, 0.5]], [[0, 0, 1]]], [[1.0], [0], [-1]])
     with pytest.raises(jm.ModelError, match="state 1: the total is undefined.*both"):
@@ -117,7 +127,7 @@ def test_a_long_fair_walk():
     solution = jm.solve(mdp, jm.Reach(states == 20_000), rtol=1e-5)
     assert encloses(solution, states / 20_000, 1e-15) and (solution.policy[1:-1] == 1).all()
     assert (solution.lower[-1], solution.upper[0]) == (1, 0)
-    assert not solution.active[1:-1, 0].all()
+    assert not solution.active[1:-1, 0].any()
 
 
 @pytest.mark.parametrize("solver", [None, jm.PolicyIteration()])

@@ -73,6 +73,8 @@ class _Work:
         self.value, self.weights, self.size = np.zeros((3, graph.n_states))
         self.choice, self.rounds, self.status = graph.firsts[:-1].copy(), 1, Status.CONVERGED
         self.loops, self.escape = loops, graph.first(graph.stops)
+        self.slow = False
+        """Whether passes have failed on a large block, so that they get no further trial."""
 
     def _order(self) -> tuple[np.ndarray, np.ndarray]:
         """The states in the order of solving, and where each block begins."""
@@ -142,9 +144,10 @@ class _Work:
                 return now
             distance = change.sum()
             now = part.passes(now, _PASSES << failures)
-            if exact is None and (rounds == 1 or distance < before / 30):
+            if exact is None and not self.slow and (rounds == 1 or distance < before / 30):
                 before = distance
                 continue
+            self.slow |= len(states) > _BLOCK // 4 and rounds <= 2
             choice = self._ending(part, states, pairs, now.choice) if self.loops else now.choice
             if (better := part.evaluate(choice)) is None:
                 failures += 1

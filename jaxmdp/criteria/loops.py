@@ -7,9 +7,12 @@ from scipy import sparse
 from scipy.sparse import linalg as sparse_linalg
 
 from jaxmdp.arrays import allowance, underflow
+from jaxmdp.criteria.base import Options
+from jaxmdp.criteria.in_order import solve_in_order
+from jaxmdp.criteria.quotient import Problem, collapse
 from jaxmdp.models import graph as analysis
 from jaxmdp.models.base import Accuracy
-from jaxmdp.models.graph import Graph
+from jaxmdp.models.graph import EndComponents, Graph
 from jaxmdp.models.pattern import Pairs
 
 _MOST_ROUNDS = 1000
@@ -62,6 +65,18 @@ def weigh(pairs: Pairs, graph: Graph, accuracy: Accuracy, inside: np.ndarray) ->
     residual, error = scale.residuals(value)
     ties = analysis.end_components(graph, inside & ~(residual < -8 * error))
     return Loops(gaining, level | ties.having(graph, pairs.rewards != 0))
+
+
+def surely_lose(pairs: Pairs, accuracy: Accuracy, states: np.ndarray, inside: np.ndarray) -> bool:
+    """Whether every loop of the pairs `inside` among `states` is proven to lose.
+
+    That is so if the problem in which each of the states may stop has a finite upper bound.
+    """
+    labels, count = np.where(states, np.cumsum(states) - 1, -1), int(states.sum())
+    singles = EndComponents(labels, np.zeros_like(inside), count)
+    problem = Problem(pairs, states, inside & states[pairs.states], singles, np.zeros(count))
+    solution, _ = solve_in_order(collapse(problem).pairs, accuracy, Options(), loops=True)
+    return solution is not None and bool((solution.upper < np.inf).all())
 
 
 def _marks(graph: Graph, chosen: np.ndarray) -> np.ndarray:

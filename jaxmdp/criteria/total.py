@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.arrays import Array, has_tracer, namespace
+from jaxmdp.arrays import Array, as_array, has_tracer, namespace
 from jaxmdp.criteria import loops
 from jaxmdp.criteria.base import Runner
 from jaxmdp.criteria.ending import Decided, Ending, joined, listed, state_set
@@ -54,16 +54,16 @@ class Total(Ending):
         target, pairs = state_set(model, self.target, "target"), listed(model, "Total")
         missed = 0 if self.missed is None else model.sign * self.missed
         # With a target and a score for missing it, to stop elsewhere is to miss.
-        study = _Study(pairs, model.accuracy, target, self.target is None or not missed, missed)
+        accuracy = Accuracy(*map(as_array, model.accuracy))
+        study = _Study(pairs, accuracy, target, self.target is None or not missed, missed)
         problem = study.problem()
         graph, decided = study.graph, Decided(study.live, study.value, study.chosen)
         if not study.live.any():
-            return joined(model, pairs, graph, decided, None, run)
-        paths = solve_problem(problem, graph, model.accuracy, run)
+            return joined(model, pairs, graph, decided, None, run, study.valid)
+        paths = solve_problem(problem, graph, accuracy, run)
 
-        xp, exact = namespace(pairs.rewards, model.accuracy), model.accuracy.reward_error == 0
+        xp, exact = namespace(pairs.rewards, accuracy), accuracy.reward_error == 0
         rewards = xp.where(problem.usable, pairs.rewards, 0)
-        # A pair that was left out may pay anything, but no policy that is returned takes it.
         least = xp.where(exact & (rewards >= 0).all() & (missed >= 0), 0, -np.inf)
         most = xp.where(exact & (rewards <= 0).all(), 0, np.inf)
         paths = within(paths, study.live, least.astype(model.dtype), most.astype(model.dtype))
@@ -99,7 +99,7 @@ class _Study:
         elif self.missed < 0 and (lasting.any() or not self.stopping and graph.stops.any()):
             self._keep_to(np.zeros(graph.n_states, bool))
         components = EndComponents.none(graph)
-        if has_tracer(self.pairs.rewards):
+        if has_tracer(self.pairs.rewards, self.pairs.probabilities, self.accuracy):
             components = analysis.end_components(graph, lasting & self.usable)
             free = self._assume(components) if components.count else None
         else:
@@ -128,7 +128,7 @@ class _Study:
 
     def _settle_infinite(self, lasting: np.ndarray) -> None:
         graph, rewards, before = self.graph, self.pairs.rewards, self.usable
-        gaining, level = self._loops(lasting & self.usable)
+        (gaining, level), mixed = self._loops(lasting & self.usable)
         if self.missed:
             validation.refuse(
                 gaining >= 0,
@@ -140,6 +140,10 @@ class _Study:
         else:
             resting = analysis.stay_within(graph, lasting & (rewards == 0))
             self._keep_to(graph.having(resting) | (gaining >= 0) | level)
+            # The bounds will prove that the live loops lose, but say nothing of the others.
+            lost = graph.having(mixed) & (self.value < 0)
+            if lost.any() and not loops.surely_lose(self.pairs, self.accuracy, lost, mixed):
+                level = level | lost
         chosen = analysis.steer(graph, self.usable, gaining)
         validation.refuse(
             level & (chosen < 0),
@@ -158,28 +162,27 @@ class _Study:
         )
         self._settle(chosen >= 0, np.inf, chosen)
 
-    def _loops(self, lasting: np.ndarray) -> loops.Loops:
-        """Find the loops that do not lose. Under a trace, those of mixed sign are taken to lose."""
+    def _loops(self, lasting: np.ndarray) -> tuple[loops.Loops, np.ndarray]:
+        """The loops that do not lose, and the pairs of those whose signs left it open."""
         graph, rewards = self.graph, self.pairs.rewards
         gaining, level = np.full(graph.n_states, -1, np.int32), np.zeros(graph.n_states, bool)
         if not (lasting & (rewards > 0)).any():
-            return loops.Loops(gaining, level)
+            return loops.Loops(gaining, level), np.zeros_like(lasting)
         gaining = loops.plainly_gaining(graph, rewards, lasting)
         whole = analysis.end_components(graph, lasting)
         mixed = whole.having(graph, rewards > 0) & ~whole.having(
             graph, (gaining >= 0)[graph.states]
         )
-        if mixed.any() and not has_tracer(self.pairs.probabilities, self.accuracy):
-            inside = whole.inside & mixed[graph.states]
+        if (inside := whole.inside & mixed[graph.states]).any():
             more, level = loops.weigh(self.pairs, graph, self.accuracy, inside)
             gaining = np.maximum(gaining, more)
-        return loops.Loops(gaining, level)
+        return loops.Loops(gaining, level), inside
 
     def _settle_zero(self) -> None:
         """The states that can neither collect a positive reward nor be made to pay."""
         graph, rewards = self.graph, self.pairs.rewards
         idle = self.usable & (rewards == 0)
-        if not idle.any() or has_tracer(self.accuracy) or self.accuracy.reward_error > 0:
+        if not idle.any() or self.accuracy.reward_error > 0:
             return
         hopeful = analysis.can_reach(graph, graph.having(self.usable & (rewards > 0)), self.usable)
         if not (idle := idle & ~hopeful[graph.states]).any():

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxmdp.arrays import Array, is_traced
+from jaxmdp.arrays import Array
 
 _SMALLEST = 1 << 12
 _ALIGNMENT = 64
@@ -56,8 +56,6 @@ def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
         with jax.enable_x64(True), jax.default_device(device):
             return jax.tree.map(np.asarray, function(*arguments))
 
-    if not is_traced():
-        return call()
     # A transformation in progress belongs to its thread.
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(call).result()
