@@ -3,6 +3,7 @@
 import json
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import sparse
@@ -160,6 +161,17 @@ def test_a_model_that_would_fill_in_goes_to_the_driver():
     discounted = jm.solve(plain, jm.Discounted(0.96), tol=1e-9)
     assert "in order" not in solution.solver
     assert (solution.lower <= discounted.upper).all() and (discounted.lower <= solution.upper).all()
+
+
+def test_a_generated_model_is_tabulated_or_refused():
+    def step(state, action, event, params):
+        return jnp.minimum(state + event, 4), 0.5, 1.0 + action
+
+    criterion = jm.Total(np.arange(5) == 4)
+    solution = jm.solve(jm.from_function(5, 2, 2, step, sense="min"), criterion)
+    assert encloses(solution, [8, 6, 4, 2, 0]) and not solution.active[:4, 1].any()
+    with pytest.raises(jm.ModelError, match="small enough to tabulate"):
+        jm.solve(jm.from_function(5, 2, 2, step, tabulate=False), criterion)
 
 
 def haddad_monmege(depth):

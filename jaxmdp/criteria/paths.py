@@ -8,8 +8,8 @@ import numpy as np
 from jaxmdp.arrays import Array, as_array, gather, has_tracer, namespace, unit_roundoff
 from jaxmdp.criteria.base import Options, Runner
 from jaxmdp.criteria.in_order import solve_in_order
-from jaxmdp.criteria.transient import Transient
 from jaxmdp.criteria.quotient import STAY, Problem, Quotient, collapse, for_table
+from jaxmdp.criteria.transient import Transient
 from jaxmdp.models.base import Accuracy
 from jaxmdp.models.graph import EndComponents, Graph, self_loops, steer
 from jaxmdp.models.pattern import Pairs
@@ -114,7 +114,9 @@ def _lifted(problem: Problem, graph: Graph, quotient: Quotient, solution: Soluti
     stays = problem.live & (chosen == STAY)
     if problem.components.count:
         # In a component only the state that owns the chosen exit can take it.
-        elsewhere = gather(graph.states, xp.maximum(chosen, 0)) != np.arange(graph.n_states)
+        elsewhere = gather(graph.states, xp.maximum(chosen, 0)) != np.arange(
+            graph.n_states, dtype=np.int32
+        )
         chosen = xp.where(stays, graph.first(inside), xp.where(elsewhere, -1, chosen))
         chosen = steer(graph, inside, xp.where(problem.live, chosen, 0))
     real = np.flatnonzero(origins != STAY)
