@@ -5,13 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from exact import ExactDiscounted, check_bounds, check_loss, normalised, random_model, rational
+from exact_discounted import DISCOUNTS, FORMS, check_discounted_seed
 
 import jaxmdp as jm
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
-
-CAPS = (0, 1, 2, 3, 5, 8, 30, None)
-DISCOUNTS = (0.0, 0.3, 0.9, 0.99, 0.999)
 
 
 class Vandal(jm.Solver):
@@ -50,14 +48,14 @@ def case(seed, dtype):
 @pytest.mark.parametrize("name", SOLVERS)
 def test_promises_hold_at_every_cap(name, dtype):
     for seed in range(30):
-        mdp, discount, exact = case(seed, dtype)
-        for cap in CAPS:
-            cap = 60 if cap is None and name == "vandal" else cap
-            solution = jm.solve(mdp, jm.Discounted(discount), SOLVERS[name], max_iterations=cap)
-            assert solution.value.dtype == dtype
-            exact.check(solution)
-        if name in ("default", "policy"):
-            assert solution.converged, (seed, solution.status)
+        last = check_discounted_seed(seed, dtype, SOLVERS[name])[-1]
+        assert last.converged or name in ("value", "modified", "vandal"), (seed, last.status)
+
+
+@pytest.mark.parametrize("form", FORMS[1:])
+def test_promises_hold_in_every_form(form):
+    for seed in range(10):
+        assert check_discounted_seed(seed, np.float32, jm.ValueIteration(), form)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -9,7 +9,7 @@ from tables import FORMS, Listed, assert_encloses, corridor, random_listed
 import jaxmdp as jm
 from jaxmdp import dropping
 from jaxmdp.solvers import direct
-from jaxmdp.solvers.banded import solve_banded
+from jaxmdp.solvers.structured import solve_banded
 
 
 @pytest.mark.parametrize("solver", [jm.ModifiedPolicyIteration(3), jm.PolicyIteration()])

@@ -262,13 +262,6 @@ def is_scattered(model: Model) -> bool:
     return isinstance(model, Table) and model.rows.scattered
 
 
-def likely_bandwidth(model: Model) -> int | None:
-    """A band worth trying: a table's own, and neighbours only for a long model of another kind."""
-    if isinstance(model, Table):
-        return model.rows.bandwidth
-    return 1 if model.n_states >= 256 else None
-
-
 @jax.jit
 def _reslot(table: Table, positions: Array, owners: Array | None) -> Table:
     """A bare table with the slots at `positions`."""

@@ -6,6 +6,7 @@
 3. Once, a guess from shortest paths, where value has far to travel.
 4. BiCGStab, when the limit on sweeps has grown long and factorising would fill in.
 
+A deterministic chain is evaluated exactly by doubling.
 Under a transformation there is no host. The first and last are then compiled together, with an
 exact solve in JAX if the chain is narrowly banded.
 """
@@ -17,18 +18,18 @@ import numpy as np
 
 from jaxmdp.arrays import Array, pytree, static
 from jaxmdp.criteria.base import Equation, PolicyEquation
-from jaxmdp.models.table import is_scattered, likely_bandwidth
-from jaxmdp.solvers.banded import try_banded
+from jaxmdp.models.table import is_scattered
 from jaxmdp.solvers.base import Advice, Adviser, Solver, Sweep
 from jaxmdp.solvers.distances import guess_by_distance
 from jaxmdp.solvers.modified_policy_iteration import Effort, ModifiedPolicyIteration, sweep_limits
 from jaxmdp.solvers.policy_iteration import DirectEvaluation, evaluate_by_krylov
 from jaxmdp.solvers.relaxation import relax, relax_roughly
+from jaxmdp.solvers.structured import exact_solver, solve_deterministic, try_exactly
 
 _LONG = 128
 """From this limit on policy sweeps, half of the effort goes to BiCGStab."""
-_BANDED = 32
-"""From this limit, a banded solve is tried first."""
+_EXACT = 32
+"""From this limit, an exact solve in JAX is tried first, if the model suggests one."""
 _SLOW = 0.93
 """A sweep that leaves more than this share of a residual is slow."""
 _CALL_COST = 2e5
@@ -44,36 +45,36 @@ class _Automatic(ModifiedPolicyIteration):
     krylov: bool = static(False)
     rough: bool = static(False)
     traced: bool = static(False)
-    band: int | None = static(None)
 
     @property
     def name(self) -> str:
         return "ModifiedPolicyIteration" + (" (with Krylov steps)" if self.krylov else "")
 
-    def step(self, equation: Equation, sweep: Sweep, state: Effort) -> tuple[Array, Effort]:
-        band = likely_bandwidth(equation.model) if self.traced else None
-        return ModifiedPolicyIteration.step(
-            dataclasses.replace(self, band=band), equation, sweep, state
-        )
-
     def _limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
         limit = jnp.maximum(super()._limit(equation, state, stable), self.fewest)
-        if self.band is None:
+        if (solve := exact_solver(equation.model, self.traced)) is None:
             return limit
+        if solve is solve_deterministic:
+            return jnp.maximum(limit, _EXACT)
         # An exact solve leaves nothing unfinished, which is no reason to stop making them.
-        return jnp.where((state.limit >= _BANDED) & ~state.unfinished, state.limit, limit)
+        return jnp.where((state.limit >= _EXACT) & ~state.unfinished, state.limit, limit)
 
     def _evaluate(
-        self, policy: PolicyEquation, residual: Array, target: Array, limit: Array, bold: Array
+        self, equation: Equation, policy: PolicyEquation, residual: Array, *effort: Array
     ) -> tuple[Array, Array]:
-        if not self.krylov:
-            return (relax_roughly if self.rough else relax)(policy, residual, target, limit, bold)
-        steps = jnp.where(bold & (limit >= self.long), limit // 4, 0)
-        exact = 0.0
-        if self.band is not None:
-            exact, residual = try_banded(policy, residual, self.band, limit >= _BANDED)
-        rest, left = evaluate_by_krylov(policy, residual, target, steps, limit - 2 * steps, bold)
-        return exact + rest, left
+        (target, limit, bold), first = effort, 0.0
+        if (solve := exact_solver(equation.model, self.traced)) is not None:
+            first, residual = try_exactly(solve, policy, residual, limit >= _EXACT)
+        if self.krylov:
+            steps = jnp.where(bold & (limit >= self.long), limit // 4, 0)
+            rest, left = evaluate_by_krylov(
+                policy, residual, target, steps, limit - 2 * steps, bold
+            )
+        elif self.rough and solve is None:
+            rest, left = relax_roughly(policy, residual, *effort)
+        else:
+            rest, left = relax(policy, residual, *effort)
+        return first + rest, left
 
     def adviser(self) -> Adviser:
         return _Adviser(self)
@@ -93,7 +94,8 @@ class _Adviser:
         budget = 4 * (self.longest * work.policy + work.sweep) + _CALL_COST
         if (proposal := self.evaluate(equation, sweep, budget)) is not None:
             return Advice(proposal, method="PolicyIteration (direct)")
-        if is_scattered(equation.model) and state.rate > 0.98:
+        own_exact = exact_solver(equation.model, False) is not None
+        if is_scattered(equation.model) and not own_exact and state.rate > 0.98:
             self.solver = dataclasses.replace(self.solver, rough=False)
         if not self.guessed and state.rate > 0.98 and sweep.iteration < 8:
             self.guessed = True

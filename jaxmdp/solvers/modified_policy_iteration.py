@@ -67,7 +67,9 @@ class ModifiedPolicyIteration(Solver):
         changed = (sweep.choice != state.choice).sum(dtype=jnp.int32).astype(dtype) / len(residual)
         strikes = jnp.where(error < state.least, 0, state.strikes + 1)
 
-        limit = self._limit(equation, state, error < 1.5 * state.left)
+        # Short evaluations of a periodic chain make the policy swing from one step to the next.
+        swinging = (changed > 0.25) & (sweep.iteration > 4)
+        limit = self._limit(equation, state, (error < 1.5 * state.left) | swinging)
         reduction = jnp.maximum(jnp.minimum(changed / 4, 0.1), sweep.shrink / 4)
         target = error * jnp.maximum(reduction, 4 * jnp.finfo(dtype).eps)
         if self.sweeps is not None:
@@ -75,7 +77,7 @@ class ModifiedPolicyIteration(Solver):
         # Only plain sweeps are sure to converge, so a run that makes no headway gets those alone.
         bold = strikes < _STRIKES
         allowed = jnp.where(sweep.shrink < 1, limit, 0)
-        correction, left = self._evaluate(policy, residual, target, allowed, bold)
+        correction, left = self._evaluate(equation, policy, residual, target, allowed, bold)
         rate = (left / error) ** (1 / jnp.maximum(limit, 1).astype(dtype))
         least = jnp.minimum(error, state.least)
         effort = Effort(sweep.choice, limit, left, left > target, rate, least, strikes)
@@ -86,6 +88,7 @@ class ModifiedPolicyIteration(Solver):
         return jnp.clip(jnp.where(stable, longer, state.limit // 2), *sweep_limits(equation))
 
     def _evaluate(
-        self, policy: PolicyEquation, residual: Array, target: Array, limit: Array, bold: Array
+        self, equation: Equation, policy: PolicyEquation, residual: Array, *effort: Array
     ) -> tuple[Array, Array]:
-        return relax(policy, residual, target, limit, bold)
+        """A correction and the residual left, given a target, a limit and leave to be bold."""
+        return relax(policy, residual, *effort)

@@ -1,14 +1,20 @@
-"""Exact evaluation of a narrowly banded chain in pure JAX, for runs that have no host.
+"""Exact evaluation in pure JAX of chains that are deterministic or narrowly banded.
 
-The band is read off a few products with periodic vectors, and the block-tridiagonal system is
-solved by parallel cyclic reduction (Hockney and Jesshope 1981). I - M needs no pivoting.
+Both read their matrix off a few products, so they work on any model. If the chain is not of
+the kind assumed the result means nothing, and `try_exactly` rejects it by its residual.
 """
+
+from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmdp.arrays import Array
+from jaxmdp.arrays import Array, take
 from jaxmdp.criteria.base import PolicyEquation
+from jaxmdp.models.base import Model
+from jaxmdp.models.rows import SparseRows
+from jaxmdp.models.table import Table
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -34,7 +40,7 @@ def _divide(diagonal: Array, others: Array) -> Array:
 def solve_banded(policy: PolicyEquation, right: Array, width: int) -> Array:
     """The x with x = right + apply(x), if no transition skips more than `width` states.
 
-    Otherwise the result means nothing, so the caller must look at its residual.
+    It is parallel cyclic reduction (Hockney and Jesshope 1981); I - M needs no pivoting.
     """
     n, dtype = len(right), right.dtype
     blocks = -(-n // width)
@@ -64,17 +70,48 @@ def solve_banded(policy: PolicyEquation, right: Array, width: int) -> Array:
     return parts[:, :, -1].reshape(-1)[:n]
 
 
-def try_banded(
-    policy: PolicyEquation, residual: Array, width: int, wanted: Array
+def solve_deterministic(policy: PolicyEquation, right: Array) -> Array:
+    """The same if every state has one successor, by doubling the length of the paths."""
+    n, dtype = len(right), right.dtype
+    factors = policy.apply(jnp.ones_like(right))
+    positions = policy.apply(jnp.arange(n, dtype=dtype)) / jnp.where(factors > 0, factors, 1)
+    successors = jnp.clip(jnp.round(positions).astype(jnp.int32), 0, n - 1)
+
+    def double(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+        total, factors, ends, level = loop
+        longer = total + factors * take(total, ends)
+        return longer, factors * take(factors, ends), take(ends, ends), level + 1
+
+    def unfinished(loop: tuple[Array, ...]) -> Array:
+        return (loop[1].max() > jnp.finfo(dtype).eps) & (loop[3] < 32)
+
+    return lax.while_loop(unfinished, double, (right, factors, successors, jnp.int32(0)))[0]
+
+
+ExactSolver = Callable[[PolicyEquation, Array], Array]
+
+
+def try_exactly(
+    solve: ExactSolver, policy: PolicyEquation, residual: Array, wanted: Array
 ) -> tuple[Array, Array]:
     """If `wanted` and it works, the exact correction and its residual; else zero and `residual`."""
 
     def attempt(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
         right = policy.project(residual)
-        correction = policy.project(solve_banded(policy, right, width))
+        correction = policy.project(solve(policy, right))
         left = policy.project(right + policy.apply(correction) - correction)
         works = jnp.isfinite(left).all() & (policy.size(left) < policy.size(right) / 2)
         return jnp.where(works, correction, old[0]), jnp.where(works, left, old[1])
 
     # A loop of one trip or none, because under vmap a branch would always run.
     return lax.fori_loop(0, wanted.astype(jnp.int32), attempt, (jnp.zeros_like(residual), residual))
+
+
+def exact_solver(model: Model, traced: bool) -> ExactSolver | None:
+    """The method that suits a model. A concrete run factorises bands on the host instead."""
+    if not isinstance(model, Table):
+        return partial(solve_banded, width=1) if traced and model.n_states >= 256 else None
+    rows = model.rows
+    if isinstance(rows, SparseRows) and rows.successors.shape[1] == 1 and rows.tail is None:
+        return solve_deterministic
+    return partial(solve_banded, width=rows.bandwidth) if traced and rows.bandwidth else None
