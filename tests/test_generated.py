@@ -282,6 +282,25 @@ def test_ranges_of_states_join_up(form, x64):
             np.testing.assert_allclose(found[1], q[states, choice[states]])
 
 
+@FORMS
+def test_traced_numbers_are_listed_on_the_concrete_pattern(form):
+    params = numbers(form, 0, np.float32)
+    mdp, other = build(form, params), params | {"law": params["law"] ** 2, "pay": -params["pay"]}
+    other["law"] /= other["law"].sum(-1, keepdims=True)
+
+    @jax.jit
+    def listed(params):
+        pairs = mdp.replace(params=params).pairs()
+        return pairs.probabilities, pairs.rewards, pairs.valid
+
+    (probabilities, rewards, valid), expected = listed(other), build(form, other).pairs()
+    np.testing.assert_allclose(probabilities, expected.probabilities, atol=1e-6)
+    np.testing.assert_allclose(rewards, expected.rewards, atol=1e-5)
+    assert valid
+    assert not listed(other | {"next": 0 * other["next"]})[2]
+    assert not listed(other | {"allowed": np.ones((6, ACTIONS), bool)})[2]
+
+
 def test_dropping_pairs_keeps_their_rows(x64):
     mdp = jm.problems.queue(lengths=5, rates=12)
     active = np.zeros((5, 12), bool)

@@ -26,6 +26,7 @@ from jaxmdp.errors import ModelError
 from jaxmdp.models import memory, paths, validation
 from jaxmdp.models.base import Accuracy, Block, Chain, Compaction, Model, Visitor, Work
 from jaxmdp.models.build import from_successors
+from jaxmdp.models.fixed_pattern import on_pattern
 from jaxmdp.models.grid import Grid
 from jaxmdp.models.pattern import Pairs
 from jaxmdp.models.rewards import KnownRewards, sum_up
@@ -55,6 +56,7 @@ class Generated(Model):
         gate: a step whose rewards say which pairs are admissible, if the first takes no action.
         known: the part of the pair rewards that has been worked out in advance.
         tabulate: whether to store the steps; None for those that fit in the budget.
+        origin: the concrete model whose `params` were replaced by these traced ones.
     """
 
     params: Any
@@ -64,6 +66,7 @@ class Generated(Model):
     sense: str = static("max")
     stochastic: bool = static(True)
     tabulate: bool | None = static(None)
+    origin: "Generated | None" = static(None)
 
     @property
     def states(self) -> Grid:
@@ -224,10 +227,9 @@ class Generated(Model):
 
     def bare(self) -> "Generated":
         if not self.tabulated:
-            return self
-        return dataclasses.replace(
-            self._with_recipes(function=None, admissible=None, sign=1, barred=-np.inf), params=None
-        )
+            return dataclasses.replace(self, origin=None)
+        model = self._with_recipes(function=None, admissible=None, sign=1, barred=-np.inf)
+        return dataclasses.replace(model, params=None, origin=None)
 
     def _with_recipes(self, **changes: Any) -> "Generated":
         def change(stage: Stage) -> Stage:
@@ -254,9 +256,16 @@ class Generated(Model):
     def pairs(self) -> Pairs | None:
         n_pairs = self.states.size * self.actions.size
         room = memory.host_bytes() / 2 if self.tabulate else self._budget
-        if has_tracer(self) or not self.tabulated or self._list_bytes(n_pairs) > room:
+        if not has_tracer(self):
+            listable = self.tabulated and self._list_bytes(n_pairs) <= room
+            return self._listed(np.arange(n_pairs)) if listable else None
+        draws = [stage.recipe.events.size for stage in self.stages if stage.recipe.events]
+        if self.origin is None or len(draws) > 1 or n_pairs * sum(draws) * _LISTED_BYTES > room:
             return None
-        return self._listed(np.arange(n_pairs))
+        if (known := self.origin.pairs()) is None:
+            return None
+        rewards = self.sweep(lambda block: (None, block.rewards))[1]
+        return on_pattern(known, self.stages, self.params, rewards)
 
     def policy_matrix(self, choice: np.ndarray) -> Any:
         entries = self.n_states * paths.row_width(self.stages)
@@ -318,7 +327,8 @@ class Generated(Model):
             if stage.recipe.events is None:
                 raise ModelError("the model draws no event; give a discount per state or pair")
             stages[position] = dataclasses.replace(stage, **changes)
-            return dataclasses.replace(model, stages=tuple(stages), stochastic=False).surveyed()
+            model = dataclasses.replace(model, stages=tuple(stages), stochastic=False, origin=None)
+            return model.surveyed()
 
     def replace(  # type: ignore[override]
         self, *, params: Any = _UNCHANGED, sense: str | None = None, **others: Any
@@ -338,7 +348,8 @@ class Generated(Model):
         with precision_scope(self, params):
             model = in_current_precision(self)._with_recipes(sign=validation.check_sense(sense))
             params = as_params(params, model.dtype)
-            return dataclasses.replace(model, params=params, sense=sense).surveyed()
+            origin = (self.origin if has_tracer(self) else self) if is_traced(params) else None
+            return dataclasses.replace(model, params=params, sense=sense, origin=origin).surveyed()
 
     def surveyed(self) -> "Generated":
         """The model with its steps measured, checked if concrete, and stored where they fit."""
