@@ -122,10 +122,10 @@ def figure_two(solution, path):
 
 def other_groups():
     rows = []
-    for components, shape, step in ((2, 2.0, 0.25), (3, 3.0, 0.5), (4, 2.0, 0.5), (3, 0.7, 1.0)):
+    for components, shape, step in ((2, 3.0, 0.25), (4, 2.0, 1.0), (2, 0.7, 0.5)):
         model = jm.problems.group_replacement(components, shape=shape)
         grid, origin = ages(step, 8 if shape > 1 else 40, components - 1), np.zeros(components - 1)
-        solution = infinite.solve_continuous(model, [(grid, 50)])
+        solution = infinite.solve_continuous(model, [(grid, 60)])
         rows.append(
             {
                 "components": components,

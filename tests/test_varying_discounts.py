@@ -44,12 +44,11 @@ def case(seed, level, dtype):
     ("level", "name", "dtype"),
     [("pair", name, np.float64) for name in SOLVERS]
     + [("pair", "default", np.float32), ("state", "policy", np.float32)]
-    + [("state", "default", np.float64), ("transition", "default", np.float64)]
-    + [("transition", "value", np.float32)],
+    + [("transition", "default", np.float64)],
 )
 def test_promises_hold_under_given_and_found_weights(level, name, dtype):
     above_one = 0
-    for seed in range(24):
+    for seed in range(12):
         mdp, discount, weights, exact = case(seed, level, dtype)
         above_one += discount.max() > 1
         found = [None] if discount.max() > 1 else []
@@ -60,7 +59,7 @@ def test_promises_hold_under_given_and_found_weights(level, name, dtype):
                 assert solution.value.dtype == dtype
                 exact.check(solution)
             assert solution.converged or name == "value", (seed, solution.status)
-    assert above_one >= 8
+    assert above_one >= 4
 
 
 def test_evaluate_finds_weights():

@@ -35,7 +35,7 @@ def _refuse(model: Process, states: np.ndarray, wrong: np.ndarray, fault: str) -
 
 @jax.jit(static_argnums=0, compiler_options=QUICKLY)
 def _one_step(model: Process, states: Array) -> tuple[Array, ...]:
-    """For each state's decisions: costs, discounts and the weight outside the box; the best cost."""
+    """For each state's decisions: costs, discounts, weights outside the box, and best costs."""
     low, high = _box(model)
     room = 1e-9 * np.nan_to_num(np.maximum(abs(low), abs(high)), posinf=0)
 

@@ -14,7 +14,7 @@ and that a policy f with T_f V <= V1 + e0, whose discounts are at most b < 1, ha
     V_f  <=  V1 + e0 + b / (1 - b) |V1 - V + e0|
 
 A second pair of bounds is usually sharper. Adding a constant s to all values turns a cost g with
-discount alpha into g + s (1 - alpha). If these are all at least c > 0, and -rm <= T V - V <= rp < c,
+discount alpha into g + s (1 - alpha). If these are at least c > 0 and -rm <= T V - V <= rp < c,
 
     (V + s) c / (c + rm)  <=  V* + s  <=  (V + s) c / (c - rp)
 

@@ -220,7 +220,8 @@ def control_limit(
 
     Args:
         law: the cumulative hazard as a JAX function of one age, such as `weibull(2, 10)`. The
-            hazard may rise, fall or do both.
+            hazard may rise, fall or do both. An infinite or NaN result means that no machine
+            lives so long.
         interest: the continuous rate of discount.
         cost, surcharge: what any replacement costs, and what a failure adds.
         method: "policy" sets V to the cost of the best limit for V, and needs few steps. "value"
