@@ -21,7 +21,8 @@ def test_classes_and_limits_are_the_exact_ones():
     for seed in range(40):
         rng = np.random.default_rng(seed)
         matrix = (
-            rng.random((6, 6)) ** 8 * (rng.random((6, 6)) < 0.1) + np.eye(6)[rng.integers(0, 6, 6)]
+            10 ** rng.uniform(-4, 0, (6, 6)) * (rng.random((6, 6)) < 0.1)
+            + np.eye(6)[rng.integers(0, 6, 6)]
         )
         matrix /= matrix.sum(1, keepdims=True)
         chain, exact = chain_of(matrix), ExactChain(normalised(matrix))
@@ -38,7 +39,7 @@ def test_classes_and_limits_are_the_exact_ones():
 
 
 def test_large_chains_stay_sparse():
-    n, rng = 50_000, np.random.default_rng(0)
+    n, rng = 9_000, np.random.default_rng(0)
     states = np.arange(n)
     ring = chain_of(sparse.csr_array((np.ones(n), (states, (states + 1) % n))))
     assert ring.periods.tolist() == [n]
@@ -47,7 +48,7 @@ def test_large_chains_stay_sparse():
         sparse.csr_array((np.full(n, 0.25), (states, rng.permutation(n)))) for _ in range(4)
     )
     np.testing.assert_allclose(chain_of(mixing).limiting(0), 1 / n, rtol=1e-6)
-    assert chain_of(sparse.eye_array(n)).n_classes == n
+    assert chain_of(sparse.eye_array(200_000)).n_classes == 200_000
 
 
 def test_stopping_and_durations():

@@ -99,8 +99,8 @@ class PoissonSystem:
         matrix = self.matrix if trans == "N" else self.matrix.T
         if len(right) > _SMALL and "_factors" not in vars(self):
             cycles = _KRYLOV_STEPS // 30
-            found, failure = sparse_linalg.lgmres(matrix, right, rtol=1e-12, maxiter=cycles)
-            if not failure:
+            found = sparse_linalg.lgmres(matrix, right, rtol=1e-13, maxiter=cycles)[0]
+            if np.linalg.norm(matrix @ found - right) <= 1e-10 * np.linalg.norm(right):
                 return found
         found = self._factors.solve(right, trans)
         return found + self._factors.solve(right - matrix @ found, trans)
