@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmdp.arrays import Array, as_array, has_tracer, pytree, static, unit_roundoff
 from jaxmdp.criteria import laurent
-from jaxmdp.criteria.average import Average, table_pairs
+from jaxmdp.criteria.average import Average
 from jaxmdp.criteria.base import Criterion, Runner
 from jaxmdp.criteria.drift import iteration_limit
 from jaxmdp.criteria.gain import Gain
@@ -60,12 +60,14 @@ class BiasOptimal(Criterion):
 
     def _expand(self, model: Model, run: Runner, gain: Solution) -> laurent.Expansion:
         left = iteration_limit(run) - gain.iterations
-        if not run.traced and (pairs := table_pairs(model)) is not None:
+        if not run.traced and (pairs := model.pairs()) is not None:
             tie, deadline = float(self._tie(model.dtype, 2 / 3)), run.options.deadline
             return laurent.by_policy_iteration(pairs, gain.policy, self.order, tie, left, deadline)
         found = laurent.by_sweeps(model.bare(), self.order, self._tie(model.dtype, 1 / 3), left)
         found = laurent.Expansion(*(found if run.traced else map(np.asarray, found)))
-        return found._replace(policy=model.to_policy(found.policy))
+        xp, solved = jnp if run.traced else np, found.status == int(Status.CONVERGED)
+        choice = xp.where(solved, found.policy, model.to_choice(gain.policy))
+        return found._replace(policy=model.to_policy(choice))
 
     def solve(self, model: Model, run: Runner) -> Solution:
         if not model.holds_pairs:

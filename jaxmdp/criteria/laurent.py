@@ -188,5 +188,6 @@ def by_sweeps(model: Model, order: int, tie: Array, limit: Array) -> Expansion:
 
     tols = np.minimum(eps ** (0.83 - 0.128 * np.arange(order + 2.0)), 1e-3).astype(model.dtype)
     (*_, sweeps), (terms, choices) = lax.scan(line, (rewards, scale, jnp.int32(0)), tols)
-    status = jnp.where(sweeps < limit, int(Status.CONVERGED), int(Status.MAX_ITERATIONS))
+    status = jnp.where(jnp.isfinite(terms).all(), int(Status.CONVERGED), int(Status.STALLED))
+    status = jnp.where(sweeps < limit, status, int(Status.MAX_ITERATIONS))
     return Expansion(choices[-1], terms[:-1], sweeps, status)
