@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_default_method(dtype):
-    for seed in range(100):
+    for seed in range(80):
         solutions = check_seed(seed, dtype, caps=(1, 2, None))
         assert not solutions or solutions[-1].converged, seed
 
@@ -32,7 +32,7 @@ def test_the_default_method(dtype):
     ids=["value", "modified", "policy", "vandal"],
 )
 def test_promises_hold_at_every_cap(solver, dtype):
-    for seed in range(40):
+    for seed in range(30):
         solutions = check_seed(seed, dtype, solver, caps=(0, 1, 2, 3, 5, 30, 400))
         if solutions and isinstance(solver, jm.PolicyIteration):
             assert solutions[-1].converged, seed

@@ -51,9 +51,17 @@ def shortest_paths(
 
 
 def solve_problem(
-    problem: Problem, graph: Graph, accuracy: Accuracy, run: Runner, **changes: Any
+    problem: Problem,
+    graph: Graph,
+    accuracy: Accuracy,
+    run: Runner,
+    valid: Array = True,
+    **changes: Any,
 ) -> Paths:
-    """Solve a problem with at least one live state. `initial` is for the model's states."""
+    """Solve a problem with at least one live state. `initial` is for the model's states.
+
+    If traced numbers are not `valid`, the run ends at once.
+    """
     options, accuracy = dataclasses.replace(run.options, **changes), _concrete(accuracy)
     quotient = collapse(problem, None if problem.free is None else self_loops(graph))
     initial = _initial(problem, quotient, options.initial)
@@ -67,7 +75,7 @@ def solve_problem(
             missing = quotient.pairs.n_states - len(initial)
             initial = namespace(initial).pad(initial, (0, missing))
         solution = run(
-            _equation(quotient.pairs, accuracy, options), **changes | {"initial": initial}
+            _equation(quotient.pairs, accuracy, options, valid), **changes | {"initial": initial}
         )
     return _lifted(problem, graph, quotient, solution)
 
@@ -95,7 +103,7 @@ def _initial(problem: Problem, quotient: Quotient, initial: Array | None) -> Arr
     return first
 
 
-def _equation(lists: Pairs, accuracy: Accuracy, options: Options) -> Transient:
+def _equation(lists: Pairs, accuracy: Accuracy, options: Options, valid: Array) -> Transient:
     table = Table.from_lists(lists, accuracy, stochastic=False)
     xp, dtype = namespace(lists.rewards, lists.probabilities), table.dtype
     # A reward that comes with a chance p of ending is collected 1 / p times at most.
@@ -104,7 +112,7 @@ def _equation(lists: Pairs, accuracy: Accuracy, options: Options) -> Transient:
         repeated = xp.where(lists.rewards > 0, lists.rewards / xp.maximum(ending, 0), 0)
         ceiling = as_array(2 * repeated.max(), dtype)
     tolerance = 1e-6 * (options.rtol is None) if options.tol is None else options.tol
-    return Transient(table, as_array(tolerance, dtype), ceiling)
+    return Transient(table, as_array(tolerance, dtype), ceiling, as_array(valid & lists.valid))
 
 
 def _lifted(problem: Problem, graph: Graph, quotient: Quotient, solution: Solution) -> Paths:

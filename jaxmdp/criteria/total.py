@@ -60,7 +60,7 @@ class Total(Ending):
         graph, decided = study.graph, Decided(study.live, study.value, study.chosen)
         if not study.live.any():
             return joined(model, pairs, graph, decided, None, run, study.valid)
-        paths = solve_problem(problem, graph, accuracy, run)
+        paths = solve_problem(problem, graph, accuracy, run, study.valid)
 
         xp, exact = namespace(pairs.rewards, accuracy), accuracy.reward_error == 0
         rewards = xp.where(problem.usable, pairs.rewards, 0)

@@ -138,11 +138,16 @@ class Transient(Equation):
     Attributes:
         tolerance: the absolute error that is of no interest. It only shapes w.
         ceiling: an estimate that no value exceeds, to which proposals are cut back.
+        fitting: whether the numbers are as the graph analysis assumed.
     """
 
     model: Table
     tolerance: Array
     ceiling: Array
+    fitting: Array
+
+    def valid(self) -> Array:
+        return self.model.valid() & self.fitting
 
     def first_memory(self) -> _Memory:
         dtype = self.model.dtype
