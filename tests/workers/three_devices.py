@@ -59,6 +59,7 @@ def test_bounds_hold_exactly_though_a_device_has_only_padding(dtype):
         exact.check_bounds(solution, truth.value)
         exact.check_loss(solution, truth.policy_value(solution.policy) - truth.value)
         assert solution.value.dtype == dtype
+        assert solution.active[truth.optimal].all() and not solution.active[~admissible].any()
 
 
 def test_ragged_rows_and_actions():

@@ -15,6 +15,7 @@ import pytest
 
 import jaxmdp as jm
 from jaxmdp import concrete
+from jaxmdp.solvers.base import Advice
 from workers import ring_rows, started, succeed
 
 ADDRESS, N_STATES = "127.0.0.1:29517", 41
@@ -55,7 +56,7 @@ def work(rank, folder):
             def advise(equation, sweep, state):
                 if rank and sweep.iteration == 7:
                     os.kill(os.getpid(), signal.SIGINT)
-                return jm.solvers.base.Advice()
+                return Advice()
 
             return advise
 
