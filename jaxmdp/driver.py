@@ -62,7 +62,9 @@ class Run(NamedTuple):
     solver_state: Any
     status: Array
     idle: Array
-    """Iterations since a bound last improved."""
+    """Iterations without headway."""
+    record: Array
+    """The least total residual since a bound last improved."""
     memory: Any = None
     """What the equation keeps between sweeps."""
 
@@ -78,8 +80,8 @@ def start(equation: Equation, solver: Solver, initial: Array, eliminate: bool) -
     status = jnp.where(valid, jnp.int32(_RUNNING), jnp.int32(Status.INVALID))
     bounds = (-infinite, infinite, -infinite)
     state = solver.init(equation, initial)
-    memory = equation.first_memory()
-    return Run(sweep, jnp.array(True), *bounds, admissible, state, status, jnp.int32(0), memory)
+    counts = (jnp.int32(0), jnp.array(jnp.inf, initial.dtype), equation.first_memory())
+    return Run(sweep, jnp.array(True), *bounds, admissible, state, status, *counts)
 
 
 def largest(vector: Array) -> float:
@@ -153,7 +155,12 @@ def _judge(equation: Equation, goal: Goal, run: Run, vector: Array, new: Certifi
     )
     unmet, unsettled, hopeless, improved = (flag > 0 for flag in found)
 
-    idle = jnp.where(improved | new.headway, 0, run.idle + 1)
+    # A lucky early bound can stand for long while the iterates make steady progress.
+    residual = new.updated - vector
+    total = jnp.abs(residual - residual.mean()).sum()
+    closer = unsettled & (total < run.record * (1 - 1e-4))
+    record = jnp.where(improved | closer, total, run.record)
+    idle = jnp.where(improved | closer | new.headway, 0, run.idle + 1)
     verdicts = {
         Status.STALLED: idle >= equation.patience,
         Status.PRECISION: ~unsettled & (hopeless | (idle >= 3)),
@@ -166,7 +173,7 @@ def _judge(equation: Equation, goal: Goal, run: Run, vector: Array, new: Certifi
     shrink = jnp.minimum(1 / excess, 0.5)
     sweep = Sweep(vector, new.updated, new.choice, run.sweep.iteration + 1, shrink)
     bounds = (lower, upper, policy_lower)
-    kept = (run.solver_state, status, idle, run.memory)
+    kept = (run.solver_state, status, idle, record, run.memory)
     return Run(sweep, jnp.array(False), *bounds, new.active, *kept)
 
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -10,6 +11,8 @@ from jaxmdp.criteria.base import PolicyEquation
 
 _ROUGH_REDUCTION = 3e-6
 """About the most that one evaluation in float32 can shrink a residual by."""
+_TRIAL, _GAIN = 3, 0.5
+"""An extrapolation must, with this many sweeps, shrink the residual by this factor."""
 
 
 class _Loop(NamedTuple):
@@ -28,7 +31,7 @@ def relax(
 
     It sweeps until that size is `target` or it has made `limit` sweeps. Measuring a residual
     costs about as much as a sweep, so sweeps run in batches whose length the observed rate
-    predicts. If asked, the slowest mode is extrapolated away between batches, while that helps.
+    predicts. If asked, the slowest mode is extrapolated away between batches, where that helps.
     """
     direction = policy.direction
     if direction is not None:
@@ -36,11 +39,12 @@ def relax(
         leak = ((direction - carried) / direction).sum()
 
     def batch(loop: _Loop) -> _Loop:
-        start = loop.correction
+        start, count = loop.correction, loop.batch
         if direction is not None:
             shift = (loop.residual / direction).sum() / leak
             start += jnp.where(loop.extrapolate & (leak > 0), shift, 0) * carried
-        count = jnp.minimum(loop.batch, limit - loop.sweeps)
+            count = jnp.where(loop.extrapolate, _TRIAL, count)
+        count = jnp.minimum(count, limit - loop.sweeps)
 
         def sweep(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             return right + policy.apply(pair[0]), pair[0]
@@ -50,17 +54,21 @@ def relax(
         error = policy.size(residual)
         progress = jnp.log(error / loop.error)
         needed = count.astype(error.dtype) * jnp.log(target / error) / progress
-        longest = 4 * count if direction is None else jnp.where(loop.extrapolate, 3, 4 * count)
         needed = jnp.where(progress < 0, jnp.ceil(needed), jnp.inf)
-        following = jnp.clip(needed, 1, longest.astype(error.dtype)).astype(jnp.int32)
-        helps = loop.extrapolate & (progress < 0)
-        return _Loop(correction, residual, error, loop.sweeps + count, following, helps)
+        following = jnp.clip(needed, 1, 4 * count.astype(error.dtype)).astype(jnp.int32)
+        new = _Loop(correction, residual, error, loop.sweeps + count, following, extrapolate)
+        if direction is None:
+            return new
+        # On a slow chain a shift can do lasting harm, so one that helps little is taken back.
+        undone = loop._replace(sweeps=new.sweeps, batch=2 * loop.batch, extrapolate=False)
+        failed = loop.extrapolate & ~(error < _GAIN * loop.error)
+        return jax.tree.map(lambda old, kept: jnp.where(failed, old, kept), undone, new)
 
     def unfinished(loop: _Loop) -> Array:
         return (loop.error > target) & (loop.sweeps < limit)
 
     right = policy.project(residual)
-    first = _Loop(right, right, policy.size(right), jnp.int32(0), jnp.int32(3), extrapolate)
+    first = _Loop(right, right, policy.size(right), jnp.int32(0), jnp.int32(3), jnp.array(False))
     last = lax.while_loop(unfinished, batch, first)
     return last.correction, last.error
 
