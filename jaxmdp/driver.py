@@ -214,7 +214,7 @@ class _LateMask:
     def __call__(self) -> Array:
         with precision_scope():
             mask = _survivors(bare(self.equation), self.vector, self.memory)
-        return self.equation.model.from_pairs(as_array(mask), False)
+        return as_array(self.equation.model.from_pairs(mask, False))
 
 
 @jax.jit
