@@ -1,7 +1,8 @@
 """Design a server (Federgruen and Schweitzer, Example 2): both methods against a fine grid.
 
-A queue is served at a slow or a fast rate, and running fast costs extra. The design is the two
-rates, which cost money to build. Sweeps are those of value iteration, as in the paper.
+A queue is served at a slow or a fast rate, and running fast burns fuel. The design is the fast rate
+and its fuel use: speed and thrift both cost money to build. Sweeps are those of value iteration,
+as in the paper.
 
     python experiments/design.py [--points 61]
 """
@@ -18,24 +19,25 @@ from jaxmdp.sensitivity.descent import descend_design
 from jaxmdp.sensitivity.design import search_design
 
 ROOM, ARRIVAL, TOL = 30, 0.3, 1e-6
-LIMITS = (np.array([0.05, 0.35]), np.array([0.35, 0.7]))
+LIMITS = (np.array([0.35, 0.1]), np.array([0.7, 0.6]))
 LENGTH = np.arange(ROOM)
 SUCCESSORS = np.clip(LENGTH[:, None, None] + np.array([[-1, 0, 1]] * 2), 0, ROOM - 1)
-COSTS = LENGTH[:, None] + np.array([0.0, 2.0])
 
 
-def problem(rates):
+def problem(design):
+    fast = np.array([0.0, 1.0])
+    rates, costs = 0.1 * (1 - fast) + design[0] * fast, LENGTH[:, None] + 5 * design[1] * fast
     law = rates[:, None] * np.array([1.0, -1, 0]) + np.array([0, 1 - ARRIVAL, ARRIVAL])
     laws = law * np.ones(SUCCESSORS.shape)
-    return jm.from_successors(SUCCESSORS, laws, COSTS, sense="min"), jm.Discounted(0.98)
+    return jm.from_successors(SUCCESSORS, laws, costs, sense="min"), jm.Discounted(0.98)
 
 
-def design_cost(rates):
-    return 300 * rates[0] ** 2 + 60 * rates[1] ** 2
+def design_cost(design):
+    return 200 * design[0] ** 2 + 8 / design[1]
 
 
-def objective(rates):
-    return design_cost(rates) + jm.solve(*problem(rates), tol=TOL).value[0]
+def objective(design):
+    return design_cost(design) + jm.solve(*problem(design), tol=TOL).value[0]
 
 
 def row(method, design, cost, designs, sweeps):
@@ -62,7 +64,7 @@ def main():
     searched = search_design(problem, LIMITS, **options)
     descended = descend_design(problem, LIMITS, optax.adam(0.01, b1=0.5), **options)
     for method, found in (("direct search", searched), ("Adam", descended)):
-        assert found.converged and found.lower <= costs.min() + 1e-4
+        assert found.converged and found.lower <= costs.min() + 1e-3
         assert (np.abs(found.design - best) <= spacing).all()
         rows.append(row(method, found.design, found.cost, len(found.trials), found.sweeps))
     for warm, name in enumerate(("from zero", "from the last value")):

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -15,6 +16,8 @@ from jaxmdp.criteria.soft import Soft
 from jaxmdp.derivatives.classes import distances, recurrent_classes
 from jaxmdp.derivatives.linear import solve_linear
 from jaxmdp.models.base import Model
+from jaxmdp.models.restricted import Restricted
+from jaxmdp.models.table import Table, likely_bandwidth
 
 
 def push(function: Callable[[Any], Any], tree: Any, tangents: Any, factor: Array = None) -> Any:
@@ -72,12 +75,18 @@ class UnderPolicy:
             .follow(self.choice)
             .apply
         )
-        if not _has_one_discount(equation):
-            return solve_linear(lambda x: x - apply(x), right)
+        band = _bandwidth(equation.model)
+        if not _has_one_discount(equation) or (band is not None and right.dtype == np.float64):
+            return solve_linear(lambda x: x - apply(x), right, band)
         assert isinstance(equation, Contraction)
         discount = equation.discount
         rest = solve_linear(lambda x: x - apply(x) + discount * x.mean(), right)
         return rest + discount / (1 - discount) * rest.mean()
+
+
+def _bandwidth(model: Model) -> int | None:
+    stored = model.base if isinstance(model, Restricted) else model
+    return likely_bandwidth(stored) if isinstance(stored, Table) else None
 
 
 def _has_one_discount(equation: Equation) -> bool:
@@ -106,7 +115,9 @@ class Undiscounted:
 
     def invert(self, value: Array, right: Array) -> Array:
         expect = self.model.follow(self.choice).expect
-        return solve_linear(lambda x: x - jnp.where(self.fixed, 0, expect(x)), right)
+        return solve_linear(
+            lambda x: x - jnp.where(self.fixed, 0, expect(x)), right, _bandwidth(self.model)
+        )
 
 
 def may_stop(model: Model, expect: Callable[[Array], Array]) -> Array:

@@ -1,7 +1,7 @@
 """The linear solve behind every derivative, which gives NaN unless it has checked its answer.
 
 An answer x to A x = b is accepted if |b - A x| + eps |x| <= eps^(1/3) |b|, so that it is exact
-for a right-hand side that close to b. The aim is far tighter: 1e-11 |b|, or the rounding floor.
+for a right-hand side that close to b. The aim is far tighter: 1e-10 |b|, or the rounding floor.
 The norm is the largest entry going forward and its dual, the sum, going backward.
 """
 
@@ -15,11 +15,13 @@ from jax import lax
 from jax.scipy import linalg
 
 from jaxmdp.arrays import Array
+from jaxmdp.criteria.base import PolicyEquation
+from jaxmdp.solvers.banded import solve_banded
 from jaxmdp.solvers.krylov import bicgstab
 
 Operator = Callable[[Array], Array]
 
-_AIM = 1e-11
+_AIM = 1e-10
 _SMALL = 128
 """Up to this many states, factorising costs less than compiling the iteration."""
 _FIRST_ROUND = 64
@@ -34,18 +36,19 @@ class _Round(NamedTuple):
     strikes: Array
 
 
-def solve_linear(operator: Operator, right: Array) -> Array:
+def solve_linear(operator: Operator, right: Array, band: int | None = None) -> Array:
     """The x with `operator(x) = right`, differentiable to any order in both modes.
 
     `operator` is the identity less a matrix whose eigenvalues lie in the closed unit disc.
+    If no entry is more than `band` off the diagonal, a direct solve makes the first guess.
     """
     # A model's product may use operations that have a derivative but no transpose of their own.
     operator = jax.linearize(operator, jnp.zeros_like(right))[1]
-    forward, backward = partial(_checked, jnp.max), partial(_checked, jnp.sum)
+    forward, backward = partial(_checked, jnp.max, band), partial(_checked, jnp.sum, band)
     return lax.custom_linear_solve(operator, right, forward, backward)
 
 
-def _checked(gather: Callable[[Array], Array], operator: Operator, right: Array) -> Array:
+def _checked(gather: Operator, band: int | None, operator: Operator, right: Array) -> Array:
     eps = float(jnp.finfo(right.dtype).eps)
 
     def norm(vector: Array) -> Array:
@@ -60,7 +63,8 @@ def _checked(gather: Callable[[Array], Array], operator: Operator, right: Array)
     if len(right) <= _SMALL:
         solution, residual = _factorised(operator, right)
     else:
-        solution, residual = _iterated(operator, right, norm, acceptable)
+        guess = (jnp.zeros_like(right), right) if band is None else _banded(operator, right, band)
+        solution, residual = _iterated(operator, right, guess, norm, acceptable)
     return jnp.where(
         size == 0, 0, jnp.where(acceptable(solution, residual), solution * size, jnp.nan)
     )
@@ -72,8 +76,27 @@ def _factorised(operator: Operator, right: Array) -> tuple[Array, Array]:
     return solution, right - jnp.matmul(matrix, solution, precision="highest")
 
 
+def _banded(operator: Operator, right: Array, band: int) -> tuple[Array, Array]:
+    equation = PolicyEquation(right, lambda x: x - operator(x))
+
+    def refine(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        trial = loop[0] + solve_banded(equation, loop[1], band)
+        residual = right - operator(trial)
+        better = jnp.abs(residual).sum() < jnp.abs(loop[1]).sum()
+        return jnp.where(better, trial, loop[0]), jnp.where(better, residual, loop[1]), loop[2] + 1
+
+    def unfinished(loop: tuple[Array, Array, Array]) -> Array:
+        return (jnp.abs(loop[1]).sum() > _AIM * jnp.abs(right).sum()) & (loop[2] < 2)
+
+    return lax.while_loop(unfinished, refine, (jnp.zeros_like(right), right, jnp.int32(0)))[:2]
+
+
 def _iterated(
-    operator: Operator, right: Array, norm: Operator, acceptable: Callable[[Array, Array], Array]
+    operator: Operator,
+    right: Array,
+    guess: tuple[Array, Array],
+    norm: Operator,
+    acceptable: Callable[[Array, Array], Array],
 ) -> tuple[Array, Array]:
     """Rounds of doubling length: BiCGStab, and damped sweeps where that made little headway.
 
@@ -105,7 +128,7 @@ def _iterated(
         wanted = norm(last.residual) > aim(last.solution)
         return wanted & (last.steps <= longest) & (last.strikes < 2)
 
-    first = _Round(jnp.zeros_like(right), right, jnp.int32(_FIRST_ROUND), jnp.int32(0))
+    first = _Round(*guess, jnp.int32(_FIRST_ROUND), jnp.int32(0))
     return lax.while_loop(unfinished, advance, first)[:2]
 
 
