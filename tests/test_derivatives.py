@@ -11,7 +11,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 QUICK = {"xla_backend_optimization_level": 0}
 
 
-def check_against_differences(function, theta, atol=1e-6, eager=False):
+def check_against_differences(function, theta, atol=1e-6):
     """Both modes against central differences of concrete solves."""
 
     def both(theta):
@@ -20,7 +20,7 @@ def check_against_differences(function, theta, atol=1e-6, eager=False):
         rows = jax.vmap(backward)(jnp.eye(len(value)))[0]
         return jax.vmap(forward, out_axes=1)(jnp.eye(len(theta))), rows
 
-    both = both if eager else jax.jit(both, compiler_options=QUICK)
+    both = jax.jit(both, compiler_options=QUICK)
     steps = 1e-5 * np.eye(len(theta))
     differences = np.stack([function(theta + e) - function(theta - e) for e in steps], -1) / 2e-5
     assert np.abs(differences).max() > 0.01
@@ -147,7 +147,7 @@ def test_params_of_a_generated_model(criterion, tabulate):
     def value(theta):
         return solve(mdp.replace(params=theta), criterion).value[PROBES]
 
-    check_against_differences(value, theta, 1e-4, eager=tabulate)
+    check_against_differences(value, theta, 1e-4)
 
 
 def test_the_gradient_of_a_policy_is_its_occupancy_and_the_bounds_move_with_it():

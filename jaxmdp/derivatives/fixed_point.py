@@ -17,7 +17,7 @@ from jaxmdp.derivatives.classes import distances, recurrent_classes
 from jaxmdp.derivatives.linear import solve_linear
 from jaxmdp.models.base import Model
 from jaxmdp.models.restricted import Restricted
-from jaxmdp.models.table import Table, likely_bandwidth
+from jaxmdp.models.table import Table
 
 
 def push(function: Callable[[Any], Any], tree: Any, tangents: Any, factor: Array = None) -> Any:
@@ -86,7 +86,7 @@ class UnderPolicy:
 
 def _bandwidth(model: Model) -> int | None:
     stored = model.base if isinstance(model, Restricted) else model
-    return likely_bandwidth(stored) if isinstance(stored, Table) else None
+    return stored.rows.bandwidth if isinstance(stored, Table) else None
 
 
 def _has_one_discount(equation: Equation) -> bool:

@@ -16,8 +16,8 @@ from jax.scipy import linalg
 
 from jaxmdp.arrays import Array
 from jaxmdp.criteria.base import PolicyEquation
-from jaxmdp.solvers.banded import solve_banded
 from jaxmdp.solvers.krylov import bicgstab
+from jaxmdp.solvers.structured import solve_banded
 
 Operator = Callable[[Array], Array]
 
