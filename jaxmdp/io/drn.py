@@ -28,7 +28,7 @@ class _Header:
 
     def __init__(self, source: Source, lines: Cells) -> None:
         self.source = source
-        marks = np.flatnonzero(lines.initials() == ord("@"))
+        marks = np.flatnonzero(lines.initials() == ord("@")).tolist()
         self.sections: dict[str, tuple[str, list[str]]] = {}
         for mark, end in zip(marks, [*marks[1:], len(lines)], strict=False):
             name, _, value = lines.at(mark)[1:].partition(":")

@@ -48,7 +48,7 @@ def from_gymnasium(env: Any, *, sense: str = "max", dtype: Any = None) -> Table:
     labels = {}
     if (kept := ends & ~cut).any():
         labels["terminal"] = np.isin(np.arange(n_states), successors[kept])
-    if np.shape(start := getattr(inner, "initial_state_distrib", None)) == (n_states,):
+    if np.shape(start := getattr(inner, "initial_state_distrib", ())) == (n_states,):
         labels["init"] = np.asarray(start) > 0
     starts = np.flatnonzero(labels.get("init", ()))
     initial = int(starts[0]) if len(starts) == 1 else None
@@ -104,7 +104,7 @@ def from_mdptoolbox(P: Any, R: Any, *, sense: str = "max", dtype: Any = None) ->
     matrices = _by_action(P, "P")
     n_actions, n_states = len(matrices), matrices[0].shape[0]
     rewards: Any = R.toarray() if sparse.issparse(R) else R
-    per_transition = np.iterable(rewards) and len(rewards) and np.ndim(rewards[0]) == 2
+    per_transition = np.iterable(rewards) and np.ndim(next(iter(rewards), 0)) == 2
     if per_transition:
         rewards = _by_action(rewards, "R")
         shape: tuple[int, ...] = (len(rewards), *rewards[0].shape)

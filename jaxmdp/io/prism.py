@@ -84,8 +84,13 @@ def _transitions(source: Source, section: Section) -> tuple[Listing, bool]:
     names, codes = names[firsts].distinct()
     lines = sources.rows[order]
     listing = Listing(
-        *(str(source.path), "Storm explicit" if counts is None else "PRISM explicit"),
-        *(n_states, states, numbers, starts, successors[order]),
+        name=str(source.path),
+        format="Storm explicit" if counts is None else "PRISM explicit",
+        n_states=n_states,
+        states=states,
+        actions=numbers,
+        starts=starts,
+        successors=successors[order],
         probabilities=_probabilities(values)[order],
         place=lambda entry: source.place(int(lines[entry])),
         choices=None if chain else (names.text.to_pylist(), codes),

@@ -139,18 +139,20 @@ def _description_parts(description: Description) -> Parts:
 def _description(meta: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Description:
     if "labels" not in meta:
         return NO_DESCRIPTION
-    common: list[Any] = [dict(zip(meta["labels"], arrays["labels"], strict=True))]
-    common.append(meta["initial_state"])
-    common += [meta[key] and tuple(meta[key]) for key in ("state_names", "action_names")]
+    common: dict[str, Any] = {
+        "labels": dict(zip(meta["labels"], arrays["labels"], strict=True)),
+        "initial_state": meta["initial_state"],
+        **{key: meta[key] and tuple(meta[key]) for key in ("state_names", "action_names")},
+    }
     if "format" not in meta:
-        return Description(*common)
+        return Description(**common)
     pair_names = None
     if "pair_names" in meta:
         first = np.searchsorted(arrays["states"], np.arange(meta["n_states"]))
         pair_names = PairNames(tuple(meta["pair_names"]), arrays["pair_names"], first)
     rewards = dict(zip(meta["reward_models"], arrays["reward_models"], strict=True))
     return FileDescription(
-        *common,
+        **common,
         format=meta["format"],
         rewards=rewards,
         reward=meta["reward"],
