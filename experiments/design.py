@@ -4,7 +4,7 @@ A queue is served at a slow or a fast rate, and running fast burns fuel. The des
 and its fuel use: speed and thrift both cost money to build. Sweeps are those of value iteration,
 as in the paper.
 
-    python experiments/design.py [--points 61]
+    python experiments/design.py [--points 41]
 """
 
 import argparse
@@ -52,7 +52,7 @@ def row(method, design, cost, designs, sweeps):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--points", type=int, default=61)
+    parser.add_argument("--points", type=int, default=41)
     points = parser.parse_args().points
     jax.config.update("jax_enable_x64", True)
     grid = np.stack(np.meshgrid(*np.linspace(*LIMITS, points).T), -1).reshape(-1, 2)

@@ -42,7 +42,7 @@ def measure(name, scale):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workloads", nargs="*", default=["garnet", "grid", "queue", "inventory"])
+    parser.add_argument("workloads", nargs="*", default=["garnet", "queue", "inventory"])
     parser.add_argument("--scale", type=float, default=0.2)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
