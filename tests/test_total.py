@@ -150,6 +150,22 @@ def test_a_deep_chain_of_decisions():
     assert encloses(solution, np.append(n + 1 + np.arange(n), 0)) and solution.iterations == 1
 
 
+@pytest.mark.parametrize("toll", [1.0, 1e-7])
+def test_a_grid_on_which_most_policies_never_arrive(toll):
+    """A move works half of the time. The goal is a corner, and entering it costs 1 more."""
+    side = 60
+    rows, columns = np.divmod(np.arange(side**2), side)
+    steps = [(1, 0), (0, 1), (-1, 0), (0, -1)]
+    moved = [
+        np.clip(rows + a, 0, side - 1) * side + np.clip(columns + b, 0, side - 1) for a, b in steps
+    ]
+    successors = np.stack([np.stack(moved, 1), np.tile(np.arange(side**2)[:, None], 4)], -1)
+    costs = toll + (successors == 0)
+    mdp = jm.from_successors(successors, np.full(costs.shape, 0.5), costs, sense="min")
+    solution = jm.solve(mdp, jm.Total(rows + columns == 0), rtol=1e-9)
+    assert encloses(solution, 2 * toll * (rows + columns) + (rows + columns > 0), 1e-15)
+
+
 def test_a_model_that_would_fill_in_goes_to_the_driver():
     n, rng = 20_000, np.random.default_rng(0)
     successors = rng.integers(0, n, (n, 2, 4))

@@ -108,7 +108,7 @@ def joined(
     chosen = np.where(decided.chosen < 0, graph.firsts[:-1], decided.chosen).astype(np.int32)
     if paths is None:
         nothing = (np.zeros((), model.dtype), chosen, live, np.zeros(len(pairs.states), bool))
-        history = History(*np.zeros((3, 0)), np.zeros(0, int)) if run.options.history else None
+        history = History(*np.zeros((4, 0))) if run.options.history else None
         course = (np.int32(Status.CONVERGED), np.int32(0), "graph analysis", history)
         paths = Paths(known, known, known, *nothing, *course)
     xp = namespace(paths.value, paths.chosen, pairs.valid, valid)
