@@ -169,4 +169,4 @@ def run_concrete(equation: Equation, solver: Solver, options: Options) -> Soluti
     run = jax.tree.map(np.asarray, session.run._replace(solver_state=None))
     run = session.dropper.restore(run)._replace(status=status)
     solution = driver.conclude(equation, run, session.method)
-    return dataclasses.replace(solution, history=recorder and recorder.history())
+    return dataclasses.replace(solution, history=recorder.history() if recorder else None)

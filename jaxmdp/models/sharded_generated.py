@@ -49,7 +49,8 @@ class ShardedGenerated(Sharded):
     def of(cls, model: Generated, partition: Partition) -> "ShardedGenerated":
         model = in_current_precision(model)
         bare, needed = model.bare(), model.footprint()
-        stages, tables = [bare.stages[0], bare.gate], []
+        stages: list[Any] = [bare.stages[0], bare.gate]
+        tables: list[Any] = []
         for place, stage in enumerate(stages):
             if stage is None or stage.table is None or stage.recipe.source.copies > 1:
                 tables.append(None)
@@ -91,7 +92,7 @@ class ShardedGenerated(Sharded):
             if table is None:
                 return stage
             fields = {field.name: getattr(stage, field.name) for field in dataclasses.fields(stage)}
-            return _Window(**fields | {"table": table, "first": first})
+            return dataclasses.replace(_Window(**fields), table=table, first=first)
 
         head, gate = map(window, (self.common.stages[0], self.common.gate), self.split)
         return dataclasses.replace(self.common, stages=(head, *self.common.stages[1:]), gate=gate)

@@ -27,7 +27,7 @@ PER_STATE = ("value", "lower", "upper", "policy", "bias")
 
 def answer_of(solution: Solution, states: np.ndarray | None) -> dict[str, Array]:
     """The fields of one solution, cut down to the chosen states."""
-    answer = {name: getattr(solution, name, None) for name in BLANKS}
+    answer: dict[str, Any] = {name: getattr(solution, name, None) for name in BLANKS}
     n_states = solution.value.shape[-1]
     if states is not None:
         if states.max() >= n_states:
@@ -53,7 +53,8 @@ class Ledger:
     def enter(self, members: np.ndarray, answers: Mapping[str, np.ndarray], done: bool) -> None:
         """Record answers that have one row per given member."""
         for name, rows in answers.items():
-            self._with_room(name, rows)[(members, *map(slice, rows.shape[1:]))] = rows
+            place: Any = (members, *map(slice, rows.shape[1:]))
+            self._with_room(name, rows)[place] = rows
         self.done[members] = done
 
     def fail(self, member: int, error: Exception) -> None:

@@ -144,8 +144,8 @@ def _result(members: Members, ledger: Ledger, states: np.ndarray | None) -> Swee
     ledger.fields.pop("signature", None)
     width = 0 if states is None else len(states)
     names = ("value", "lower", "upper", "policy")
-    fields = {name: np.full((members.size, width), BLANKS[name]) for name in names} | ledger.fields
-    fields = {k: v.reshape(members.shape + v.shape[1:]) for k, v in fields.items()}
+    rows = {name: np.full((members.size, width), BLANKS[name]) for name in names} | ledger.fields
+    fields = {k: v.reshape(members.shape + v.shape[1:]) for k, v in rows.items()}
     errors = {
         tuple(map(int, np.unravel_index(member, members.shape))): message
         for member, message in sorted(ledger.errors.items())
