@@ -190,7 +190,7 @@ class Stage:
                 if guard:
                     numbers = jnp.where(allowed, numbers, jnp.argmax(allowed).astype(np.int32))
             over_events = jax.vmap(transition, (None, None, 0), axis_size=n_events)
-            fields = over_actions(lambda *pair: over_events(*pair, events), numbers)
+            fields = over_actions(lambda at, action: over_events(at, action, events), numbers)
             return Raw._make((*fields, allowed))
 
         numbers = jnp.arange(n_actions, dtype=np.int32) if chosen is None else chosen[:, None]
