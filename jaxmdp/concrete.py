@@ -27,6 +27,8 @@ from jaxmdp.solvers.base import Solver
 _CHUNK_SECONDS = 0.25
 _SMALL_SWEEP = 20_000
 """Below this many transitions, optimising the machine code takes longer than it saves."""
+_LONG_RUN = 2e7
+"""That changes once a run has read this many."""
 
 
 def _on_devices(equation: Equation) -> Equation:
@@ -97,6 +99,8 @@ class _Session:
         if self.iteration < self.next_review:
             return
         self.next_review = self.iteration + max(1, self.iteration // 8)
+        if self.iteration * (self.equation.model.work.sweep + 200) > _LONG_RUN:
+            self._advance = compiled(driver.advance, True)
         if self.adviser is not None:
             self._consult()
         limit = int(self.goal.max_iterations)
@@ -109,9 +113,8 @@ class _Session:
         advice = self.adviser(self.equation, sweep, state)
         self.solver = advice.solver or self.solver
         self.method = self.solver.name
-        if advice.proposal is not None and np.abs(advice.proposal).max() < driver.largest(
-            sweep.value
-        ):
+        room = driver.largest(sweep.value)
+        if advice.proposal is not None and np.abs(advice.proposal).max() < room:
             proposal = np.asarray(advice.proposal, sweep.value.dtype)
             supplied = self.run.sweep._replace(updated=proposal)
             self.run = self.run._replace(sweep=supplied, supplied=np.True_)

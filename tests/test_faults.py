@@ -72,6 +72,12 @@ def test_a_relative_tolerance_copes_with_a_value_of_zero():
     assert solution.upper[1] - solution.lower[1] <= 2e-15
 
 
+def test_a_far_off_start_is_not_taken_for_the_floor():
+    mdp = jm.from_dense([[[1, 0], [0, 1]], [[0, 1], [0, 1]]], [[1, 0], [0, 0]])
+    solution = jm.solve(mdp, jm.Discounted([0.9, 0.9]), initial=[1e20, 1e20])
+    assert solution.value == pytest.approx([10, 0], abs=1e-6)
+
+
 def test_overflow_is_a_failure_with_infinite_bounds():
     with pytest.warns(jm.ConvergenceWarning):
         solution = jm.solve(jm.from_dense(SWAP, [[1e308, 0], [1e307, 0]]), jm.Discounted(0.99))

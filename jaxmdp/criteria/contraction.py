@@ -146,6 +146,10 @@ class Contraction(Equation):
         floor = 2 * (slack + fast * (margin / weights).max() * weights)
         if self.uniform:
             floor += (fast - slow) * jnp.abs(most)
+        else:
+            # A vector far larger than its own bounds rounds more than the fixed point will.
+            size = jnp.maximum(jnp.abs(updated + below), jnp.abs(updated + above)).max()
+            floor *= jnp.where(4 * size < largest, size / largest, 1)
         # An optimal pair has Q + error(Q) + up mu >= lower, and error(Q) grows with |Q|.
         distance = (above - below) * (1 + 4 * own)
         return Enclosure(updated + below, updated + above, floor, updated - distance)
