@@ -28,7 +28,7 @@ def _box(model: Process) -> tuple[np.ndarray, np.ndarray]:
     return np.ravel(model.low).astype(float), np.ravel(model.high).astype(float)
 
 
-def _refuse(model: Process, states: np.ndarray, wrong: np.ndarray, fault: str) -> None:
+def _refuse(model: Process, states: np.ndarray, wrong: Array, fault: str) -> None:
     if wrong.any():
         raise ModelError(f"{name_state(model, states[np.argmax(wrong)])}: {fault}")
 
@@ -144,7 +144,7 @@ class Monotone:
         assert isinstance(before, Grid) and isinstance(grid, Grid)
         terms = model.assumption.terms(model.sign)
         size = max(-terms.low, terms.high, np.abs(old.values).max(), np.abs(new.values).max())
-        rounding = float(allowance(_ROUNDINGS, np.float64)) * 4 * size
+        rounding = float(allowance(_ROUNDINGS, np.float64) * 4 * size)
         error = (self.operator_error or 0) + rounding
         fault = "the values are not monotone as stated; correct increasing, or use FinerGrid"
         _refuse(model, grid.nodes, grid.defect(new.values, directions) > 2 * error * sweeps, fault)
@@ -156,8 +156,8 @@ class Monotone:
             rise = _largest(new.values - old.values.min())
             fall = _largest(old.values - new.values.min())
         peak = max(old.values.max(), terms.low) if model.interventions is None else np.inf
-        changes = (rise + rounding, fall + rounding, gap + error, gap + error)
-        return Residuals(*map(float, changes), 2 * error, peak=float(peak + rounding))
+        gap, peak = float(gap + error), float(peak + rounding)
+        return Residuals(rise + rounding, fall + rounding, gap, gap, 2 * error, peak=peak)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -200,5 +200,6 @@ class FinerGrid:
             old.backup(model, probes),
         )
         differences = (after - before, before - after, after - backup.costs, backup.costs - after)
+        rise, fall, below, above = map(_largest, differences)
         discount = float(backup.discounts(model).max())
-        return Residuals(*map(_largest, differences), 0.0, discount, float(before.max()))
+        return Residuals(rise, fall, below, above, 0.0, discount, float(before.max()))
