@@ -252,6 +252,6 @@ def control_limit(
             "positive and the last 0 or more, and the law must start at 0 and never fall"
         )
     if code != Status.CONVERGED:
-        message = f"not converged after {iterations} iterations: {Status(code).message}"
+        message = f"not converged after {iterations} iterations: {Status(int(code)).message}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return ControlLimit(*floats, int(iterations), Status(code))  # type: ignore[call-arg]
+    return ControlLimit(*floats, int(iterations), Status(int(code)))  # type: ignore[call-arg, arg-type]
