@@ -67,7 +67,7 @@ class Layout:
         """The choice that takes the policy's action in each state, or -1 if there is none."""
         states, xp = self.pattern.states, namespace(policy)
         offsets = self.slots.of_pair - states * self.slots.shape[1]
-        fits = (policy >= 0) & (policy.astype(float) < 2**31)
+        fits = (policy >= 0) & (policy.astype(float) < 2.0**31)
         policy = xp.where(fits, policy.astype(np.int32), -1)
         found = xp.where(gather(policy, states) == self.pattern.actions, offsets, -1)
         choice = xp.full(self.pattern.n_states, -1, np.int32)
