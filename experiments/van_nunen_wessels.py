@@ -57,17 +57,17 @@ def policy_value(mdp, criterion, policy):
     return linalg.spsolve(system, rewards)
 
 
-def inventory():
-    mdp, criterion = jm.problems.moving_interest()
+def inventory(capacity, plain):
+    mdp, criterion = jm.problems.moving_interest(capacity=capacity)
     weighted = jm.Discounted(criterion.discount, discounting.find_weights(mdp, criterion))
     rates = (discounting.contraction_rate(mdp, given) for given in (criterion, weighted))
-    print("inventory: rate {:.5f} without weights, {:.5f} with those found".format(*rates))
+    print("capacity {}: rate {:.5f} without weights, {:.5f} with them".format(capacity, *rates))
     methods = {
         "solve, finding weights": lambda: jm.solve(mdp, criterion),
         "solve, weights given": lambda: jm.solve(mdp, weighted),
-        "value iteration": lambda: jm.solve(mdp, weighted, jm.ValueIteration()),
-        "algorithm 4.1": lambda: discounting.monotone_iteration(mdp, weighted),
     }
+    if plain:
+        methods = {"algorithm 4.1": lambda: discounting.monotone_iteration(mdp, weighted)}
     rows = []
     for name, method in methods.items():
         (cold, solution), (warm, _) = timed(method), timed(method)
@@ -83,4 +83,6 @@ if __name__ == "__main__":
     print()
     counterexample()
     print()
-    inventory()
+    inventory(100, plain=False)
+    print()
+    inventory(15, plain=True)
