@@ -22,6 +22,7 @@ from jaxmdp.models.table import Table
 
 def push(function: Callable[[Any], Any], tree: Any, tangents: Any, factor: Array = None) -> Any:
     """`jax.jvp` along the leaves whose tangents are not symbolic zeros, each times `factor`."""
+    structure: Any
     leaves, structure = jax.tree.flatten(tree)
     moving = {
         index: tangent if factor is None else tangent * factor.astype(tangent.dtype)

@@ -37,6 +37,7 @@ _carry.defjvp(lambda primals, tangents: (_carry(*primals), tangents[1]))
 
 def with_derivatives(model: Model, criterion: Criterion, solution: Solution) -> Solution:
     """A solution, in the caller's sign, of the frozen problem, as a function of the real one."""
+    structure: Any
     leaves, structure = jax.tree.flatten((model, criterion))
     places = [index for index, leaf in enumerate(leaves) if has_tracer(leaf)]
     if not places:
@@ -59,7 +60,7 @@ def with_derivatives(model: Model, criterion: Criterion, solution: Solution) -> 
 
         def answer(moved: dict[int, Array]) -> dict[str, Array]:
             problem = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(concrete))
-            parts = differentiable_answer(*problem, found["value"], policy, solved)
+            parts = differentiable_answer(problem[0], problem[1], found["value"], policy, solved)
             parts = {name: only_if(solved, part) for name, part in parts.items()}
             parts["lower"] = parts["upper"] = parts["value"]
             return {name: _carry(part, parts[name]) for name, part in found.items()}

@@ -8,6 +8,7 @@ import dataclasses
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from typing import cast
 
 import jax
 import numpy as np
@@ -71,7 +72,8 @@ class _Scheme:
         self.iterate, self.n, self.idle, self.overlap = model.sign * start, 0, 0, 0.0
         self.vector, self.offset = self.iterate, 0.0
         self.upper = np.full(model.n_states, np.inf, model.dtype)
-        self.lower, self.policy_lower, self.policy = -self.upper, -self.upper, None
+        self.lower, self.policy_lower = -self.upper, -self.upper
+        self.policy: Array = None
         self.active, self.stored = np.ones(model.pair_shape, bool), _stored_pairs(model)
 
     def step(self, term: Term) -> ConvergingSolution:
@@ -192,7 +194,7 @@ class _Scheme:
             needed=needed,
             gaps=np.asarray(model.from_pairs(found.gaps, np.inf)),
         )
-        return solution if model.sign > 0 else solution._negated()
+        return solution if model.sign > 0 else cast(ConvergingSolution, solution._negated())
 
 
 def _stored_pairs(model: Model) -> np.ndarray:

@@ -62,7 +62,7 @@ def descend_design(
             case.mdp, case.criterion, dataclasses.replace(options, initial=vector)
         )
         ends = (solution.upper, solution.lower)[:: case.mdp.sign]
-        sizes = sum(jnp.abs(jnp.where(case.start > 0, end, 0)).max() for end in ends)
+        sizes: Array = sum(jnp.abs(jnp.where(case.start > 0, end, 0)).max() for end in ends)
         slack = 2.0**-51 * (case.mdp.n_states + 4) * (sizes.astype(float) + jnp.abs(case.cost))
         bounds = (case.objective(ends[0]) - slack, case.objective(ends[1]) + slack)
         return case.objective(solution.value), (*bounds, solution.iterations, warm_start(solution))

@@ -185,7 +185,7 @@ class _Search:
         lower, upper, sweeps, aim = -np.inf, np.inf, 0, _ANY_WIDTH if record < np.inf else 0.0
         while True:
             last = not aim > finest
-            changes = {"initial": vector} | ({} if last else {"tol": aim})
+            changes: dict[str, Any] = {"initial": vector} | ({} if last else {"tol": aim})
             solution = solve_quietly(
                 case.mdp, case.criterion, dataclasses.replace(options, **changes)
             )
