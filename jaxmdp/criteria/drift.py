@@ -80,7 +80,7 @@ def _diagnose(equation: Gain, vector: Array, boldness: Array) -> _Diagnosis:
     def visit(block: Block, scores: Array, durations: Array) -> tuple[Any, None]:
         own, top = map(block.spread, block.states)
         rise, gap = (block.expected[0] - own) / durations, top - scores
-        catches_up = (scores > -jnp.inf) & (gap > 0) & (rise > 0)
+        catches_up = (scores > -jnp.inf) & (gap > _NOISE * jnp.max(noise)) & (rise > 0)
         speed = block.best(jnp.where(catches_up, rise / gap, 0))[0]
         return (speed, block.best(jnp.where(gap <= 0, jnp.abs(rise), 0))[0]), None
 

@@ -26,6 +26,8 @@ from jaxmdp.solution import Solution
 
 DAMPING = 0.75
 """The step, as a share of the shortest duration."""
+_SWEEPS_ONLY = range(40, 1000)
+"""The patience, doubled at each stall, at which a run does without direct solves."""
 
 
 @pytree
@@ -162,6 +164,9 @@ class Gain(Equation):
         return vector if self.leaks else vector - (self.greatest(vector) + self.least(vector)) / 2
 
     def correct(self, choice: np.ndarray, residual: np.ndarray, solver: LinearSolver) -> Array:
+        # Exact evaluation can cycle among policies with several classes; sweeps break the cycle.
+        if int(self.idle_limit) in _SWEEPS_ONLY:
+            return None
         matrix, n = self.model.policy_matrix(choice), len(choice)
         if matrix is None:
             return None
@@ -179,7 +184,11 @@ class Gain(Equation):
         system = PoissonSystem(chain, times)
         rest = sparse.csr_array(sparse.eye_array(system.matrix.shape[0]) - system.matrix)
         unknowns = solver(rest, system.right(rates))
-        return None if unknowns is None else system.split(unknowns)[1][:n]
+        if unknowns is None:
+            return None
+        # Classes of different gains must drift apart, or the poorer one is never left.
+        gains, values = system.split(unknowns)
+        return (values + int(self.idle_limit) * gains)[:n]
 
     def valid(self) -> Array:
         return self.model.valid() & (self.shortest > 0)
