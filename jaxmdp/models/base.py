@@ -12,6 +12,7 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,6 +21,8 @@ from jaxmdp import display
 from jaxmdp.arrays import Array, as_array, namespace, take
 from jaxmdp.errors import ModelError
 from jaxmdp.models.pattern import Pairs
+
+_NO_CHOICE = np.int32(np.iinfo(np.int32).max)
 
 
 class Accuracy(NamedTuple):
@@ -57,17 +60,15 @@ class Block(NamedTuple):
 
     def best(self, scores: Array) -> tuple[Array, Array]:
         """The largest score of each state, and the first choice that attains it."""
-        columns = lax.broadcasted_iota(jnp.int32, scores.shape, 1)
-        start = (jnp.array(-jnp.inf, scores.dtype), jnp.int32(np.iinfo(np.int32).max))
-        top, choice = lax.reduce((scores, columns), start, _better, (1,))
+        top, choice = _row_best(scores)
         if self.owners is None:
             return top, choice
         n = len(top) - len(self.owners)
         value = top[:n].at[self.owners].max(top[n:])
         rows = jnp.arange(n, len(top), dtype=jnp.int32)
         later = (rows - self.owners) * scores.shape[1] + choice[n:]
-        later = jnp.where(top[n:] == take(value, self.owners), later, start[1])
-        return value, jnp.where(top[:n] == value, choice[:n], start[1]).at[self.owners].min(later)
+        later = jnp.where(top[n:] == take(value, self.owners), later, _NO_CHOICE)
+        return value, jnp.where(top[:n] == value, choice[:n], _NO_CHOICE).at[self.owners].min(later)
 
     def total(self, terms: Array) -> Array:
         """The sum over each state's pairs."""
@@ -81,6 +82,21 @@ class Block(NamedTuple):
 def _better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
     first = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
     return lax.select(first, a[0], b[0]), lax.select(first, a[1], b[1])
+
+
+@jax.custom_jvp
+def _row_best(scores: Array) -> tuple[Array, Array]:
+    """Each row's maximum and its first column, in one pass that JAX cannot differentiate."""
+    columns = lax.broadcasted_iota(jnp.int32, scores.shape, 1)
+    start = (jnp.array(-jnp.inf, scores.dtype), jnp.asarray(_NO_CHOICE))
+    return lax.reduce((scores, columns), start, _better, (1,))
+
+
+@_row_best.defjvp
+def _row_best_jvp(primals: Any, tangents: Any) -> Any:
+    top, choice = _row_best(primals[0])
+    slope = jnp.take_along_axis(tangents[0], choice[:, None], 1, mode="clip")[:, 0]
+    return (top, choice), (slope, np.zeros(choice.shape, jax.dtypes.float0))
 
 
 Visitor = Callable[[Block], tuple[Any, Any]]
