@@ -21,9 +21,9 @@ from measure import print_table
 import jaxmdp as jm
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-from exact_average import check_average_seed, check_horizon_seed  # noqa: E402
-from exact_discounted import FORMS, check_discounted_seed  # noqa: E402
-from exact_total import check_seed as check_total_seed  # noqa: E402
+from exact_average import check_average_seed, check_horizon_seed
+from exact_discounted import FORMS, check_discounted_seed
+from exact_total import check_seed as check_total_seed
 
 SOLVERS = (None, jm.ValueIteration(), jm.ModifiedPolicyIteration(), jm.PolicyIteration())
 

@@ -1,7 +1,7 @@
 """Three more kinds of model, in the form of `workloads.py`, to check the default's choices."""
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import stats
 from workloads import Pairs, _pairs
 
 

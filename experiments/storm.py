@@ -1,6 +1,6 @@
 """Total reward and reachability beside Storm's default sound solver, to a relative 1e-6.
 
-    python experiments/storm.py ../shared/models/large [--cache FOLDER] [--only wlan] [--all]
+    python experiments/storm.py FOLDER [--cache FOLDER] [--only wlan] [--all]
 
 The folder holds the PRISM models of the Quantitative Verification Benchmark Set. Storm builds each
 one and exports it for us; neither step is timed. Both times include graph analysis. Each question

@@ -91,7 +91,7 @@ def solution_text(solution: Any, statuses: Any) -> str:
         [],
         [],
     )
-    lines = [header, *rows] if header else []
+    lines: list[list[str]] = [header, *rows] if header else []
     widths = [max(len(line[i]) for line in lines if len(line) > 1) for i in range(len(header))]
     table = ("  ".join(map(str.rjust, line, widths)) for line in lines)
     return "\n".join([f"{type(solution).__name__}: {title}", *table])

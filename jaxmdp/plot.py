@@ -46,7 +46,8 @@ def _name_states(ax: "Axes", mdp: Model | None, n_states: int) -> None:
     ax.set_xlabel("state")
     names = None if mdp is None else mdp.description.state_names
     if names is not None and n_states <= _FEW:
-        slant = {"rotation": 45, "ha": "right"} if sum(len(str(n)) + 2 for n in names) > 60 else {}
+        crowded = sum(len(str(name)) + 2 for name in names) > 60
+        slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if crowded else {}
         ax.set_xticks(range(n_states), [_text(name) for name in names], **slant)
     else:
         _whole_ticks(ax.xaxis)
@@ -256,7 +257,7 @@ def sweep(result: Any, ax: "Axes | None" = None, *, state: int | None = None) ->
     axes = {name: np.sort(values) for name, values in axes.items()}
     if len(axes) == 2:
         ax.figure.colorbar(_plane(ax, axes, middle, cmap="viridis"), ax=ax, label=label)
-        _borders(ax, *axes.values(), regions)
+        _borders(ax, regions, *axes.values())
         ax.set_title("white lines: the optimal policy changes", fontsize="medium")
         return ax
     ((name, x),) = axes.items()
@@ -265,14 +266,14 @@ def sweep(result: Any, ax: "Axes | None" = None, *, state: int | None = None) ->
     x, regions = x[regions >= 0], regions[regions >= 0]
     changes = ((x[1:] + x[:-1]) / 2)[np.diff(regions) != 0]
     if len(changes):
-        style = {"colors": _GREY, "linestyles": ":", "lw": 1, "label": "the policy changes"}
-        ax.vlines(changes, 0, 1, transform=ax.get_xaxis_transform(), **style)
+        whole_height = ax.get_xaxis_transform()
+        ax.vlines(changes, 0, 1, _GREY, ":", "the policy changes", lw=1, transform=whole_height)
         _legend_above(ax)
     ax.set(xlabel=_text(name), ylabel=label)
     return ax
 
 
-def _borders(ax: "Axes", x: np.ndarray, y: np.ndarray, regions: np.ndarray) -> None:
+def _borders(ax: "Axes", regions: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     """Draw the edges between neighbouring cells of different regions."""
 
     def edges(centres: np.ndarray) -> np.ndarray:
