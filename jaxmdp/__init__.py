@@ -1,54 +1,94 @@
 """Large Markov decision processes on JAX, solved with bounds that provably hold."""
-# isort: skip_file
 
+from jaxmdp import discounting, infinite, plot, problems, sensitivity
+from jaxmdp.chain import PolicyChain
+from jaxmdp.checkpoint import Checkpoint
+from jaxmdp.criteria.average import Average
 from jaxmdp.criteria.base import Certificate, Criterion, Equation, PolicyEquation
+from jaxmdp.criteria.bias import BiasOptimal
 from jaxmdp.criteria.discounted import Discounted
+from jaxmdp.criteria.horizon import FiniteHorizon
+from jaxmdp.criteria.reach import Reach
+from jaxmdp.criteria.total import Total
 from jaxmdp.errors import ConvergenceWarning, ModelError
+from jaxmdp.io.labels import states_where
+from jaxmdp.io.peers import from_gymnasium, from_mdptoolbox, from_quantecon
+from jaxmdp.io.reading import read
+from jaxmdp.io.saving import load, save
+from jaxmdp.io.writing import write
 from jaxmdp.models.base import Accuracy, Block, Chain, Model
 from jaxmdp.models.build import from_dense, from_pairs, from_successors
+from jaxmdp.models.dynamics import Chance, Decision, from_afterstates, from_function
+from jaxmdp.models.grid import Grid
+from jaxmdp.models.sharding import from_shards, shard
 from jaxmdp.operators import bellman, greedy_policy, q_values
+from jaxmdp.sensitivity.sweeping import sweep
 from jaxmdp.simulation import simulate
 from jaxmdp.solution import Solution, Status
 from jaxmdp.solve import evaluate, solve
 from jaxmdp.solvers.base import Solver, Sweep
+from jaxmdp.solvers.hastings import Hastings
+from jaxmdp.solvers.hordijk_tijms import HordijkTijms
 from jaxmdp.solvers.modified_policy_iteration import ModifiedPolicyIteration
 from jaxmdp.solvers.policy_iteration import PolicyIteration
 from jaxmdp.solvers.value_iteration import ValueIteration
 
 __all__ = [
     "Accuracy",
+    "Average",
+    "BiasOptimal",
     "Block",
     "Certificate",
     "Chain",
+    "Chance",
+    "Checkpoint",
     "ConvergenceWarning",
     "Criterion",
+    "Decision",
     "Discounted",
     "Equation",
+    "FiniteHorizon",
+    "Grid",
+    "Hastings",
+    "HordijkTijms",
     "Model",
     "ModelError",
     "ModifiedPolicyIteration",
+    "PolicyChain",
     "PolicyEquation",
     "PolicyIteration",
+    "Reach",
     "Solution",
     "Solver",
     "Status",
     "Sweep",
+    "Total",
     "ValueIteration",
     "bellman",
+    "discounting",
     "evaluate",
+    "from_afterstates",
     "from_dense",
+    "from_function",
+    "from_gymnasium",
+    "from_mdptoolbox",
     "from_pairs",
+    "from_quantecon",
+    "from_shards",
     "from_successors",
     "greedy_policy",
+    "infinite",
+    "load",
+    "plot",
+    "problems",
     "q_values",
+    "read",
+    "save",
+    "sensitivity",
+    "shard",
     "simulate",
     "solve",
+    "states_where",
+    "sweep",
+    "write",
 ]
-from jaxmdp._exports_gen import *  # noqa: F403
-from jaxmdp._exports_scale import *  # noqa: F403
-from jaxmdp._exports_papers import *  # noqa: F403
-from jaxmdp._exports_total import *  # noqa: F403
-from jaxmdp._exports_average import *  # noqa: F403
-from jaxmdp._exports_deriv import *  # noqa: F403
-from jaxmdp._exports_files import *  # noqa: F403
-from jaxmdp import plot, problems  # noqa: F401

@@ -1,5 +1,37 @@
 """Ready-made models, written with the public interface."""
 
-from jaxmdp.problems._exports_deriv import *  # noqa: F403
-from jaxmdp.problems._exports_gen import *  # noqa: F403
-from jaxmdp.problems._exports_papers import *  # noqa: F403
+from jaxmdp.problems._bus_engine import bus_engine
+from jaxmdp.problems._forest import forest
+from jaxmdp.problems._inventory import inventory
+from jaxmdp.problems._moving_interest import moving_interest
+from jaxmdp.problems._perishable import perishable
+from jaxmdp.problems._queue import queue
+from jaxmdp.problems._replacement import group_replacement, machine_replacement
+from jaxmdp.problems._savings import savings
+from jaxmdp.problems._service import countable_queue
+from jaxmdp.problems._two_products import two_products
+
+DISCOUNTS: dict[str, float | None] = {
+    "forest": 0.9,
+    "inventory": 0.995,
+    "perishable": 0.99,
+    "queue": 0.9995,
+    "savings": 0.98,
+    "two_products": None,
+}
+"""The discount with which each problem is usually solved. None stands for the average reward."""
+
+__all__ = [
+    "DISCOUNTS",
+    "bus_engine",
+    "countable_queue",
+    "forest",
+    "group_replacement",
+    "inventory",
+    "machine_replacement",
+    "moving_interest",
+    "perishable",
+    "queue",
+    "savings",
+    "two_products",
+]

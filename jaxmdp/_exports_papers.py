@@ -1,3 +1,0 @@
-from jaxmdp import discounting, infinite
-
-__all__ = ["discounting", "infinite"]
