@@ -31,12 +31,15 @@ class Listed(NamedTuple):
         stops = np.zeros(n_pairs, bool) if pattern.stops is None else pattern.stops
         valid = namespace(rewards).all(rewards < np.inf)
         support = probabilities > 0
+        known = np.ones(len(support), bool) if pattern.support is None else pattern.support
         if has_tracer(support):
-            known = np.ones(len(support), bool) if pattern.support is None else pattern.support
             valid, support = valid & (support == known).all(), known
             if rule.substochastic:
                 slack = validation.stopping_slack(pattern, probabilities.dtype)
                 valid &= ((pair_sums(pattern, probabilities) < 1 - slack) == stops).all()
+        elif probabilities.dtype == np.float32:
+            # A transition that is too unlikely for float32 still decides what can be reached.
+            support |= known
         if successors is None or not support.all():
             entries = np.flatnonzero(support)
             successors = entries % pattern.n_states if successors is None else successors[entries]
@@ -49,7 +52,10 @@ class Listed(NamedTuple):
         admissible = rewards != -np.inf
         if has_tracer(admissible):
             return pairs._replace(valid=valid & admissible.all())
-        return pairs if admissible.all() else pairs.select(admissible)
+        if admissible.all():
+            return pairs
+        usable = np.bincount(pattern.states[admissible], minlength=pattern.n_states) > 0
+        return pairs.select(admissible)._replace(valid=valid & usable.all())
 
 
 def on_device(tree: Any) -> Any:
@@ -120,6 +126,14 @@ def store_rewards(
     dtype, expectation = old.expectation.dtype, as_array(old.expectation)
     rows = Transitions(layout.pattern, entries, None, expectation)
     rewards = _checked_rewards(rows, given, sign, dtype)
+    if poisoned is not None and not has_tracer(poisoned, rewards.values):
+        validation.refuse(
+            layout.from_slots(poisoned) & (rewards.values > -np.inf),
+            lambda pair: (
+                f"{layout.pattern.place(pair)}: the pair's probabilities are not valid, so it must "
+                "stay inadmissible; replace them along with the rewards"
+            ),
+        )
     fields = _reward_fields(layout, rewards, expectation, poisoned, dtype)
     return on_device(fields) | _entry_rewards(given, dtype)
 

@@ -248,7 +248,9 @@ class Generated(Model):
         rows = (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32))
         numbers = (matrix.data.astype(self.dtype), rewards.astype(self.dtype))
         listed = Pairs(self.n_states, states, actions, *rows, *numbers, stops, pairs)
-        return listed if keep.all() else listed.select(keep)
+        usable = np.bincount(states[keep], minlength=self.n_states) > 0
+        listed = listed if keep.all() else listed.select(keep)
+        return listed._replace(valid=usable.all() & (listed.rewards < np.inf).all())
 
     def _list_bytes(self, n_pairs: int) -> int:
         return n_pairs * (paths.row_width(self.stages) + 2) * _LISTED_BYTES

@@ -133,24 +133,40 @@ def normalise(
     """
     strict = barred is not None
     if strict:
-        probabilities, stops = validation.normalise_concrete(pattern, entries, barred, rule, dtype)
         sound = None
+        if barred.any():
+            # A later reward may admit the pair again, so a row that makes sense is kept.
+            numbers = as_array(entries, np.float64)
+            barred = barred & ~validation.normalise_traced(pattern, numbers, successors, rule)[1]
+            sound = ~barred if barred.any() else None
+        probabilities, stops = validation.normalise_concrete(pattern, entries, barred, rule, dtype)
     else:
+        stops = None
         probabilities, sound = validation.normalise_traced(
             pattern, as_array(entries, dtype), successors, rule
         )
     if has_tracer(probabilities):
+        pattern = dataclasses.replace(pattern, assumed=True)
         return Transitions(pattern, probabilities, sound, int(pattern.widths.max()) + 2)
-    if not strict:
-        stops = pair_sums(pattern, probabilities) < 1 - validation.stopping_slack(pattern, dtype)
+    pattern = measured(pattern, probabilities, rule, stops)
+    terms = most_terms(pattern, probabilities)
+    return Transitions(pattern, probabilities, sound, _in_units(terms, probabilities.dtype, dtype))
+
+
+def measured(
+    pattern: Pattern, probabilities: np.ndarray, rule: RowRule, stops: Array = None
+) -> Pattern:
+    """The pattern with the support of these normalised rows, and the pairs at which they stop."""
+    if stops is None:
+        slack = validation.stopping_slack(pattern, probabilities.dtype)
+        stops = pair_sums(pattern, probabilities) < 1 - slack
     support = probabilities > 0
-    pattern = dataclasses.replace(
+    return dataclasses.replace(
         pattern,
         support=None if support.all() else support,
         stops=stops if rule.substochastic and stops.any() else None,
+        assumed=False,
     )
-    terms = most_terms(pattern, probabilities)
-    return Transitions(pattern, probabilities, sound, _in_units(terms, probabilities.dtype, dtype))
 
 
 def most_terms(pattern: Pattern, probabilities: Array) -> int:

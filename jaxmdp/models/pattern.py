@@ -23,6 +23,7 @@ class Pattern:
         support: which entries had a positive probability when it was last concrete; None for all.
         stops: which pairs then had a probability of stopping; None for no pair.
         barred: position, state and action of each pair that an infinite reward left out.
+        assumed: whether the numbers arrived traced, so `support` and `stops` may be out of date.
     """
 
     n_states: int
@@ -38,6 +39,7 @@ class Pattern:
     support: np.ndarray | None = None
     stops: np.ndarray | None = None
     barred: np.ndarray | None = None
+    assumed: bool = False
 
     @property
     def widths(self) -> np.ndarray:

@@ -11,6 +11,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
+from jaxmdp.errors import ModelError
+
 _SMALL = 1000
 """Up to this many unknowns a factorisation is cheap whatever its fill-in."""
 _KRYLOV_STEPS = 300
@@ -54,7 +56,7 @@ class PoissonSystem:
         self.classes, firsts = recurrent_classes(chain)
         moves = sparse.csr_array(chain - sparse.diags_array(chain.diagonal()))
         leaving = moves.sum(1)
-        leaving[leaving == 0] = 1
+        leaving = np.where(leaving == 0, 1, np.maximum(leaving, np.finfo(float).tiny ** 0.9))
         moves = sparse.diags_array(1 / leaving) @ moves
         self._stays = times / leaving
 
@@ -92,7 +94,13 @@ class PoissonSystem:
 
     @functools.cached_property
     def _factors(self) -> Any:
-        return sparse_linalg.splu(sparse.csc_array(self.matrix), diag_pivot_thresh=0.01)
+        try:
+            return sparse_linalg.splu(sparse.csc_array(self.matrix), diag_pivot_thresh=0.01)
+        except RuntimeError:
+            raise ModelError(
+                "the chain's equations are singular in float64, because a set of states is left "
+                "with a probability below rounding; raise that probability, or make it zero"
+            ) from None
 
     def _solve(self, right: np.ndarray, trans: str) -> np.ndarray:
         """Krylov steps come first: the chains whose factors fill in tend to mix fast."""

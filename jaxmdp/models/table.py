@@ -13,6 +13,7 @@ from jaxmdp.arrays import (
     Array,
     as_array,
     gather,
+    has_tracer,
     in_current_precision,
     namespace,
     precision_scope,
@@ -53,7 +54,8 @@ class Table(Model):
         row_of: pair data: each slot's row. None if the rows are stored slot by slot.
         owners: the states of the slots' rows after the first S, as in `Block`.
         entry_rewards: the maximised reward of each transition, if the caller gave those.
-        poisoned: pair data: the rows that arrived traced and invalid. Their rewards stay NaN.
+        poisoned: pair data: the invalid rows that arrived traced or inadmissible. A finite reward
+            for one of them becomes NaN.
         layout: the way back to the caller's arrays. A bare table has none.
     """
 
@@ -154,7 +156,15 @@ class Table(Model):
         return self.layout.find_choice(policy)
 
     def for_solving(self) -> "Table":
-        return in_current_precision(self)
+        return in_current_precision(self._measured())
+
+    def _measured(self) -> "Table":
+        """The table with its pattern brought up to date, if a transformation has returned it."""
+        layout, single = self.layout, self.slot_rewards.ndim == 2
+        if layout is None or not layout.pattern.assumed or has_tracer(self.rows) or not single:
+            return self
+        pattern = numbers.measured(layout.pattern, layout.from_rows(self.rows), self.rule)
+        return dataclasses.replace(self, layout=dataclasses.replace(layout, pattern=pattern))
 
     def bare(self) -> "Table":
         parts = (self.rows, self.slot_rewards, self.row_of, self.owners, self.errors)
@@ -237,7 +247,7 @@ class Table(Model):
 
     def listed(self) -> Listed:
         """The stored numbers in the order of the pattern."""
-        layout = self.layout
+        layout = self._measured().layout
         entries, rewards = layout.from_rows(self.rows), layout.from_slots(self.slot_rewards)
         return Listed(layout.pattern, entries, self._traced_successors(), rewards)
 
