@@ -7,21 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.arrays import Array, allowance, as_array, has_tracer, pytree
+from jaxmdp.arrays import Array, allowance, as_array, has_tracer, namespace, pytree
 from jaxmdp.criteria.base import Criterion, Runner
 from jaxmdp.criteria.coupling import coupling_steps
 from jaxmdp.criteria.drift import settle
 from jaxmdp.criteria.gain import Gain
 from jaxmdp.criteria.multichain import Stages
+from jaxmdp.criteria.transient import WIDEST_FLOOR, reward_scale
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
-from jaxmdp.models.base import Block, Model
+from jaxmdp.models.base import Accuracy, Block, Model
 from jaxmdp.models.graph import end_components
 from jaxmdp.models.graph_search import Graph
 from jaxmdp.models.pattern import Pairs
 from jaxmdp.models.restricted import Restricted
 from jaxmdp.models.table import Table
-from jaxmdp.solution import Solution
+from jaxmdp.solution import Solution, Status
 
 _SMALL = 20_000
 """Models up to this many transitions share compiled code whether or not the test applies."""
@@ -75,18 +76,42 @@ class Average(Criterion):
         components = end_components(Graph.of(pairs))
         if components.count > 1 or not model.stochastic:
             stages = Stages(equation, pairs, components, run)
-            return stages.solve(), stages
+            return _unless_vague(stages.solve(), equation, pairs, run), stages
         if run.options.eliminate and not has_tracer(
             pairs.probabilities, model.accuracy.expectation
         ):
             equation = _with_permanent_test(equation, pairs)
-        return settle(equation, run), None
+        solution = settle(equation, run)
+        # One end component has one gain. Only probabilities that underflow can suggest otherwise.
+        solution = _with_status(
+            solution, solution.status == int(Status.GAIN_VARIES), Status.STALLED
+        )
+        return _unless_vague(solution, equation, pairs, run), None
+
+
+def _with_status(solution: Solution, applies: Array, status: Status) -> Solution:
+    code = namespace(applies).where(applies, np.int32(status), solution.status)
+    return dataclasses.replace(solution, status=code)
+
+
+def _unless_vague(solution: Solution, equation: Gain, pairs: Pairs, run: Runner) -> Solution:
+    """A floor of the precision that is about as wide as the rewards is not good enough."""
+    if run.options.tol is not None or run.options.rtol is not None:
+        return solution
+    xp, accuracy = namespace(solution, pairs.rewards), equation.model.accuracy
+    rewards = xp.where(xp.isfinite(pairs.rewards), pairs.rewards, 0)
+    with np.errstate(invalid="ignore", over="ignore"):
+        scale = reward_scale(rewards, Accuracy(*map(as_array, accuracy)))
+        widest = xp.maximum(WIDEST_FLOOR * scale / equation.shortest, 1e-6)
+        vague = (solution.upper - solution.lower > widest).any()
+    return _with_status(solution, solution.converged & vague, Status.PRECISION)
 
 
 def table_pairs(model: Model) -> Pairs | None:
     """The lists of a stored table whose pattern is known. Other forms are never multiplied out."""
     stored = isinstance(model.base if isinstance(model, Restricted) else model, Table)
-    return model.pairs() if stored else None
+    pairs = model.pairs() if stored else None
+    return pairs if pairs is not None and (has_tracer(pairs.valid) or pairs.valid) else None
 
 
 def _with_permanent_test(equation: Gain, pairs: Pairs) -> Gain:

@@ -60,7 +60,7 @@ class BiasOptimal(Criterion):
 
     def _expand(self, model: Model, run: Runner, gain: Solution) -> laurent.Expansion:
         left = iteration_limit(run) - gain.iterations
-        if not run.traced and (pairs := model.pairs()) is not None:
+        if not run.traced and (pairs := model.pairs()) is not None and pairs.valid:
             tie, deadline = float(self._tie(model.dtype, 2 / 3)), run.options.deadline
             return laurent.by_policy_iteration(pairs, gain.policy, self.order, tie, left, deadline)
         found = laurent.by_sweeps(model.bare(), self.order, self._tie(model.dtype, 1 / 3), left)

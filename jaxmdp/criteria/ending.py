@@ -82,6 +82,11 @@ def listed(model: Model, criterion: str) -> Pairs:
             "small enough to tabulate. Build a table outside the transformation and vary its "
             "numbers with replace, or use Discounted"
         )
+    if not has_tracer(pairs.valid) and not pairs.valid:
+        raise ModelError(
+            "the model holds invalid numbers, which a transformation let through; build it outside "
+            "jit and vmap to have the state and action named"
+        )
     return pairs
 
 

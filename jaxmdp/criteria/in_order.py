@@ -211,7 +211,9 @@ def _certified(work: _Work, accuracy: Accuracy) -> Solution:
     met = width <= tol + rtol * size
     if status == Status.CONVERGED and options.tol is None:
         # The bounds are at the floor of the precision, which will do where no more was asked.
-        met |= (width < np.inf) & ((size == 0) | (options.rtol is None))
+        scale = transient.value_scale(lower, upper, view.pick(rewards), accuracy)
+        widest = max(transient.WIDEST_FLOOR * scale, 1e-6 * (options.rtol is None))
+        met |= (width <= widest) & (width < np.inf) & ((size == 0) | (options.rtol is None))
     if not np.isfinite(value).all():
         status, value = Status.INVALID, np.full_like(value, np.nan)
     elif met.all():

@@ -17,6 +17,7 @@ from jax import lax
 from scipy import sparse
 
 from jaxmdp.arrays import Array
+from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Block, Model
 from jaxmdp.models.pattern import Pairs
 from jaxmdp.models.poisson import PoissonSystem, as_chain
@@ -35,13 +36,20 @@ class Expansion(NamedTuple):
 
 
 def _terms(rows: sparse.csr_array, rewards: np.ndarray, leaks: bool, count: int) -> np.ndarray:
-    """The gain of one chain and its next `count` terms, each with a long-run mean of zero."""
+    """The gain of one chain and its next `count` terms, each with a long-run mean of zero.
+
+    They are not finite if the chain is beyond float64.
+    """
     system = PoissonSystem(as_chain(rows, leaks))
-    gain, values = system.solve(np.append(rewards, 0) if leaks else rewards)
-    terms = [gain]
-    for _ in range(count):
-        terms.append(values - system.solve(values)[0])
-        values = system.solve(-terms[-1])[1]
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            gain, values = system.solve(np.append(rewards, 0) if leaks else rewards)
+            terms = [gain]
+            for _ in range(count):
+                terms.append(values - system.solve(values)[0])
+                values = system.solve(-terms[-1])[1]
+    except ModelError:
+        return np.full((count + 1, len(rewards)), np.nan)
     return np.array(terms)[:, : len(rewards)]
 
 
@@ -61,7 +69,9 @@ def by_policy_iteration(
     status, sweeps = Status.RUNNING, 0
     while True:
         terms = _terms(rows[chosen], rewards[chosen], leaks, order + 2)
-        if hash(chosen.tobytes()) in seen:
+        if not np.isfinite(terms).all():
+            status = Status.PRECISION
+        elif hash(chosen.tobytes()) in seen:
             status = Status.STALLED
         elif sweeps >= limit:
             status = Status.MAX_ITERATIONS

@@ -190,18 +190,19 @@ class Stages:
             upper,
             xp.where(paths.stays, within.policy, gather(pairs.actions, paths.chosen)),
             xp.where(known, loss, np.inf),
-            self._status(statuses, lower, upper),
+            self._status(statuses, lower, upper, known & (paths.loss < np.inf)),
             self.spent,
             bias=within.bias,
             solver=within.solver,
         )
 
-    def _status(self, statuses: list[Array], lower: Array, upper: Array) -> Array:
+    def _status(self, statuses: list[Array], lower: Array, upper: Array, bounded: Array) -> Array:
+        """The floor of the precision will do only if the stages' own bounds are `bounded`."""
         xp, options = self.xp, self.run.options
         codes = xp.stack([xp.asarray(status, np.int32) for status in statuses])
         # The policy may lose a stage's share of the tolerance beyond the width.
         met = (upper - lower <= allowed_gap(options, lower, upper) * (1 - 2 / _SHARE)).all()
-        met |= options.tol is None and options.rtol is None
+        met |= bounded & (options.tol is None and options.rtol is None)
         status = xp.where(met, int(Status.CONVERGED), int(Status.PRECISION))
         failures = (Status.GAIN_VARIES, Status.STALLED, Status.MAX_ITERATIONS, Status.TIME_LIMIT)
         for failure in (*failures, Status.INVALID):

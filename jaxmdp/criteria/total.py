@@ -128,6 +128,7 @@ class _Study:
 
     def _settle_infinite(self, lasting: np.ndarray) -> None:
         graph, rewards, before = self.graph, self.pairs.rewards, self.usable
+        self._refuse_unsigned(lasting & self.usable)
         (gaining, level), mixed = self._loops(lasting & self.usable)
         if self.missed:
             validation.refuse(
@@ -161,6 +162,20 @@ class _Study:
             ),
         )
         self._settle(chosen >= 0, np.inf, chosen)
+
+    def _refuse_unsigned(self, lasting: np.ndarray) -> None:
+        """Where rewards per transition cancel, rounding may have given their mean its sign."""
+        graph, rewards = self.graph, self.pairs.rewards
+        slight = lasting & (np.abs(rewards) <= self.accuracy.reward_error)
+        if (slight & (rewards != 0)).any():
+            validation.refuse(
+                analysis.end_components(graph, slight).having(graph, rewards != 0),
+                lambda state: (
+                    f"state {state}: the total is undefined, because it lies on a loop whose "
+                    "expected rewards are zero within rounding, but not exactly; give the expected "
+                    "reward of each pair, or use Average()"
+                ),
+            )
 
     def _loops(self, lasting: np.ndarray) -> tuple[loops.Loops, np.ndarray]:
         """The loops that do not lose, and the pairs of those whose signs left it open."""

@@ -25,6 +25,8 @@ from jaxmdp.models.table import Table
 
 _WORK_PER_SWEEP = 5e7
 """Transitions that may be read between two sweeps to bring the lifetime up to date."""
+WIDEST_FLOOR = 0.25
+"""Bounds that are further apart than this share of `value_scale` never pass for converged."""
 
 
 class Interval(NamedTuple):
@@ -74,6 +76,18 @@ def drifts(view: PairView, accuracy: Accuracy, weights: Array, mean: Array) -> I
     radius = allowance(accuracy.expectation + 1, weights.dtype) * mean
     radius += 4 * unit_roundoff(weights.dtype) * abs(drift)
     return Interval(drift, radius + _flushed(weights, accuracy))
+
+
+def reward_scale(rewards: Array, accuracy: Accuracy) -> Array:
+    """The largest reward. One that is a mean counts with the terms that cancelled in it."""
+    cancelled = accuracy.reward_error / allowance(accuracy.reward, rewards.dtype)
+    return abs(rewards).max() + cancelled + underflow(rewards.dtype) ** 0.5
+
+
+def value_scale(lower: Array, upper: Array, rewards: Array, accuracy: Accuracy) -> Array:
+    """The size that the values are proven to reach, or that of a policy's `rewards` if greater."""
+    xp = namespace(lower, upper, rewards, accuracy)
+    return xp.maximum(xp.maximum(lower, -upper).max(), reward_scale(rewards, accuracy))
 
 
 def _least_factor(residual: Array, drift: Interval, otherwise: float) -> Array:
@@ -185,6 +199,10 @@ class Transient(Equation):
         lower, upper, beaten = enclose(view, vector, weights, residual, drift, used)
         floor = jnp.where(steady, 3 * (noise / step).max() * weights, 0)
         floor += 8 * unit * jnp.abs(vector)
+        # The rounding of a vector that is far larger than the values is no floor.
+        extent = value_scale(lower, upper, view.pick(rewards), model.accuracy)
+        floor *= jnp.minimum(4 * extent / jnp.abs(vector).max(), 1)
+        floor = jnp.minimum(floor, WIDEST_FLOOR / 2 * extent)
         lag = 1 - jnp.clip(2 * view.pick(drift.middle) / step, 0, 1)
         sums = jnp.stack([change.sum(), vector.sum(), lag.sum()])
         active = None if active is None else active & ~beaten
