@@ -75,3 +75,14 @@ def test_skipping_actions_changes_no_iterate(x64):
         np.testing.assert_allclose(vector - vector[0], plain - plain[0], atol=1e-9)
         counts.append(int(count))
     assert min(counts[:5]) < 10 < max(counts)
+
+
+def test_many_places_to_stay_are_merged_into_the_best():
+    """Each greedy policy has dozens of classes. The gain is the best reward for staying."""
+    n = 400
+    successors = np.clip(np.arange(n)[:, None, None] + np.array([[0, 0], [-1, 1]]), 0, n - 1)
+    rewards = np.random.default_rng(1).normal(size=(n, 2)) - [0, 20]
+    mdp = jm.from_successors(successors, np.full((n, 2, 2), 0.5), rewards)
+    solution = jm.solve(mdp, jm.Average(), max_iterations=300)
+    assert (solution.lower <= rewards.max()).all() and (rewards.max() <= solution.upper).all()
+    assert np.flatnonzero(solution.policy == 0).tolist() == [rewards[:, 0].argmax()]

@@ -7,6 +7,7 @@ set in which some policy stays with high scores. Both are found by sweeps alone.
 """
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +17,14 @@ from jax import lax
 
 from jaxmdp.arrays import Array, as_array, namespace
 from jaxmdp.criteria.base import Runner
+from jaxmdp.criteria.communicating import relative_values
 from jaxmdp.criteria.gain import Gain
 from jaxmdp.models.base import Block
 from jaxmdp.solution import History, Solution, Status
 
 _NO_LIMIT = 1_000_000
+_LEAPS = 2
+"""After this many stalls a concrete run turns to policy iteration on the host."""
 _NOISE = 32
 """Bounds that stall within this multiple of their rounding error are as good as they get."""
 
@@ -169,7 +173,7 @@ def settle(equation: Gain, run: Runner, **changes: Any) -> Solution:
         )
 
     nothing = np.full(model.n_states, np.inf, model.dtype)
-    known = {"lower": -nothing, "upper": nothing, "iterations": np.int32(0)}
+    known: dict[str, Any] = {"lower": -nothing, "upper": nothing, "iterations": np.int32(0)}
     rest = (initial, patience, np.asarray(2, model.dtype), np.int32(0), np.True_)
     if run.traced:
         shapes = jax.eval_shape(lambda: attempt(initial, patience, limit))
@@ -178,6 +182,11 @@ def settle(equation: Gain, run: Runner, **changes: Any) -> Solution:
         return lax.while_loop(lambda last: last.again, advance, first).solution
     blank = Solution(None, None, None, None, None, None, None)
     last = _Round(dataclasses.replace(blank, **known), *rest)
-    while last.again:
+    for stalls in itertools.count():
+        if not last.again:
+            break
+        if stalls == _LEAPS:
+            found = relative_values(equation, last.solution.bias, run.options.deadline)
+            last = last if found is None else last._replace(vector=found)
         last = advance(last)
     return last.solution
