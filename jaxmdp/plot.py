@@ -267,7 +267,8 @@ def sweep(result: Any, ax: "Axes | None" = None, *, state: int | None = None) ->
     changes = ((x[1:] + x[:-1]) / 2)[np.diff(regions) != 0]
     if len(changes):
         whole_height = ax.get_xaxis_transform()
-        ax.vlines(changes, 0, 1, _GREY, ":", "the policy changes", lw=1, transform=whole_height)
+        marks = ax.vlines(changes, 0, 1, colors=_GREY, linestyles=":", lw=1, transform=whole_height)
+        marks.set_label("the policy changes")
         _legend_above(ax)
     ax.set(xlabel=_text(name), ylabel=label)
     return ax

@@ -5,10 +5,10 @@ No line of it may change or go, except to gain a parameter that has a default.
 """
 
 import ast
-import dataclasses
 import enum
 import graphlib
 import inspect
+import re
 from pathlib import Path
 
 import jaxmdp as jm
@@ -17,6 +17,7 @@ from jaxmdp.models.table import Table
 
 PINNED = Path(__file__).with_name("interface.txt")
 PACKAGE = Path(jm.__file__).parent
+MANUAL = "".join(page.read_text() for page in (PINNED.parents[1] / "docs").glob("*.md"))
 LAYERS = [
     {"errors", "arrays", "compiling", "display", "storage", "solution"},
     {"models"},
@@ -42,6 +43,14 @@ def signature(function):
     return str(inspect.Signature([plain(p) for p in parameters if not p.name.startswith("_")]))
 
 
+def is_public(owner, member):
+    """Fields show in the signature. Of other members, those count that the manual names."""
+    fields = getattr(owner, "_fields", getattr(owner, "__dataclass_fields__", ()))
+    overrides = any(hasattr(base, member) for base in owner.__bases__)
+    named = re.search(rf"(`|\.|def ){member}\b", MANUAL)
+    return member not in fields and not overrides and bool(named)
+
+
 def describe(name, thing):
     if inspect.ismodule(thing):
         for member in sorted(thing.__all__):
@@ -50,15 +59,10 @@ def describe(name, thing):
         yield from (f"{name}.{member.name} = {member.value}" for member in thing)
     elif inspect.isclass(thing) and not issubclass(thing, Exception):
         yield name + signature(thing)
-        extended = thing in (jm.Model, jm.Criterion, jm.Equation, jm.Solver)
-        if not extended and issubclass(thing, (jm.Model, jm.Criterion, jm.Solver)):
-            return
-        fields = (
-            [f.name for f in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
-        )
         for member, value in sorted(vars(thing).items()):
-            if not member.startswith("_") and member not in fields:
-                yield f"{name}.{member}" + (signature(value) if inspect.isfunction(value) else "")
+            if not member.startswith("_") and is_public(thing, member):
+                call = getattr(thing, member) if isinstance(value, classmethod) else value
+                yield f"{name}.{member}" + (signature(call) if inspect.isroutine(call) else "")
     else:
         yield name + (signature(thing) if inspect.isroutine(thing) else "")
 

@@ -2,7 +2,7 @@
 
 A greedy policy may split a part into several recurrent classes, and sweeps then merge them very
 slowly. Here the best class is kept and all other states are steered into it, after which
-improvement cannot cycle (Haviv and Puterman 1991).
+improvement cannot cycle.
 """
 
 import time

@@ -128,8 +128,10 @@ class Gain(Equation):
         lower, upper = low - below, high + above
         if eliminating:
             active = self._survivors(scores, lower - self.coupling * (upper - lower), vector)
-        bounds = (jnp.broadcast_to(x, vector.shape) for x in (lower, upper, below + above))
-        return Certificate(vector + self.step * best, choice, *bounds, active)
+        lower, upper, floor = (
+            jnp.broadcast_to(x, vector.shape) for x in (lower, upper, below + above)
+        )
+        return Certificate(vector + self.step * best, choice, lower, upper, floor, active)
 
     def _survivors(self, scores: Array, threshold: Array, vector: Array) -> Array:
         relative, fixed = self.error(vector)

@@ -94,7 +94,8 @@ class Stages:
         if self.durations is None:
             self.durations = self._pair_data(np.ones(len(pairs.states), self.model.dtype))
         self.tol, self.rtol = (x / _SHARE for x in tolerances(run.options, self.model.dtype))
-        self.limit, self.spent, self.history = iteration_limit(run), np.int32(0), None
+        self.limit, self.spent = iteration_limit(run), np.int32(0)
+        self.history: Any = None
 
     def _pair_data(self, values: np.ndarray) -> Array:
         shaped = np.zeros(self.model.pair_shape, values.dtype)

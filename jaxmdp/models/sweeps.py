@@ -67,7 +67,7 @@ class Span(NamedTuple):
             return over_blocks(lambda outcomes, _, chosen: self._expect(outcomes, values, chosen))
 
         later = self._later_rewards()
-        return Chain(over_blocks(lambda *at: self._rewards(*at[:2], later, at[2])), expect)
+        return Chain(over_blocks(lambda *at: self._rewards(at[0], at[1], later, at[2])), expect)
 
     def _states(self, rows: Array | None) -> Array | None:
         """The states of some rows. Rows past the last state repeat it."""

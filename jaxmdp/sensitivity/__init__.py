@@ -5,7 +5,6 @@ from jaxmdp.sensitivity.descent import descend_design
 from jaxmdp.sensitivity.design import Design, search_design
 from jaxmdp.sensitivity.products import backward_products
 from jaxmdp.sensitivity.results import SweepResult
-from jaxmdp.sensitivity.sweeping import sweep
 from jaxmdp.sensitivity.terms import Term
 
 __all__ = [
@@ -18,5 +17,4 @@ __all__ = [
     "descend_design",
     "search_design",
     "solve_converging",
-    "sweep",
 ]

@@ -1,4 +1,4 @@
-"""Policy iteration (Howard 1960), with inexact Krylov evaluation (Gargiani and others 2024)."""
+"""Policy iteration (Howard 1960), with inexact Krylov evaluation."""
 
 from typing import Any, NamedTuple
 

@@ -40,7 +40,7 @@ def _divide(diagonal: Array, others: Array) -> Array:
 def solve_banded(policy: PolicyEquation, right: Array, width: int) -> Array:
     """The x with x = right + apply(x), if no transition skips more than `width` states.
 
-    It is parallel cyclic reduction (Hockney and Jesshope 1981); I - M needs no pivoting.
+    It is parallel cyclic reduction; I - M needs no pivoting.
     """
     n, dtype = len(right), right.dtype
     blocks = -(-n // width)
