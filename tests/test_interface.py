@@ -62,7 +62,7 @@ def describe(name, thing):
         for member, value in sorted(vars(thing).items()):
             if not member.startswith("_") and is_public(thing, member):
                 call = getattr(thing, member) if isinstance(value, classmethod) else value
-                yield f"{name}.{member}" + (signature(call) if inspect.isroutine(call) else "")
+                yield f"{name}.{member}" + (signature(call) if callable(call) else "")
     else:
         yield name + (signature(thing) if inspect.isroutine(thing) else "")
 
