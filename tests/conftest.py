@@ -5,7 +5,7 @@ import jax
 import pytest
 
 # The tests spend their time compiling, so they and the processes they start ask for less of it.
-_QUICK = " --xla_backend_optimization_level=1"
+_QUICK = " --xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + _QUICK

@@ -16,7 +16,6 @@ WIDEST_UNROLLED = 32
 """Wider rows are padded to a multiple of `LANE` and summed a lane at a time."""
 LANE = 8
 _FEW_ENTRIES = 4096
-_PARTS = 12
 
 
 def _dot(successors: Array, probabilities: Array, vector: Array) -> Array:
@@ -58,29 +57,23 @@ class Tail:
         sums = jax.ops.segment_sum(chunks, self.owners, self.n_long + 1, indices_are_sorted=True)
         return take(sums, self.index)
 
-    def rough(self) -> Callable[[Array], Array]:
-        """`expect` in float32, reading only the chunks that `index` still points to."""
-        size = -(-len(self.owners) // _PARTS)
+    def rough(self, share: float) -> Callable[[Array], Array]:
+        """`expect` in float32, when about this share of the chunks belongs to rows in `index`.
+
+        Those are moved to the front. The others are read only if the front overflows.
+        """
         needed = take(jnp.zeros(self.n_long + 1, bool).at[self.index].set(True), self.owners)
-        count = needed.sum(dtype=jnp.int32)
-        order = jnp.nonzero(needed, size=size * _PARTS)[0].astype(jnp.int32)
-        unused = jnp.arange(len(order), dtype=jnp.int32) >= count
-        owners = jnp.where(unused, self.n_long + 1, take(self.owners, order))
-        parts = (take(self.successors, order), take(self.probabilities, order).astype(jnp.float32))
+        count, size = needed.sum(dtype=jnp.int32), int(len(self.owners) * min(share, 1)) or 1
+        front = jnp.nonzero(needed, size=size)[0].astype(jnp.int32)
+        used = jnp.arange(size, dtype=jnp.int32) < count
+        owners = jnp.where(used, take(self.owners, front), self.n_long + 1)
+        parts = (take(self.successors, front), take(self.probabilities, front).astype(jnp.float32))
+        quick = Tail(parts[0], parts[1], owners, self.index, self.n_long)
 
-        def expect(vector: Array) -> Array:
-            def add(part: Array, sums: Array) -> Array:
-                *rows, into = (
-                    jax.lax.dynamic_slice_in_dim(x, part * size, size) for x in (*parts, owners)
-                )
-                return sums.at[into].add(
-                    stored(lambda: _dot(rows[0], rows[1], vector)), mode="drop"
-                )
+        def whole(vector: Array) -> Array:
+            return self.expect(vector.astype(self.probabilities.dtype)).astype(jnp.float32)
 
-            sums = jnp.zeros(self.n_long + 1, jnp.float32)
-            return take(jax.lax.fori_loop(0, -(-count // size), add, sums), self.index)
-
-        return expect
+        return lambda vector: jax.lax.cond(count <= size, quick.expect, whole, vector)
 
 
 @pytree
@@ -113,12 +106,12 @@ class SparseRows:
             self, successors=successors, probabilities=probabilities, tail=tail
         )
 
-    def rough(self) -> Callable[[Array], Array]:
-        """`expect` in float32."""
+    def rough(self, share: float) -> Callable[[Array], Array]:
+        """`expect` in float32, for rows that are this share of those they were selected from."""
         main = functools.partial(_dot, self.successors, self.probabilities.astype(jnp.float32))
         if self.tail is None:
             return main
-        tail = self.tail.rough()
+        tail = self.tail.rough(1.1 * share)
         return lambda vector: main(vector) + tail(vector)
 
     def matrix(self, rows: np.ndarray, n_states: int) -> sparse.csr_array:

@@ -114,8 +114,9 @@ class Table(Model):
         if len(self.rows.probabilities) <= self.n_states:
             return Chain(rewards, functools.partial(self._expect_at, rows))
         chosen = self.rows.select(rows)
-        rough = chosen.rough() if isinstance(chosen, SparseRows) and chosen.scattered else None
-        return Chain(rewards, chosen.expect, rough)
+        if not (isinstance(chosen, SparseRows) and chosen.scattered):
+            return Chain(rewards, chosen.expect)
+        return Chain(rewards, chosen.expect, chosen.rough(len(rows) / len(self.rows.probabilities)))
 
     def _expect_at(self, rows: Array, vector: Array) -> Array:
         return take(stored(lambda: self.rows.expect(vector)), rows)

@@ -13,6 +13,7 @@ _WORK_PER_STEP = 1.5e8
 """Transitions that one step may read, so that a concrete solve can stop within a second."""
 _SWEEP_OVERHEAD = 2000
 _STRIKES = 8
+_QUICK = 0.85
 
 
 class Effort(NamedTuple):
@@ -69,7 +70,9 @@ class ModifiedPolicyIteration(Solver):
 
         # Short evaluations of a periodic chain make the policy swing from one step to the next.
         swinging = (changed > 0.25) & (sweep.iteration > 4)
-        limit = self._limit(equation, state, (error < 1.5 * state.left) | swinging)
+        # Where sweeps converge fast, the target alone should end them.
+        quick = state.unfinished & (state.rate < _QUICK)
+        limit = self._limit(equation, state, (error < 1.5 * state.left) | swinging | quick)
         reduction = jnp.maximum(jnp.minimum(changed / 4, 0.1), sweep.shrink / 4)
         target = error * jnp.maximum(reduction, 4 * jnp.finfo(dtype).eps)
         if self.sweeps is not None:
