@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-thorough lint bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/python experiments/demo.py
 
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+	$(PYTEST) -m "not thorough"
+
+test-thorough: $(VENV)/.dev
+	$(PYTEST) -m thorough
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

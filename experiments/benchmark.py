@@ -7,6 +7,7 @@ Run it with nothing else running. The parts are the functions listed in `PARTS`.
 
 import argparse
 import json
+import signal
 import time
 import warnings
 
@@ -34,8 +35,9 @@ def solve(mdp: jm.Model, discount, solver=None, **options) -> jm.Solution:
 
 def warm(call, repeats: int = 5):
     """The best time after one call that compiles. Slow calls are repeated less."""
-    first, _ = timed(call)
-    return best_of(repeats if first < 6 else 1, call)
+    call()
+    second = timed(call)
+    return second if second[0] > 2 else min(second, best_of(repeats, call), key=lambda run: run[0])
 
 
 def best_of_quantecon(name: str, data: Pairs) -> tuple[float, str, np.ndarray]:
@@ -51,7 +53,7 @@ def best_of_quantecon(name: str, data: Pairs) -> tuple[float, str, np.ndarray]:
     return min(runs, key=lambda run: run[0])
 
 
-def cold_child(library: str, name: str, scale: float) -> dict:
+def cold_child(library: str, name: str, scale: float, limit: float) -> dict:
     """From arrays to the answer, in a process that has solved nothing."""
     data = EVERY_WORKLOAD[name](scale)
     if library == "quantecon":
@@ -59,7 +61,13 @@ def cold_child(library: str, name: str, scale: float) -> dict:
 
         building, model = timed(lambda: peers.quantecon_model(data))
         method = peers.QUANTECON_METHODS[name][0]
-        first, value = timed(lambda: peers.quantecon_solve(model, method))
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        signal.setitimer(signal.ITIMER_REAL, limit)
+        try:
+            first, value = timed(lambda: peers.quantecon_solve(model, method))
+        except KeyboardInterrupt:
+            return {"build": building, "first": limit, "value": None}
+        signal.setitimer(signal.ITIMER_REAL, 0)
     else:
         building, mdp = timed(lambda: build(data))
         first, value = timed(lambda: solve(mdp, data.discount).value)
@@ -107,17 +115,17 @@ def main_workloads() -> None:
 
 
 def large() -> None:
-    """Scale 10, from SciPy arrays to the answer in a new process."""
+    """Scale 10, from SciPy arrays to the answer in a new process. The peer is stopped at 6x."""
     rows = []
     for name in ("garnet", "grid"):
-        ours, theirs = (
-            in_new_process(__file__, "--child", library, name, 10)
-            for library in ("jaxmdp", "quantecon")
-        )
-        assert abs(ours["value"] - theirs["value"]) < 2 * peers.TOLERANCE
-        own, other = (run["build"] + run["first"] for run in (ours, theirs))
+        ours = in_new_process(__file__, "--child", "jaxmdp", name, 10)
+        own = ours["build"] + ours["first"]
+        theirs = in_new_process(__file__, "--limit", 6 * own, "--child", "quantecon", name, 10)
+        stopped, other = theirs["value"] is None, theirs["build"] + theirs["first"]
+        assert stopped or abs(ours["value"] - theirs["value"]) < 2 * peers.TOLERANCE
+        times, ratio = (f"{'over ' * stopped}{figure:.3g}" for figure in (other, other / own))
         row = {"workload": name, "cold s": own, "of which build": ours["build"]}
-        rows.append(row | {"QuantEcon s": other, "ratio": other / own, "peak GiB": ours["peak"]})
+        rows.append(row | {"QuantEcon s": times, "ratio": ratio, "peak GiB": ours["peak"]})
     print_table(rows)
 
 
@@ -189,8 +197,8 @@ def elimination() -> None:
         data, row = make(), {"workload": name}
         mdp = build(data)
         for label, solver in (("default", None), ("value iteration", jm.ValueIteration())):
-            if solver and name == "queue":
-                row |= {f"{label}, on": "-", f"{label}, off": "-"}  # 50,000 sweeps
+            if solver and name in ("queue", "grid"):
+                row |= {f"{label}, on": "-", f"{label}, off": "-"}  # Thousands of sweeps.
                 continue
             for state, eliminate in (("on", True), ("off", False)):
                 arguments = (mdp, data.discount, solver)
@@ -240,10 +248,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"among {', '.join(PARTS)}; by default the first")
     parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
+    parser.add_argument("--limit", type=float, default=0, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
         library, name, scale = options.child
-        result = small_child() if library == "small" else cold_child(library, name, float(scale))
+        result = (
+            small_child()
+            if library == "small"
+            else cold_child(library, name, float(scale), options.limit)
+        )
         print(json.dumps(result))
     else:
         warnings.simplefilter("ignore", jm.ConvergenceWarning)

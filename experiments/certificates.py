@@ -34,8 +34,8 @@ def kinds() -> list[tuple[str, int, partial]]:
     for dtype in (np.float32, np.float64):
         for form, solver in zip(FORMS, SOLVERS, strict=True):
             check = partial(check_discounted_seed, dtype=dtype, form=form)
-            found.append(("Discounted", 4, partial(check, solver=solver)))
-            found.append(("Discounted per pair", 4, partial(check, per_pair=True)))
+            found.append(("Discounted", 12, partial(check, solver=solver)))
+            found.append(("Discounted per pair", 10, partial(check, per_pair=True)))
         for solver in (None, jm.ValueIteration()):
             found.append(
                 ("Total and Reach", 3, partial(check_total_seed, dtype=dtype, solver=solver))

@@ -212,4 +212,10 @@ def expected_rewards(rows: Transitions, rewards: Array, dtype: Any) -> Rewards:
         error = cancelled * allowance(count, np.float64)
         return Rewards(values, _in_units(count, np.float64, dtype), error)
     count = terms_count + 2 + as_array(rows.roundings, dtype)
-    return Rewards(values, count, as_array(cancelled, dtype) * allowance(count + 2, dtype))
+    error = as_array(cancelled, dtype) * allowance(count + 2, dtype)
+    if xp is not np:
+        # A subnormal probability reads as zero. Against smaller rewards `underflow` covers that.
+        largest = xp.where(finite, xp.abs(rewards), 0).max()
+        lost = largest * (2 * terms_count * float(np.finfo(dtype).tiny))
+        error += xp.where(largest * unit_roundoff(dtype) > 1, lost, 0)
+    return Rewards(values, count, error)
