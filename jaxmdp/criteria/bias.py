@@ -72,8 +72,8 @@ class BiasOptimal(Criterion):
     def solve(self, model: Model, run: Runner) -> Solution:
         if not model.holds_pairs:
             raise ModelError(
-                "BiasOptimal keeps a number for each pair, and this model has too many; "
-                "give it more memory, or use Average()"
+                "BiasOptimal keeps a number for each pair, and this model is sharded or has too "
+                "many; give it one device and more memory, or use Average()"
             )
         xp, options = jnp if run.traced else np, run.options
         gain, stages = Average().solve_in_stages(model, run)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.criteria.gain import Gain
+from jaxmdp.errors import ModelError
 from jaxmdp.models.graph import can_reach, steer
 from jaxmdp.models.graph_search import Graph
 from jaxmdp.models.poisson import PoissonSystem, as_chain
@@ -61,7 +62,7 @@ def relative_values(equation: Gain, start: np.ndarray, deadline: float | None) -
             classes, gains, found = evaluate(policy)
             if ((merged := joined(policy, classes, gains)) != policy).any():
                 policy, found = merged, evaluate(merged)[2]
-        except (RuntimeError, MemoryError):
+        except (ModelError, MemoryError):
             break
         if not np.isfinite(found).all():
             break

@@ -78,7 +78,7 @@ def listed(model: Model, criterion: str) -> Pairs:
     if (pairs := model.pairs()) is None:
         raise ModelError(
             f"{criterion} analyses which transitions exist, so it needs them in the host's memory. "
-            "Successors and policies cannot be traced, and a generated model must be concrete and "
+            "Successors and policies cannot be traced or sharded, and a generated model must be "
             "small enough to tabulate. Build a table outside the transformation and vary its "
             "numbers with replace, or use Discounted"
         )

@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 
 from jaxmdp.arrays import Array
 from jaxmdp.criteria.base import Criterion, Options
@@ -124,7 +123,7 @@ class Batch:
         with self._lock:
             if device not in self._loaded:
                 shared = jax.device_put(list(self._closed.consts), device)
-                program = jax.jit(block, in_shardings=SingleDeviceSharding(device))
+                program = jax.jit(block, in_shardings=jax.device_put(0, device).sharding)
                 lowered = program.lower(shared, *self._arguments(np.zeros(1, int), 0))
                 self._loaded[device] = _compile(lowered, device), shared
             return self._loaded[device]
