@@ -8,6 +8,7 @@ Run it with nothing else running. The parts are the functions listed in `PARTS`.
 import argparse
 import json
 import signal
+import subprocess
 import time
 import warnings
 
@@ -45,7 +46,7 @@ def best_of_quantecon(name: str, data: Pairs) -> tuple[float, str, np.ndarray]:
     for method in peers.QUANTECON_METHODS[name]:
         seconds, value = timed(lambda method=method: peers.quantecon_solve(model, method))
         if seconds < 10:
-            repeats = 5 if seconds < 2 else 2
+            repeats = 4 if seconds < 2 else 1
             seconds, _ = best_of(
                 repeats, lambda method=method: peers.quantecon_solve(model, method)
             )
@@ -56,6 +57,12 @@ def best_of_quantecon(name: str, data: Pairs) -> tuple[float, str, np.ndarray]:
 def cold_child(library: str, name: str, scale: float, limit: float) -> dict:
     """From arrays to the answer, in a process that has solved nothing."""
     data = EVERY_WORKLOAD[name](scale)
+    if library == "mdpsolver":
+        model = peers.mdpsolver_model(data)
+        signal.setitimer(signal.ITIMER_REAL, limit)  # It cannot be interrupted, so this ends it.
+        first, value = timed(lambda: peers.mdpsolver_solve(model))
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        return {"first": first, "value": value.tolist()}
     if library == "quantecon":
         import quantecon  # noqa: F401
 
@@ -92,8 +99,13 @@ def main_workloads() -> None:
         ours, solution = warm(lambda mdp=mdp, data=data: solve(mdp, data.discount))
         theirs, method, value = best_of_quantecon(name, data)
         assert np.abs(value - solution.value).max() < 2 * peers.TOLERANCE
-        other = peers.mdpsolver_model(data)
-        third, value = timed(lambda other=other: peers.mdpsolver_solve(other))
+        third, difference = "over 10", "-"
+        try:
+            other = in_new_process(__file__, "--limit", 10, "--child", "mdpsolver", name, 1)
+            third, difference = other["first"], float(np.abs(other["value"] - solution.value).max())
+        except subprocess.CalledProcessError as error:
+            if error.returncode != -signal.SIGALRM:
+                raise
         rows.append(
             {
                 "workload": name,
@@ -101,7 +113,7 @@ def main_workloads() -> None:
                 "QuantEcon s": f"{theirs:.3g} ({method})",
                 "ratio": theirs / ours,
                 "mdpsolver s": third,
-                "its largest difference": float(np.abs(value - solution.value).max()),
+                "its largest difference": difference,
                 "build s": cold["build"],
                 "first call s": cold["first"],
                 "peak GiB": cold["peak"],

@@ -68,7 +68,7 @@ class Solution:
         policy: `[S]` in the caller's action numbers; `[steps, S]` under `FiniteHorizon`.
         policy_loss: following `policy` loses at most this much, from any state.
         status: a `Status`, or its code under a transformation.
-        iterations: the number of full Bellman sweeps.
+        iterations: the number of Bellman sweeps that were certified.
         bias: relative values, under the average-reward criteria.
         history: the course of the run, if it was asked for.
         solver: the method that produced the last iterate.

@@ -23,6 +23,8 @@ from jaxmdp.models.base import Block
 from jaxmdp.solution import History, Solution, Status
 
 _NO_LIMIT = 1_000_000
+_ROUND = 20
+"""A round takes at most this many times its patience in sweeps."""
 _LEAPS = 2
 """After this many stalls a concrete run turns to policy iteration on the host."""
 _NOISE = 32
@@ -150,12 +152,18 @@ def settle(equation: Gain, run: Runner, **changes: Any) -> Solution:
 
     def advance(last: _Round) -> _Round:
         old = last.solution
-        new = attempt(last.vector, last.patience, limit - old.iterations)
+        left, xp = limit - old.iterations, jnp if run.traced else np
+        # Bounds that only creep are looked into as well.
+        length = xp.minimum(left, _ROUND * xp.minimum(last.patience, 2**24)) if resumes else left
+        new = attempt(last.vector, last.patience, length)
+        crept = (new.status == int(Status.MAX_ITERATIONS)) & (length < left)
+        if run.traced or crept:
+            new = dataclasses.replace(new, status=xp.where(crept, int(Status.STALLED), new.status))
         solution, stalled = _merged(old, new), new.status == int(Status.STALLED)
         if not run.traced and not stalled:
             return last._replace(solution=solution, again=False)
         patient = dataclasses.replace(bare, idle_limit=last.patience)
-        found, xp = _diagnose(patient, new.bias, last.boldness), jnp if run.traced else np
+        found = _diagnose(patient, new.bias, last.boldness)
         found = found if run.traced else jax.device_get(found)
         improved = ((new.lower > old.lower) | (new.upper < old.upper)).any()
         idle = xp.where(improved, 0, last.idle + new.iterations)

@@ -88,6 +88,12 @@ def _better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Arra
 def _row_best(scores: Array) -> tuple[Array, Array]:
     """Each row's maximum and its first column, in one pass that JAX cannot differentiate."""
     columns = lax.broadcasted_iota(jnp.int32, scores.shape, 1)
+    if scores.shape[1] >= 32:
+        # The reduction is scalar code, so the quarters of a wide row first meet side by side.
+        width = -(-scores.shape[1] // 4)
+        firsts = (0, width, 2 * width, scores.shape[1] - width)
+        quarters = [(scores[:, at : at + width], columns[:, at : at + width]) for at in firsts]
+        scores, columns = _better(_better(*quarters[:2]), _better(*quarters[2:]))
     start = (jnp.array(-jnp.inf, scores.dtype), jnp.asarray(_NO_CHOICE))
     return lax.reduce((scores, columns), start, _better, (1,))
 

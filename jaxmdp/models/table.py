@@ -273,6 +273,11 @@ def is_scattered(model: Model) -> bool:
     return isinstance(model, Table) and model.rows.scattered
 
 
+def is_banded(model: Model) -> bool:
+    """Whether a model is a table whose transitions skip only a few of its many states."""
+    return isinstance(model, Table) and model.rows.bandwidth is not None
+
+
 @jax.jit
 def _reslot(table: Table, positions: Array, owners: Array | None) -> Table:
     """A bare table with the slots at `positions`."""
