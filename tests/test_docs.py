@@ -46,6 +46,7 @@ def test_links_lead_to_files_and_every_page_is_listed():
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "experiments").glob("*.ipynb")), ids=lambda p: p.name
 )
+@pytest.mark.thorough
 def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
     monkeypatch.delenv("MPLBACKEND", raising=False)

@@ -167,6 +167,7 @@ def test_a_discount_per_transition_leaves_the_rewards_alone(form):
         jm.solve(mdp, jm.Discounted(-array))
 
 
+@pytest.mark.thorough
 def test_discounts_per_state_and_pair_and_a_given_policy_in_blocks():
     params, discounts = numbers("draw", 0), np.random.default_rng(0).uniform(0.3, 0.9, (6, ACTIONS))
     mdp = build("draw", params, **SMALL_BLOCKS)

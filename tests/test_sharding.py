@@ -7,6 +7,7 @@ from workers import TESTS, in_namespace, ring_rows, started, succeed, two_hosts
 import jaxmdp as jm
 
 
+@pytest.mark.thorough
 def test_on_three_virtual_devices():
     suite = TESTS / "workers" / "three_devices.py"
     with started("-m", "pytest", suite, "-p", "no:cacheprovider", JAX_NUM_CPU_DEVICES="3") as run:

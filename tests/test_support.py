@@ -58,6 +58,7 @@ def test_the_table_is_whole():
 
 
 @pytest.mark.parametrize(("name", "form"), CELLS)
+@pytest.mark.thorough
 def test_a_cell(name, form, x64):
     (criterion, slope), model, cell = CRITERIA[name], family(form), CELLS[name, form]
     assert cell in ("none", "concrete", "concrete, jit, vmap", "concrete, jit, vmap, grad")
