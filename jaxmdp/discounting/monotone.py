@@ -27,6 +27,7 @@ from jaxmdp.arrays import (
     is_traced,
     precision_scope,
     pytree,
+    stored,
     unit_roundoff,
 )
 from jaxmdp.criteria.base import failed
@@ -67,8 +68,9 @@ def _weights(equation: Contraction) -> Array:
 
 def _step(equation: Contraction, choice: Array, vector: Array) -> tuple[Array, Array]:
     """T_f v, and the least rate of f."""
-    policy, weights = equation.follow(choice), _weights(equation)
-    return policy.rewards + policy.apply(vector), (policy.apply(weights) / weights).min()
+    policy, weights = equation.follow(stored(lambda: choice)), _weights(equation)
+    carried = stored(lambda: policy.apply(weights))
+    return stored(lambda: policy.rewards + policy.apply(vector)), (carried / weights).min()
 
 
 @jax.jit
