@@ -10,9 +10,10 @@ from scipy.sparse import csgraph
 from jaxmdp.arrays import is_traced, precision_scope
 from jaxmdp.criteria.average import Average
 from jaxmdp.errors import ModelError
-from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 from jaxmdp.models.poisson import PoissonSystem, as_chain
+from jaxmdp.models.policies import checked_choice
+from jaxmdp.models.restricted import Restricted
 
 
 class PolicyChain:
@@ -25,21 +26,11 @@ class PolicyChain:
     def __init__(self, mdp: Model, policy: Any, *, durations: Any = None) -> None:
         if is_traced(mdp, policy, durations):
             raise ModelError("PolicyChain needs a concrete call; use it outside jit, vmap and grad")
-        policy, n = validation.integers(policy, "policy"), mdp.n_states
-        if policy.shape != (n,):
-            raise ModelError(f"policy has shape {policy.shape}; expected ({n},)")
+        n = mdp.n_states
         with precision_scope():
-            choice = np.asarray(mdp.to_choice(policy))
-            rewards = np.asarray(mdp.follow(np.maximum(choice, 0)).rewards)
-            validation.refuse(
-                (choice < 0) | (rewards == -np.inf),
-                lambda state: (
-                    f"state {state}, action {policy[state]}: the policy takes an action "
-                    "that is not admissible"
-                ),
-            )
+            choice = np.asarray(checked_choice(mdp, policy)[0])
             times = np.asarray(Average(durations).equation(mdp).durations(choice), float)
-            matrix = _matrix(mdp, policy, choice)
+            matrix = _matrix(mdp, choice)
         self._n, self._chain = n, as_chain(matrix, not mdp.stochastic)
         times = np.append(np.broadcast_to(times, n), np.ones(self._chain.shape[0] - n))
         self._system = PoissonSystem(self._chain, times)
@@ -109,13 +100,12 @@ class PolicyChain:
         return firsts[numbers >= 0]
 
 
-def _matrix(mdp: Model, policy: np.ndarray, choice: np.ndarray) -> Any:
+def _matrix(mdp: Model, choice: np.ndarray) -> Any:
     if (matrix := mdp.policy_matrix(choice)) is not None:
         return matrix
-    if (pairs := mdp.pairs()) is None:
+    if (pairs := Restricted(mdp, choice).pairs()) is None:
         raise ModelError(
             "the policy's transitions are not stored and are too many to list; "
             "use simulate for this model, or give it more memory"
         )
-    pairs = pairs.select(policy[pairs.states] == pairs.actions)
-    return sparse.csr_array((pairs.probabilities, pairs.successors, pairs.starts), 2 * choice.shape)
+    return pairs.matrix()

@@ -3,7 +3,7 @@
 import dataclasses
 import time
 import warnings
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -24,7 +24,7 @@ from jaxmdp.concrete import run_concrete
 from jaxmdp.criteria.base import Criterion, Equation, Options, failed
 from jaxmdp.criteria.horizon import FiniteHorizon
 from jaxmdp.criteria.soft import Soft
-from jaxmdp.derivatives.rule import frozen, with_derivatives
+from jaxmdp.derivatives.rule import with_derivatives
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
@@ -34,10 +34,15 @@ from jaxmdp.solution import Solution, Status
 from jaxmdp.solvers.anchored import Anchored
 from jaxmdp.solvers.automatic import default_solver
 from jaxmdp.solvers.base import Solver
+from jaxmdp.tangents import frozen
+
+_S = TypeVar("_S", bound=Solution)
 
 
 @dataclasses.dataclass
-class _Runner:
+class Driver:
+    """Runs each equation that a criterion hands it, by the traced or the concrete path."""
+
     options: Options
     traced: bool
 
@@ -85,11 +90,19 @@ def solve(
 
     The last four are for concrete calls.
     """
-    options = _options(solver, tol, rtol, max_iterations, initial, progress, time_limit)
-    options = dataclasses.replace(
-        options, eliminate=eliminate, checkpoint=checkpoint, history=history
+    options = checked_options(
+        solver,
+        tol=tol,
+        rtol=rtol,
+        max_iterations=max_iterations,
+        time_limit=time_limit,
+        initial=initial,
+        eliminate=eliminate,
+        progress=progress,
+        checkpoint=checkpoint,
+        history=history,
     )
-    return _warn_unless_converged(solve_quietly(mdp, criterion, options))
+    return warn_unless_converged(solve_quietly(mdp, criterion, options))
 
 
 def solve_quietly(mdp: Model, criterion: Criterion, options: Options) -> Solution:
@@ -105,7 +118,7 @@ def _differentiable(mdp: Model, criterion: Criterion, solution: Solution) -> Sol
 
 def _solve_frozen(mdp: Model, criterion: Criterion, options: Options) -> Solution:
     """Solve with no tangent in sight, so that no loop is differentiated."""
-    _check_types(mdp, criterion)
+    check_problem(mdp, criterion)
     numbers = (options.tol, options.rtol, options.max_iterations, options.initial)
     traced = is_traced(mdp, criterion, options.solver, numbers)
     if traced and (options.history or options.checkpoint or options.deadline or options.progress):
@@ -120,12 +133,12 @@ def _solve_frozen(mdp: Model, criterion: Criterion, options: Options) -> Solutio
         if traced:
             options = dataclasses.replace(options, **frozen(vars(options)))
         if options.initial is not None:
-            initial = model.sign * as_array(_state_vector(model, options.initial), model.dtype)
+            initial = model.sign * as_array(checked_initial(model, options.initial), model.dtype)
             options = dataclasses.replace(options, initial=initial)
         with journaled(model, criterion, options) as options:
-            solution = criterion.solve(model, _Runner(options, traced))
+            solution = criterion.solve(model, Driver(options, traced))
     solution = solution if model.sign > 0 else solution._negated()
-    return solution if traced else _in_plain_types(solution)
+    return solution if traced else in_plain_types(solution)
 
 
 def evaluate(
@@ -147,10 +160,18 @@ def evaluate(
     optimum: they come from one full sweep over that value, so they hold but may be loose.
     Under `FiniteHorizon` the policy may be `[steps, S]`. The other arguments are those of `solve`.
     """
-    _check_types(mdp, criterion)
-    options = _options(solver, tol, rtol, max_iterations, initial, progress, time_limit)
+    check_problem(mdp, criterion)
+    options = checked_options(
+        solver,
+        tol=tol,
+        rtol=rtol,
+        max_iterations=max_iterations,
+        time_limit=time_limit,
+        initial=initial,
+        progress=progress,
+    )
     if isinstance(criterion, FiniteHorizon):
-        return _warn_unless_converged(solve_quietly(mdp, criterion.following(policy), options))
+        return warn_unless_converged(solve_quietly(mdp, criterion.following(policy), options))
     with precision_scope(mdp, criterion, policy, solver, tol, rtol, max_iterations, initial):
         model = mdp.for_solving()
         choice, known = checked_choice(model, policy)
@@ -159,7 +180,7 @@ def evaluate(
         solution = _against_optimum(model, criterion, own)
     if has_tracer(known):
         solution = failed(solution, ~known)
-    return _warn_unless_converged(_differentiable(restricted, criterion, solution))
+    return warn_unless_converged(_differentiable(restricted, criterion, solution))
 
 
 def _against_optimum(model: Model, criterion: Criterion, own: Solution) -> Solution:
@@ -184,15 +205,16 @@ def _against_optimum(model: Model, criterion: Criterion, own: Solution) -> Solut
     )
 
 
-def _options(
-    solver: Any,
-    tol: Any,
-    rtol: Any,
-    max_iterations: Any,
-    initial: Any,
-    progress: bool | None,
-    time_limit: float | None,
+def checked_options(
+    solver: Any = None,
+    *,
+    tol: Any = None,
+    rtol: Any = None,
+    max_iterations: Any = None,
+    time_limit: float | None = None,
+    **others: Any,
 ) -> Options:
+    """Check the arguments of `solve`, and start the clock. The `others` are fields of `Options`."""
     if solver is not None and not isinstance(solver, Solver):
         raise TypeError(f"solver is {solver!r}; give an instance, such as jm.PolicyIteration()")
     limits = {"tol": tol, "rtol": rtol, "max_iterations": max_iterations, "time_limit": time_limit}
@@ -202,20 +224,25 @@ def _options(
         if np.shape(limit) or np.asarray(limit).dtype.kind not in "fiu" or not limit >= 0:
             raise ValueError(f"{name} is {limit!r}; give one number from 0 upwards")
     deadline = None if time_limit is None else time.monotonic() + time_limit
-    return Options(solver, tol, rtol, max_iterations, initial, progress=progress, deadline=deadline)
+    return Options(solver, tol, rtol, max_iterations, deadline=deadline, **others)
 
 
-def _check_types(mdp: Any, criterion: Any) -> None:
+def _options(*given: Any) -> Options:
+    names = ("solver", "tol", "rtol", "max_iterations", "initial", "progress", "time_limit")
+    return checked_options(**dict(zip(names, given, strict=True)))
+
+
+def check_problem(mdp: Any, criterion: Any) -> None:
+    """Refuse anything but a model and a criterion."""
     if not isinstance(mdp, Model):
         raise TypeError(f"mdp is a {type(mdp).__name__}; build a model, as with jm.from_dense")
     if not isinstance(criterion, Criterion):
         raise TypeError(f"criterion is {criterion!r}; give one such as jm.Discounted(0.9)")
 
 
-def _state_vector(model: Model, values: Any) -> Array:
-    values = validation.numbers(values, "initial")
-    if values.shape != (model.n_states,):
-        raise ModelError(f"initial has shape {values.shape}; expected ({model.n_states},)")
+def checked_initial(model: Model, values: Any) -> Array:
+    """The caller's first vector."""
+    values = validation.per_state(values, "initial", model.n_states)
     if not has_tracer(values):
         validation.refuse(
             np.isnan(values), lambda state: f"state {state}: initial is NaN; give a number"
@@ -223,7 +250,7 @@ def _state_vector(model: Model, values: Any) -> Array:
     return values
 
 
-def _in_plain_types(solution: Solution) -> Solution:
+def in_plain_types(solution: _S) -> _S:
     """NumPy arrays keep their precision whatever JAX's mode, and belong to the caller."""
     solution = jax.tree.map(np.array, solution)
     return dataclasses.replace(
@@ -234,13 +261,15 @@ def _in_plain_types(solution: Solution) -> Solution:
     )
 
 
-def _warn_unless_converged(solution: Solution) -> Solution:
+def warn_unless_converged(solution: _S, reason: str | None = None) -> _S:
+    """Pass a solution on. The warning points at the caller of the function that calls this."""
     if isinstance(solution.status, Status) and not solution.converged:
+        reason = reason or solution.status.message
         with np.errstate(invalid="ignore"):
             same = solution.upper == solution.lower
             width = np.max(np.where(same, 0, solution.upper - solution.lower))
         warnings.warn(
-            f"not converged after {solution.iterations} iterations: {solution.status.message}. "
+            f"not converged after {solution.iterations} iterations: {reason}. "
             f"The bounds hold, and are up to {width:.3g} apart.",
             ConvergenceWarning,
             stacklevel=3,

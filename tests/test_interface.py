@@ -19,7 +19,7 @@ PINNED = Path(__file__).with_name("interface.txt")
 PACKAGE = Path(jm.__file__).parent
 MANUAL = "".join(page.read_text() for page in (PINNED.parents[1] / "docs").glob("*.md"))
 LAYERS = [
-    {"errors", "arrays", "compiling", "display", "storage", "solution"},
+    {"errors", "arrays", "compiling", "display", "storage", "solution", "tangents"},
     {"models"},
     {"criteria"},
     {"solvers"},

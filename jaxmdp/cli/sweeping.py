@@ -45,10 +45,8 @@ def run(options: argparse.Namespace) -> bool:
         elif options.out is not None:
             _write_csv(options.out, result, named)
         if options.plot is not None:
-            from jaxmdp import plot
-
             figure, axes = report.new_figure(1)
-            plot.sweep(result, axes[0], state=state)
+            jm.plot.sweep(result, axes[0], state=state)
             report.save_figure(figure, options.plot, f"{Path(options.model).name}: {posed.words}")
     finally:
         if options.json:

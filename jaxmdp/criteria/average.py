@@ -12,6 +12,7 @@ from jaxmdp.criteria.base import Criterion, Runner
 from jaxmdp.criteria.coupling import coupling_steps
 from jaxmdp.criteria.drift import settle
 from jaxmdp.criteria.gain import Gain
+from jaxmdp.criteria.limits import DEFAULT_TOLERANCE, states_tolerance
 from jaxmdp.criteria.multichain import Stages
 from jaxmdp.criteria.transient import WIDEST_FLOOR, reward_scale
 from jaxmdp.errors import ModelError
@@ -96,13 +97,13 @@ def _with_status(solution: Solution, applies: Array, status: Status) -> Solution
 
 def _unless_vague(solution: Solution, equation: Gain, pairs: Pairs, run: Runner) -> Solution:
     """A floor of the precision that is about as wide as the rewards is not good enough."""
-    if run.options.tol is not None or run.options.rtol is not None:
+    if states_tolerance(run.options):
         return solution
     xp, accuracy = namespace(solution, pairs.rewards), equation.model.accuracy
     rewards = xp.where(xp.isfinite(pairs.rewards), pairs.rewards, 0)
     with np.errstate(invalid="ignore", over="ignore"):
         scale = reward_scale(rewards, Accuracy(*map(as_array, accuracy)))
-        widest = xp.maximum(WIDEST_FLOOR * scale / equation.shortest, 1e-6)
+        widest = xp.maximum(WIDEST_FLOOR * scale / equation.shortest, DEFAULT_TOLERANCE)
         vague = (solution.upper - solution.lower > widest).any()
     return _with_status(solution, solution.converged & vague, Status.PRECISION)
 

@@ -10,8 +10,8 @@ from jaxmdp.arrays import Array, as_array, has_tracer, pytree, static, unit_roun
 from jaxmdp.criteria import laurent
 from jaxmdp.criteria.average import Average
 from jaxmdp.criteria.base import Criterion, Runner
-from jaxmdp.criteria.drift import iteration_limit
 from jaxmdp.criteria.gain import Gain
+from jaxmdp.criteria.limits import iteration_limit, states_tolerance
 from jaxmdp.criteria.multichain import allowed_gap, policy_floor
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
@@ -59,7 +59,7 @@ class BiasOptimal(Criterion):
         return tie
 
     def _expand(self, model: Model, run: Runner, gain: Solution) -> laurent.Expansion:
-        left = iteration_limit(run) - gain.iterations
+        left = iteration_limit(run.options) - gain.iterations
         if not run.traced and (pairs := model.pairs()) is not None and pairs.valid:
             tie, deadline = float(self._tie(model.dtype, 2 / 3)), run.options.deadline
             return laurent.by_policy_iteration(pairs, gain.policy, self.order, tie, left, deadline)
@@ -90,7 +90,7 @@ class BiasOptimal(Criterion):
                 gaps, spent = stages.certify(gain, found.policy, terms[0]), stages.spent - before
             same = (found.policy == gain.policy).all()
             allowed = allowed_gap(options, gain.lower, gain.upper)
-            if options.tol is None and options.rtol is None:
+            if not states_tolerance(options):
                 rounding = self.equation(model).error(terms[0])[1]
                 allowed = xp.maximum(allowed, 4 * (gain.policy_loss + as_array(rounding)))
             proven = same | (gaps <= allowed).all()

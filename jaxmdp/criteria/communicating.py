@@ -34,7 +34,7 @@ def relative_values(equation: Gain, start: np.ndarray, deadline: float | None) -
     times = np.where(allowed & ~frozen, times, 1)
     rates = np.where(frozen, 0, pairs.rewards / times)
     rates -= 0 if equation.shift is None else np.asarray(equation.shift)[states]
-    rows = sparse.csr_array((pairs.probabilities, pairs.successors, pairs.starts), (len(states), n))
+    rows = pairs.matrix()
     stay = sparse.csr_array((1.0 * frozen, states, np.arange(len(states) + 1)), rows.shape)
     rows = sparse.csr_array(sparse.diags_array(1.0 * ~frozen) @ rows + stay)
 

@@ -20,8 +20,7 @@ _MOST_SWEEPS = 200
 
 def coupling_steps(pairs: Pairs, error: float) -> float:
     """The least c found, or infinity. `error` bounds the relative error of a probability."""
-    parts = (np.asarray(pairs.probabilities, np.float64), pairs.successors, pairs.starts)
-    rows = sparse.csr_array(parts, (len(pairs.states), pairs.n_states), copy=True)
+    rows = pairs.matrix(np.float64)
     error += (pairs.n_states + np.diff(pairs.starts).max() + 4) * np.finfo(float).eps
     overlap = _common_mass(rows) * (1 - error)
     steps = 1 / overlap if overlap > 1e-30 else np.inf

@@ -137,9 +137,7 @@ class Discounted(Criterion):
     def _weights(self, model: Model) -> Array | None:
         if self.weights is None:
             return None
-        weights = validation.numbers(self.weights, "weights")
-        if weights.shape != (model.n_states,):
-            raise ModelError(f"weights has shape {weights.shape}; expected ({model.n_states},)")
+        weights = validation.per_state(self.weights, "weights", model.n_states)
         weights = as_array(weights, model.dtype)
         if not has_tracer(weights):
             validation.refuse(

@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp.arrays import Array, as_array, namespace
+from jaxmdp.arrays import Array, namespace
 from jaxmdp.criteria.base import Runner
 from jaxmdp.criteria.communicating import relative_values
 from jaxmdp.criteria.gain import Gain
+from jaxmdp.criteria.limits import DEFAULT_MAX_ITERATIONS, iteration_limit
 from jaxmdp.models.base import Block
 from jaxmdp.solution import History, Solution, Status
 
-_NO_LIMIT = 1_000_000
 _ROUND = 20
 """A round takes at most this many times its patience in sweeps."""
 _LEAPS = 2
@@ -109,12 +109,6 @@ class _Round(NamedTuple):
     again: Array
 
 
-def iteration_limit(run: Runner) -> Array:
-    """The most sweeps that the caller allows, over all stages."""
-    limit = _NO_LIMIT if run.options.max_iterations is None else run.options.max_iterations
-    return as_array(namespace(limit).minimum(limit, 2**30), np.int32)
-
-
 def joined(first: History | None, second: History | None) -> History | None:
     """Two histories, one after the other."""
     if first is None or second is None:
@@ -137,11 +131,11 @@ def _merged(old: Solution, new: Solution) -> Solution:
 
 def settle(equation: Gain, run: Runner, **changes: Any) -> Solution:
     """Run the driver, and again from a better vector whenever it stalls for no good reason."""
-    model, limit = equation.model, changes.pop("max_iterations", iteration_limit(run))
+    model, limit = equation.model, changes.pop("max_iterations", iteration_limit(run.options))
     initial = changes.pop("initial", run.options.initial)
     initial = np.zeros(model.n_states, model.dtype) if initial is None else initial
     # Information may have to cross every state before a bound moves.
-    most_idle = min(300 + 30 * model.n_states, _NO_LIMIT)
+    most_idle = min(300 + 30 * model.n_states, DEFAULT_MAX_ITERATIONS)
     resumes = getattr(changes.get("solver", run.options.solver), "resumes", True)
     patience = equation.idle_limit if resumes else np.int32(most_idle)
     bare = equation.with_model(model.bare(), None)

@@ -11,7 +11,7 @@ from jaxmdp.criteria.base import Criterion, Equation, Runner, failed
 from jaxmdp.criteria.paths import Paths
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
-from jaxmdp.models.graph import Graph
+from jaxmdp.models.graph_search import Graph
 from jaxmdp.models.pattern import Pairs
 from jaxmdp.solution import History, Solution, Status
 

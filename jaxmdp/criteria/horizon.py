@@ -9,6 +9,7 @@ The same holds against the exact value of the greedy policy, so that policy lose
 """
 
 import dataclasses
+import functools
 import time
 from typing import Any, NamedTuple
 
@@ -32,10 +33,13 @@ from jaxmdp.arrays import (
 from jaxmdp.criteria.base import Criterion, Options, Runner, failed
 from jaxmdp.criteria.contraction import Contraction, with_rates
 from jaxmdp.criteria.discounted import Discounted
+from jaxmdp.criteria.limits import proven_size, states_tolerance, tolerances
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
+from jaxmdp.models.policies import admissible_pairs
 from jaxmdp.solution import Solution, Status
+from jaxmdp.tangents import frozen, with_tangent
 
 _CHUNK_WORK = 1e8
 """Transitions that a concrete solve reads between two looks at the clock."""
@@ -81,9 +85,8 @@ class FiniteHorizon(Criterion):
     def _terminal(self, model: Model) -> Array:
         if self.terminal is None:
             return np.zeros(model.n_states, model.dtype)
-        terminal = as_array(validation.numbers(self.terminal, "terminal"), model.dtype)
-        if terminal.shape != (model.n_states,):
-            raise ModelError(f"terminal has shape {terminal.shape}; expected ({model.n_states},)")
+        terminal = validation.per_state(self.terminal, "terminal", model.n_states)
+        terminal = as_array(terminal, model.dtype)
         if not has_tracer(terminal):
             validation.refuse(
                 ~np.isfinite(terminal),
@@ -99,7 +102,7 @@ class FiniteHorizon(Criterion):
             raise ValueError("FiniteHorizon saves no checkpoint; leave checkpoint out")
         equation, terminal = self.equation(model), self._terminal(model)
         bare = equation.with_model(equation.model.bare(), None)
-        fixed, start = jax.tree.map(_constant, (bare, terminal))
+        fixed, start = frozen((bare, terminal))
         fixed = with_rates(fixed)[0]
         if not has_tracer(fixed.rates) and not 0 <= fixed.rates.low <= fixed.rates.high < np.inf:
             raise ModelError("a discount is negative or not finite; give numbers from 0 upwards")
@@ -108,7 +111,7 @@ class FiniteHorizon(Criterion):
         solution = _conclude(model, stage, choices, status, run)
         if not run.traced:
             return solution
-        value = _with_tangent(solution.value, _policy_value(bare, terminal, choices))
+        value = with_tangent(solution.value, _policy_value(bare, terminal, choices))
         return dataclasses.replace(solution, value=value)
 
 
@@ -136,10 +139,6 @@ class _Followed(FiniteHorizon):
         loss = (self._solve(model, run, None).upper - own.lower).max()
         own = dataclasses.replace(own, policy_loss=loss * (1 + 4 * unit_roundoff(model.dtype)))
         return failed(own, ~known.all()) if run.traced else own
-
-
-def _constant(leaf: Array) -> Array:
-    return lax.stop_gradient(leaf) if has_tracer(leaf) else leaf
 
 
 def _each_step(convert: Any, rows: Array) -> Array:
@@ -251,16 +250,12 @@ def _conclude(model: Model, stage: _Stage, choices: Array, status: Array, run: R
         margin = (stage.error + 2 * unit * xp.abs(stage.value)) * (1 + 4 * unit)
         lower = xp.where(proven, stage.value - margin, -np.inf)
         upper = xp.where(proven, stage.value + margin, np.inf)
-        if options.tol is not None or options.rtol is not None:
-            limits = (options.tol, options.rtol)
-            tol, rtol = (as_array(0 if x is None else x, model.dtype) for x in limits)
-            size = xp.maximum(xp.maximum(lower, -upper), 0)
+        if states_tolerance(options):
+            (tol, rtol), size = tolerances(options, model.dtype), proven_size(lower, upper)
             met = (upper - lower <= tol + rtol * size) | ((size == 0) & (options.tol is None))
             status = xp.where(proven & ~met.all(), int(Status.PRECISION), status)
 
-    def admissible() -> Array:
-        return model.from_pairs(as_array(_admissible(model.bare())), False)
-
+    admissible = functools.partial(admissible_pairs, model)
     return Solution(
         xp.where(stage.sound, stage.value, np.nan),
         lower,
@@ -276,11 +271,6 @@ def _conclude(model: Model, stage: _Stage, choices: Array, status: Array, run: R
 
 
 @jax.jit
-def _admissible(model: Model) -> Array:
-    return model.admissible()
-
-
-@jax.jit
 def _policy_value(equation: Contraction, terminal: Array, choices: Array) -> Array:
     """The value of fixed choices. The reverse pass keeps one vector a step."""
 
@@ -290,14 +280,3 @@ def _policy_value(equation: Contraction, terminal: Array, choices: Array) -> Arr
         return policy.rewards + policy.apply(value), None
 
     return lax.scan(step, terminal, choices, reverse=True)[0]
-
-
-@jax.custom_jvp
-def _with_tangent(value: Array, twin: Array) -> Array:
-    """`value`, with the derivatives of `twin`, which is not computed unless they are wanted."""
-    return value
-
-
-@_with_tangent.defjvp
-def _twin_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _with_tangent(*primals), tangents[1]

@@ -16,9 +16,10 @@ from jaxmdp.arrays import allowance, underflow, unit_roundoff
 from jaxmdp.criteria import transient
 from jaxmdp.criteria.base import Options
 from jaxmdp.criteria.gauss_seidel import Iterate, Part, TooWide
+from jaxmdp.criteria.limits import proven_size, tolerances
 from jaxmdp.models.base import Accuracy
-from jaxmdp.models.graph import Graph, can_reach, strong_components
-from jaxmdp.models.graph_search import search
+from jaxmdp.models.graph import can_reach, strong_components
+from jaxmdp.models.graph_search import Graph, search
 from jaxmdp.models.pattern import Pairs, runs, starts_of
 from jaxmdp.models.sequential import capacity
 from jaxmdp.solution import Solution, Status
@@ -206,13 +207,13 @@ def _certified(work: _Work, accuracy: Accuracy) -> Solution:
     lower, upper, beaten = transient.enclose(view, value, weights, residual, drift, np.True_)
 
     width = (upper - lower) * (1 + 4 * unit_roundoff(dtype))
-    size, status = np.maximum(np.maximum(lower, -upper), 0), work.status
-    tol, rtol = (0 if given is None else given for given in (options.tol, options.rtol))
-    met = width <= tol + rtol * size
+    size, status = proven_size(lower, upper), work.status
+    tol, rtol = tolerances(options, np.float64)
+    met = width <= (0 if options.tol is None else tol) + rtol * size
     if status == Status.CONVERGED and options.tol is None:
         # The bounds are at the floor of the precision, which will do where no more was asked.
         scale = transient.value_scale(lower, upper, view.pick(rewards), accuracy)
-        widest = max(transient.WIDEST_FLOOR * scale, 1e-6 * (options.rtol is None))
+        widest = max(transient.WIDEST_FLOOR * scale, tol)
         met |= (width <= widest) & (width < np.inf) & ((size == 0) | (options.rtol is None))
     if not np.isfinite(value).all():
         status, value = Status.INVALID, np.full_like(value, np.nan)

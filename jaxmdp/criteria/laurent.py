@@ -57,10 +57,8 @@ def by_policy_iteration(
     pairs: Pairs, policy: np.ndarray, order: int, tie: float, limit: int, deadline: float | None
 ) -> Expansion:
     """Evaluate a policy's terms exactly, and improve it in their order until it stands."""
-    states, leaks, shape = pairs.states, bool(pairs.stops.any()), (len(pairs.states), len(policy))
-    parts = (np.asarray(pairs.probabilities), pairs.successors, pairs.starts)
-    stored, rewards = sparse.csr_array(parts, shape), np.asarray(pairs.rewards, float)
-    rows = sparse.csr_array(stored, dtype=float, copy=True)
+    states, leaks = pairs.states, bool(pairs.stops.any())
+    rows, rewards = pairs.matrix(np.float64), np.asarray(pairs.rewards, float)
     rows.data /= np.repeat(np.where(pairs.stops, 1, rows.sum(1)), np.diff(rows.indptr))
     if not leaks:
         rewards = rewards - np.median(rewards)

@@ -12,7 +12,8 @@ from jaxmdp.criteria.in_order import solve_in_order
 from jaxmdp.criteria.quotient import Problem, collapse
 from jaxmdp.models import graph as analysis
 from jaxmdp.models.base import Accuracy
-from jaxmdp.models.graph import EndComponents, Graph
+from jaxmdp.models.graph import EndComponents
+from jaxmdp.models.graph_search import Graph
 from jaxmdp.models.pattern import Pairs
 
 _MOST_ROUNDS = 1000
@@ -41,9 +42,7 @@ def weigh(pairs: Pairs, graph: Graph, accuracy: Accuracy, inside: np.ndarray) ->
     rather never stop has a recurrent class that gains, which is then checked with rounding. Where
     none arises, the loops on which no reward is lost lie among the pairs that tie.
     """
-    shape = (len(pairs.states), pairs.n_states)
-    matrix = sparse.csr_array((pairs.probabilities, pairs.successors, pairs.starts), shape)
-    scale = _Scale(matrix.astype(np.float64), pairs, accuracy)
+    scale = _Scale(pairs.matrix(np.float64), pairs, accuracy)
     nowhere = np.full(pairs.n_states, -1, np.int32)
     gaining, level = nowhere, np.zeros(pairs.n_states, bool)
     chosen, value = nowhere, np.zeros(pairs.n_states)

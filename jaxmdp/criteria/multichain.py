@@ -19,8 +19,9 @@ import numpy as np
 
 from jaxmdp.arrays import Array, allowance, as_array, gather, namespace, underflow, unit_roundoff
 from jaxmdp.criteria.base import Options, Runner, failed
-from jaxmdp.criteria.drift import iteration_limit, joined, settle
+from jaxmdp.criteria.drift import joined, settle
 from jaxmdp.criteria.gain import Gain
+from jaxmdp.criteria.limits import iteration_limit, proven_size, states_tolerance, tolerances
 from jaxmdp.criteria.paths import shortest_paths
 from jaxmdp.models.base import Block
 from jaxmdp.models.graph import EndComponents
@@ -33,16 +34,10 @@ _ZERO_ROUNDINGS = 4096
 """Given only `rtol`, a gain of zero is found to so many roundings of the largest gain."""
 
 
-def tolerances(options: Options, dtype: Any) -> tuple[Array, Array]:
-    """The absolute and the relative tolerance, with their defaults."""
-    tol = 1e-6 * (options.rtol is None) if options.tol is None else options.tol
-    return as_array(tol, dtype), as_array(0 if options.rtol is None else options.rtol, dtype)
-
-
 def allowed_gap(options: Options, lower: Array, upper: Array) -> Array:
     """How far each state's bounds may be apart."""
     xp, (tol, rtol) = namespace(lower, upper, options.tol), tolerances(options, lower.dtype)
-    size = xp.maximum(xp.maximum(lower, -upper), 0)
+    size = proven_size(lower, upper)
     if options.tol is not None or options.rtol is None:
         return tol + rtol * size
     noise = _ZERO_ROUNDINGS * unit_roundoff(size.dtype) * size.max() + underflow(size.dtype) ** 0.75
@@ -94,7 +89,7 @@ class Stages:
         if self.durations is None:
             self.durations = self._pair_data(np.ones(len(pairs.states), self.model.dtype))
         self.tol, self.rtol = (x / _SHARE for x in tolerances(run.options, self.model.dtype))
-        self.limit, self.spent = iteration_limit(run), np.int32(0)
+        self.limit, self.spent = iteration_limit(run.options), np.int32(0)
         self.history: Any = None
 
     def _pair_data(self, values: np.ndarray) -> Array:
@@ -203,7 +198,7 @@ class Stages:
         codes = xp.stack([xp.asarray(status, np.int32) for status in statuses])
         # The policy may lose a stage's share of the tolerance beyond the width.
         met = (upper - lower <= allowed_gap(options, lower, upper) * (1 - 2 / _SHARE)).all()
-        met |= bounded & (options.tol is None and options.rtol is None)
+        met |= bounded & (not states_tolerance(options))
         status = xp.where(met, int(Status.CONVERGED), int(Status.PRECISION))
         failures = (Status.GAIN_VARIES, Status.STALLED, Status.MAX_ITERATIONS, Status.TIME_LIMIT)
         for failure in (*failures, Status.INVALID):
@@ -241,7 +236,7 @@ class Stages:
         if self.run.traced or (values.policy != policy).any():
             gaps = self.certify(found, values.policy, values.bias)
             allowed = allowed_gap(options, found.lower, found.upper)
-            if options.tol is None and options.rtol is None:
+            if not states_tolerance(options):
                 allowed = xp.where(loss > allowed, 4 * loss, allowed)
             good = (gaps <= allowed).all() & (gaps < np.inf).all()
             policy, loss = xp.where(good, values.policy, policy), xp.where(good, gaps.max(), loss)

@@ -8,10 +8,12 @@ import numpy as np
 from jaxmdp.arrays import Array, as_array, gather, has_tracer, namespace, unit_roundoff
 from jaxmdp.criteria.base import Options, Runner
 from jaxmdp.criteria.in_order import solve_in_order
+from jaxmdp.criteria.limits import tolerances
 from jaxmdp.criteria.quotient import STAY, Problem, Quotient, collapse, for_table
 from jaxmdp.criteria.transient import Transient
 from jaxmdp.models.base import Accuracy
-from jaxmdp.models.graph import EndComponents, Graph, self_loops, steer
+from jaxmdp.models.graph import EndComponents, self_loops, steer
+from jaxmdp.models.graph_search import Graph
 from jaxmdp.models.pattern import Pairs
 from jaxmdp.models.table import Table
 from jaxmdp.solution import History, Solution, Status
@@ -111,8 +113,7 @@ def _equation(lists: Pairs, accuracy: Accuracy, options: Options, valid: Array) 
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         repeated = xp.where(lists.rewards > 0, lists.rewards / xp.maximum(ending, 0), 0)
         ceiling = as_array(2 * repeated.max(), dtype)
-    tolerance = 1e-6 * (options.rtol is None) if options.tol is None else options.tol
-    return Transient(table, as_array(tolerance, dtype), ceiling, as_array(valid & lists.valid))
+    return Transient(table, tolerances(options, dtype)[0], ceiling, as_array(valid & lists.valid))
 
 
 def _lifted(problem: Problem, graph: Graph, quotient: Quotient, solution: Solution) -> Paths:

@@ -13,7 +13,8 @@ from jaxmdp.criteria.paths import solve_problem, within
 from jaxmdp.criteria.quotient import Problem
 from jaxmdp.models import graph as analysis
 from jaxmdp.models.base import Accuracy, Model
-from jaxmdp.models.graph import EndComponents, Graph
+from jaxmdp.models.graph import EndComponents
+from jaxmdp.models.graph_search import Graph
 from jaxmdp.solution import Solution
 
 

@@ -148,7 +148,7 @@ class Soft(Contraction):
     def correct(self, choice: np.ndarray, residual: np.ndarray, solver: LinearSolver) -> Array:
         if not self.model.holds_pairs or self.model.policy_matrix(choice) is None:
             return None
-        chances = np.exp(np.asarray(_log_probabilities(self, self.anchor), float))
+        chances = np.exp(np.asarray(log_softmax(self, self.anchor), float))
         if len(chances) != len(choice):
             return None
         mixture = None
@@ -168,14 +168,15 @@ class Soft(Contraction):
             return solution
         if model.holds_pairs:
             bare = self.with_model(model.bare(), self.pair_data)
-            logs = model.from_pairs(as_array(_log_probabilities(bare, vector)), -np.inf)
+            logs = model.from_pairs(as_array(log_softmax(bare, vector)), -np.inf)
             invalid = solution.status == int(Status.INVALID)
             logs = namespace(logs, invalid).where(invalid, np.nan, logs)
         return SoftSolution(**vars(solution), log_probabilities=logs)
 
 
 @jax.jit
-def _log_probabilities(equation: Soft, vector: Array) -> Array:
+def log_softmax(equation: Soft, vector: Array) -> Array:
+    """Pair data: the logarithm of the softmax policy at `vector`."""
     return equation.log_probabilities(vector)
 
 

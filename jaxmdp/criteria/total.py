@@ -21,7 +21,8 @@ from jaxmdp.errors import ModelError
 from jaxmdp.models import graph as analysis
 from jaxmdp.models import validation
 from jaxmdp.models.base import Accuracy, Model
-from jaxmdp.models.graph import EndComponents, Graph
+from jaxmdp.models.graph import EndComponents
+from jaxmdp.models.graph_search import Graph
 from jaxmdp.models.pattern import Pairs
 from jaxmdp.solution import Solution
 

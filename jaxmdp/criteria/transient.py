@@ -20,7 +20,8 @@ from scipy import sparse
 from jaxmdp.arrays import Array, allowance, namespace, pytree, underflow, unit_roundoff
 from jaxmdp.criteria.base import Certificate, Equation, LinearSolver, PolicyEquation
 from jaxmdp.models.base import Accuracy, Block
-from jaxmdp.models.graph import Graph, can_reach
+from jaxmdp.models.graph import can_reach
+from jaxmdp.models.graph_search import Graph
 from jaxmdp.models.table import Table
 
 _WORK_PER_SWEEP = 5e7

@@ -1,7 +1,5 @@
 """Which equation carries the derivatives of each criterion."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -12,7 +10,7 @@ from jaxmdp.criteria.bias import BiasOptimal
 from jaxmdp.criteria.discounted import Discounted
 from jaxmdp.criteria.ending import state_set
 from jaxmdp.criteria.reach import Reach
-from jaxmdp.criteria.soft import Soft
+from jaxmdp.criteria.soft import Soft, log_softmax
 from jaxmdp.criteria.total import Total
 from jaxmdp.derivatives.fixed_point import discounted_value, reach_value, total_value
 from jaxmdp.derivatives.gain import gain_and_bias
@@ -52,13 +50,8 @@ def _fixed_point(equation: Equation, choice: Array, value: Array) -> Answer:
     model, value = equation.model, discounted_value(bare(equation), choice, value)
     answer = {"value": model.sign * value}
     if isinstance(equation, Soft) and model.holds_pairs and not isinstance(model, Restricted):
-        answer["log_probabilities"] = model.from_pairs(_log_probabilities(bare(equation), value), 0)
+        answer["log_probabilities"] = model.from_pairs(log_softmax(bare(equation), value), 0)
     return answer
-
-
-@jax.jit
-def _log_probabilities(equation: Any, value: Array) -> Array:
-    return equation.log_probabilities(value)
 
 
 def _average(model: Model, criterion: Average, choice: Array, solved: Array) -> Answer:

@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxmdp.arrays import Array, has_tracer
 from jaxmdp.criteria.base import Criterion
@@ -19,20 +18,7 @@ from jaxmdp.derivatives.fixed_point import push
 from jaxmdp.derivatives.linear import only_if
 from jaxmdp.models.base import Model
 from jaxmdp.solution import Solution, Status
-
-
-def frozen(tree: Any) -> Any:
-    """The tree without tangents. Concrete leaves stay concrete, for graph analysis to read."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if has_tracer(leaf) else leaf, tree)
-
-
-@jax.custom_jvp
-def _carry(found: Array, surrogate: Array) -> Array:
-    """The numbers of the first argument, with the derivatives of the second."""
-    return found
-
-
-_carry.defjvp(lambda primals, tangents: (_carry(*primals), tangents[1]))
+from jaxmdp.tangents import with_tangent
 
 
 def with_derivatives(model: Model, criterion: Criterion, solution: Solution) -> Solution:
@@ -63,7 +49,7 @@ def with_derivatives(model: Model, criterion: Criterion, solution: Solution) -> 
             parts = differentiable_answer(problem[0], problem[1], found["value"], policy, solved)
             parts = {name: only_if(solved, part) for name, part in parts.items()}
             parts["lower"] = parts["upper"] = parts["value"]
-            return {name: _carry(part, parts[name]) for name, part in found.items()}
+            return {name: with_tangent(part, parts[name]) for name, part in found.items()}
 
         # Spoiling the inputs' tangents makes every entry NaN in reverse mode too.
         return push(answer, traced, tangents[0], jnp.where(solved, 1, jnp.nan))

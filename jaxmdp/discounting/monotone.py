@@ -10,16 +10,14 @@ reported upper bound comes from one exact sweep at the end.
 """
 
 import dataclasses
-import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp import driver
 from jaxmdp.arrays import (
     Array,
     as_array,
@@ -33,11 +31,13 @@ from jaxmdp.arrays import (
 from jaxmdp.criteria.base import failed
 from jaxmdp.criteria.contraction import Contraction
 from jaxmdp.criteria.discounted import Discounted
+from jaxmdp.criteria.limits import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE
 from jaxmdp.discounting.weights import check_arguments, contracting
-from jaxmdp.errors import ConvergenceWarning, ModelError
+from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 from jaxmdp.solution import Solution, Status
+from jaxmdp.solve import checked_initial, in_plain_types, warn_unless_converged
 
 _RUNNING = int(Status.RUNNING)
 _CHUNK_WORK = 2e8
@@ -158,11 +158,11 @@ def monotone_iteration(
     mdp: Model,
     criterion: Discounted,
     *,
-    tol: Array = 1e-6,
+    tol: Array = DEFAULT_TOLERANCE,
     slack: Array | None = None,
     maximise: Maximiser | None = None,
     initial: Array | None = None,
-    max_iterations: Array = driver.DEFAULT_MAX_ITERATIONS,
+    max_iterations: Array = DEFAULT_MAX_ITERATIONS,
 ) -> MonotoneSolution:
     """Improve values monotonically, with a maximisation that may be inexact. It works under `jit`.
 
@@ -190,11 +190,7 @@ def monotone_iteration(
         if slack is not None and not has_tracer(slack, room) and not 0 <= slack < room:
             raise ValueError(f"slack is {slack}; for this tol it must be from 0 to {room:.3g}")
         slack = as_array(room / 2 if slack is None else slack, model.dtype)
-        first = (
-            np.zeros(model.n_states) if initial is None else validation.numbers(initial, "initial")
-        )
-        if first.shape != (model.n_states,):
-            raise ModelError(f"initial has shape {first.shape}; expected ({model.n_states},)")
+        first = np.zeros(model.n_states) if initial is None else checked_initial(model, initial)
         loop = _start(equation, model.sign * as_array(first, model.dtype))
         if traced:
             loop = _advance(equation, maximise, tol, slack, loop, max_iterations)
@@ -206,18 +202,8 @@ def monotone_iteration(
         policy = model.to_policy(solution.policy)
         solution = dataclasses.replace(solution, policy=policy, _active=active)
         solution = solution if model.sign > 0 else solution._negated()  # type: ignore[assignment]
-    return solution if traced else _reported(solution)
-
-
-def _reported(solution: Any) -> MonotoneSolution:
-    solution = jax.tree.map(lambda leaf: np.array(leaf)[()], solution)
-    status = Status(int(solution.status))
-    if status != Status.CONVERGED:
-        reason = "maximise misses its slack" if status == Status.STALLED else status.message
-        warnings.warn(
-            f"not converged after {solution.iterations} iterations: {reason}. The bounds hold, "
-            f"and are up to {solution.policy_loss:.3g} apart.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
-    return dataclasses.replace(solution, status=status, iterations=int(solution.iterations))
+    if traced:
+        return solution
+    solution = in_plain_types(solution)
+    stalled = solution.status == Status.STALLED
+    return warn_unless_converged(solution, "maximise misses its slack" if stalled else None)

@@ -1,11 +1,9 @@
 """Weights for the norm in which a discounted problem contracts."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
-from jaxmdp import driver
 from jaxmdp.arrays import (
     Array,
     as_array,
@@ -15,39 +13,25 @@ from jaxmdp.arrays import (
     namespace,
     precision_scope,
 )
-from jaxmdp.concrete import run_concrete
-from jaxmdp.criteria.base import Equation, Options
+from jaxmdp.criteria.base import Options
 from jaxmdp.criteria.contraction import Contraction, with_rates
 from jaxmdp.criteria.discounted import Discounted
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
-from jaxmdp.solution import Solution
-from jaxmdp.solvers.automatic import default_solver
-
-
-@dataclasses.dataclass
-class _DefaultRunner:
-    options: Options
-    traced: bool
-
-    def __call__(self, equation: Equation, **changes: Any) -> Solution:
-        run = driver.run_traced if self.traced else run_concrete
-        options = dataclasses.replace(self.options, **changes)
-        return run(equation, default_solver(self.traced), options)
+from jaxmdp.solve import Driver, check_problem
 
 
 def check_arguments(mdp: Any, criterion: Any) -> None:
     """Refuse anything but a model and a `Discounted`."""
-    if not isinstance(mdp, Model):
-        raise TypeError(f"mdp is a {type(mdp).__name__}; build a model, as with jm.from_dense")
+    check_problem(mdp, criterion)
     if not isinstance(criterion, Discounted):
         raise TypeError(f"criterion is {criterion!r}; give a jm.Discounted")
 
 
 def contracting(mdp: Model, criterion: Discounted, traced: bool) -> Contraction:
     """The equation that a solve would iterate on. Call it inside a `precision_scope`."""
-    runner = _DefaultRunner(Options(), traced)
+    runner = Driver(Options(), traced)
     return in_current_precision(criterion).contraction(mdp.for_solving(), runner)[0]
 
 

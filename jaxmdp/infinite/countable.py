@@ -19,11 +19,12 @@ import numpy as np
 from jaxmdp.arrays import allowance, is_traced
 from jaxmdp.criteria.base import Options
 from jaxmdp.criteria.discounted import Discounted
+from jaxmdp.criteria.limits import proven_size, tolerances
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.build import from_successors
 from jaxmdp.solution import Solution, Status
-from jaxmdp.solve import solve_quietly
+from jaxmdp.solve import checked_options, solve_quietly
 
 _ROOM = 1e-12
 """By this relative amount a stated constant may be missed, as when it is attained but rounded."""
@@ -242,7 +243,7 @@ def _enclose(
     at = np.ravel_multi_index(tuple(np.moveaxis(states.reshape(-1, len(box)), -1, 0)), box)
     at = at.reshape(states.shape[: states.ndim - len(model.state_shape)])
     lower, upper = below.lower[at], above.upper[at]
-    width, asked = (upper - lower) * (1 + 2.0**-51), tol + rtol * np.maximum(lower, -upper).clip(0)
+    width, asked = (upper - lower) * (1 + 2.0**-51), tol + rtol * proven_size(lower, upper)
     # Once the two solutions overlap, a larger truncation cannot bring them closer.
     pressed = (width <= asked) | (below.upper[at] >= above.lower[at])
     status = Status.PRECISION if pressed.all() else Status.MAX_ITERATIONS
@@ -288,9 +289,7 @@ def solve_countable(
     states, shape = validation.integers(states, "states"), model.state_shape
     if states.shape[states.ndim - len(shape) :] != shape or not states.size or (states < 0).any():
         raise ModelError(f"states must be a non-empty array (..., *{shape}) of numbers from 0 up")
-    tol, rtol = 1e-6 * (rtol is None) if tol is None else tol, rtol or 0.0
-    if not (tol >= 0 and rtol >= 0):
-        raise ValueError(f"tol is {tol} and rtol {rtol}; give numbers from 0 upwards")
+    tol, rtol = map(float, tolerances(checked_options(tol=tol, rtol=rtol), np.float64))
     furthest, root = int(states.max()), 1 / (model.dimensions or 1)
     most = int((max_states + 0.5) ** root) - 1 if truncation is None else truncation
     if furthest > most:

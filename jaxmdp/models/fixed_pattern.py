@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
 
 from jaxmdp.arrays import Array, take
 from jaxmdp.models.pattern import Pairs
@@ -28,8 +27,7 @@ def on_pattern(known: Pairs, stages: Sequence[Stage], params: Any, rewards: Arra
         law = law if rows.kernel is None else rows.kernel[:, 0]
         stops = stops if rows.stops is None else rows.stops[:, 0]
 
-    parts = (known.probabilities, known.successors, known.starts)
-    listed = padded_rows(sparse.csr_array(parts, shape=(n_pairs, known.n_states)))[0]
+    listed = padded_rows(known.matrix())[0]
     used = np.arange(listed.shape[1]) < widths[:, None]
     listed = np.where(used, listed, np.int32(known.n_states))
     columns = jnp.minimum(jax.vmap(jnp.searchsorted)(listed, points), listed.shape[1] - 1)

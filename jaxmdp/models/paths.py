@@ -12,6 +12,7 @@ from scipy import sparse
 
 from jaxmdp.arrays import Array
 from jaxmdp.compiling import compiled
+from jaxmdp.models import validation
 from jaxmdp.models.pattern import Pairs
 from jaxmdp.models.stage import Outcomes, Raw, Stage
 from jaxmdp.models.survey import evaluate_on_host, padded_rows
@@ -97,9 +98,8 @@ def multiply_out(stages: Sequence[Stage], params: Any, states: Array, actions: A
 
 def rectangle(listed: Pairs, shape: tuple[int, ...]) -> list[np.ndarray]:
     """The successors and the probabilities of all pairs, as `[S, A, K]`."""
-    parts = (listed.probabilities, listed.successors, listed.starts)
     arrays = []
-    for rows in padded_rows(sparse.csr_array(parts, shape=(len(listed.states), listed.n_states))):
+    for rows in padded_rows(listed.matrix()):
         arrays.append(np.zeros((*shape, rows.shape[1]), rows.dtype))
         arrays[-1][listed.states, listed.actions] = rows
     return arrays
@@ -151,8 +151,4 @@ def _fault(stage: Stage, params: Any, point: int, action: int) -> str:
             )
         if raw.factors is not None and not 0 <= raw.factors[event] < np.inf:
             return f"{place}the discount is negative or not finite; give a number from 0 upwards"
-    return (
-        f": the probabilities sum to {raw.probabilities.sum():.9g}, not 1; correct them, or pass "
-        "normalize=True to rescale a positive sum or substochastic=True to keep a deficit as the "
-        "probability of stopping"
-    )
+    return f": {validation.wrong_sum(raw.probabilities.sum())}"

@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from jaxmdp.arrays import Array
 
@@ -80,6 +81,11 @@ class Pairs(NamedTuple):
     sources: np.ndarray
     """The flat position of each pair in the caller's layout."""
     valid: Array = True
+
+    def matrix(self, dtype: type | None = None) -> sparse.csr_array:
+        """A copy of concrete rows as `[L, S]`."""
+        parts = (np.asarray(self.probabilities), self.successors, self.starts)
+        return sparse.csr_array(parts, (len(self.states), self.n_states), dtype, copy=True)
 
     def select(self, keep: np.ndarray) -> "Pairs":
         """Only the pairs where the bool array `keep` is set."""

@@ -1,21 +1,28 @@
-"""Checking a policy that the caller gives."""
+"""Which pairs are admissible, and checking a policy that the caller gives."""
 
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmdp.arrays import Array, is_traced, namespace
-from jaxmdp.errors import ModelError
+from jaxmdp.arrays import Array, as_array, is_traced, namespace
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 
 
+def admissible_pairs(model: Model) -> Array:
+    """Which pairs may be chosen, in the caller's layout."""
+    return model.from_pairs(as_array(_admissible(model.bare())), False)
+
+
+@jax.jit
+def _admissible(model: Model) -> Array:
+    return model.admissible()
+
+
 def checked_choice(model: Model, policy: Any) -> tuple[Array, Array]:
     """A policy `[S]` as the model's choice, and whether all its actions exist."""
-    policy = validation.integers(policy, "policy")
-    if policy.shape != (model.n_states,):
-        raise ModelError(f"policy has shape {policy.shape}; expected ({model.n_states},)")
+    policy = validation.integers(validation.per_state(policy, "policy", model.n_states), "policy")
     choice = model.to_choice(policy)
     known, choice = choice >= 0, namespace(choice).maximum(choice, 0)
     if not is_traced(model, choice):

@@ -45,6 +45,14 @@ def numbers(values: Any, name: str) -> Array:
     return array
 
 
+def per_state(values: Any, name: str, n_states: int) -> Array:
+    """`values` as one real number for each state."""
+    array = numbers(values, name)
+    if array.shape != (n_states,):
+        raise ModelError(f"{name} has shape {array.shape}; expected ({n_states},)")
+    return array
+
+
 def integers(values: Any, name: str) -> Array:
     """`values` as an array of whole numbers."""
     array = numbers(values, name)
@@ -113,6 +121,15 @@ def judge_sums(sums: Array, slack: Array, rule: RowRule) -> tuple[Array, Array]:
     return xp.abs(sums - 1) <= ROW_SUM_TOLERANCE, xp.zeros(sums.shape, bool)
 
 
+def wrong_sum(total: float) -> str:
+    """The complaint about a row with this sum."""
+    return (
+        f"the probabilities sum to {total:.9g}, not 1; correct them, or pass normalize=True to "
+        "rescale a positive sum or substochastic=True to keep a deficit as the probability of "
+        "stopping"
+    )
+
+
 def stopping_slack(pattern: Pattern, dtype: Any) -> np.ndarray:
     """The largest deficit of each row that counts as rounding."""
     return np.minimum(2 * unit_roundoff(dtype) * pattern.widths, ROW_SUM_TOLERANCE).astype(dtype)
@@ -144,11 +161,7 @@ def normalise_concrete(
     fine, stops = judge_sums(sums, stopping_slack(pattern, dtype).astype(np.float64), rule)
     refuse(
         ~(fine | barred),
-        lambda pair: (
-            f"{pattern.place(pair)}: the probabilities sum to {sums[pair]:.9g}, not 1; "
-            "correct them, or pass normalize=True to rescale a positive sum or substochastic=True "
-            "to keep a deficit as the probability of stopping"
-        ),
+        lambda pair: f"{pattern.place(pair)}: {wrong_sum(sums[pair])}",
     )
     scale = np.repeat(np.where(stops | barred, 1.0, sums), pattern.widths)
     return np.divide(probabilities, scale, out=scale), stops

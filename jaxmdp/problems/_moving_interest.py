@@ -9,7 +9,7 @@ from jaxmdp.criteria.discounted import Discounted
 from jaxmdp.models.dynamics import Chance, Decision, from_afterstates
 from jaxmdp.models.generated import Generated
 from jaxmdp.models.grid import Grid
-from jaxmdp.problems._savings import _tauchen
+from jaxmdp.problems._tauchen import tauchen
 
 
 def _fits(state: Any, action: Any, params: Any) -> Any:
@@ -49,7 +49,7 @@ def moving_interest(
     By default its top level is 1.00015, so the problem contracts only in a weighted norm.
     `options` go to `from_afterstates`.
     """
-    deviations, law = _tauchen(levels, persistence, shock)
+    deviations, law = tauchen(levels, persistence, shock)
     at_least = (1 - no_demand) ** np.arange(capacity + 1)
     params = {
         "capacity": capacity,

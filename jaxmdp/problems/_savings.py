@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from jaxmdp.models.dynamics import Chance, Decision, from_afterstates
 from jaxmdp.models.generated import Generated
 from jaxmdp.models.grid import Grid
+from jaxmdp.problems._tauchen import tauchen
 
 
 def _consumption(state: Any, action: Any, params: Any) -> Any:
@@ -26,13 +26,6 @@ def _earn(household: Any, event: Any, params: Any) -> tuple[Any, Any, Any]:
     return {"income": event.income}, params["law"][household.income, event.income], 0.0
 
 
-def _tauchen(points: int, persistence: float, shock: float) -> tuple[np.ndarray, np.ndarray]:
-    """A chain for a Gaussian autoregression, over three standard deviations (Tauchen 1986)."""
-    levels = np.linspace(-3, 3, points) * shock / np.sqrt(1 - persistence**2)
-    borders = np.concatenate([[-np.inf], (levels[1:] + levels[:-1]) / 2, [np.inf]])
-    return levels, np.diff(special.ndtr((borders - persistence * levels[:, None]) / shock))
-
-
 def savings(
     *,
     wealth_points: int = 150,
@@ -48,7 +41,7 @@ def savings(
     The axis `income` numbers the levels in `params["income"]`. `options` go to
     `from_afterstates`.
     """
-    log_income, law = _tauchen(income_points, persistence, shock)
+    log_income, law = tauchen(income_points, persistence, shock)
     params = {"gross_return": gross_return, "income": np.exp(log_income), "law": law}
     wealth = np.linspace(0.01, max_wealth, wealth_points)
     states, actions = Grid(wealth=wealth, income=income_points), Grid(wealth=wealth)

@@ -19,14 +19,16 @@ from jaxmdp.criteria.average import Average
 from jaxmdp.criteria.base import Criterion, Options
 from jaxmdp.criteria.contraction import Contraction
 from jaxmdp.criteria.discounted import Discounted
+from jaxmdp.criteria.limits import proven_size, states_tolerance, tolerances
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
+from jaxmdp.models.policies import admissible_pairs
 from jaxmdp.sensitivity import terms as sweeps
 from jaxmdp.sensitivity.reward_bracket import bracket_gain
 from jaxmdp.sensitivity.terms import Doubts, Finding, Term
 from jaxmdp.solution import Solution, Status
-from jaxmdp.solve import _options, _state_vector
+from jaxmdp.solve import checked_initial, checked_options
 
 Terms = Callable[[int, Array], Term | Model] | Iterable[Term | Model]
 
@@ -67,20 +69,20 @@ class _Scheme:
     def __init__(self, model: Model, criterion: Criterion, options: Options, damping: float):
         self.first, self.criterion, self.options, self.damping = model, criterion, options, damping
         start = np.zeros(model.n_states) if options.initial is None else options.initial
-        start = _state_vector(model, start).astype(float)
+        start = checked_initial(model, start).astype(float)
         validation.refuse(np.isinf(start), lambda state: f"state {state}: initial is infinite")
         self.iterate, self.n, self.idle, self.overlap = model.sign * start, 0, 0, 0.0
         self.vector, self.offset = self.iterate, 0.0
         self.upper = np.full(model.n_states, np.inf, model.dtype)
         self.lower, self.policy_lower = -self.upper, -self.upper
         self.policy: Array = None
-        self.active, self.stored = np.ones(model.pair_shape, bool), _stored_pairs(model)
+        self.active, self.stored = np.ones(model.pair_shape, bool), admissible_pairs(model)
 
     def step(self, term: Term) -> ConvergingSolution:
         self.n += 1
         model, first = term.mdp.for_solving(), self.first
         alike = all(getattr(model, name) == getattr(first, name) for name in _SHARED)
-        if not alike or (_stored_pairs(model) & ~self.stored).any():
+        if not alike or (admissible_pairs(model) & ~self.stored).any():
             raise ModelError(
                 f"term {self.n} differs from the first in its states, pairs, sense or dtype; make "
                 "each term with replace, and state changing action sets with admissible="
@@ -158,7 +160,7 @@ class _Scheme:
             self.policy_lower, self.policy = policy_lower, np.asarray(policy)
 
     def _report(self, model: Model, found: Finding, estimate: Array) -> ConvergingSolution:
-        lower, upper, goal = self.lower, self.upper, driver.Goal.of(self.options, model.dtype)
+        lower, upper, (tol, rtol) = self.lower, self.upper, tolerances(self.options, model.dtype)
         validation.refuse(
             lower > upper,
             lambda state: (
@@ -167,9 +169,9 @@ class _Scheme:
             ),
         )
         width = (upper - self.policy_lower) * (1 + 4 * unit_roundoff(model.dtype))
-        asked = goal.tol + goal.rtol * np.maximum(np.maximum(lower, -upper), 0)
+        asked = tol + rtol * proven_size(lower, upper)
         aim, status = np.maximum(asked, 4 * found.floor), Status.RUNNING
-        if (width <= (aim if goal.accept_floor else asked)).all():
+        if (width <= (asked if states_tolerance(self.options) else aim)).all():
             status = Status.CONVERGED
         elif (width <= aim).all() and (asked < found.floor).any():
             status = Status.PRECISION
@@ -197,15 +199,6 @@ class _Scheme:
         return solution if model.sign > 0 else cast(ConvergingSolution, solution._negated())
 
 
-def _stored_pairs(model: Model) -> np.ndarray:
-    return np.asarray(model.from_pairs(np.asarray(_admissible(model.bare())), False))
-
-
-@jax.jit
-def _admissible(model: Model) -> Array:
-    return model.admissible()
-
-
 def converging_iterates(
     terms: Terms,
     criterion: Criterion,
@@ -220,7 +213,7 @@ def converging_iterates(
         raise ModelError("converging parameters take Average() or Discounted with no temperature")
     if not 0 < damping <= 1:
         raise ValueError(f"damping is {damping!r}; give a number above 0 and at most 1")
-    options = _options(None, tol, rtol, None, initial, False, None)
+    options = checked_options(tol=tol, rtol=rtol, initial=initial)
     return _iterates(terms, criterion, options, damping)
 
 

@@ -18,7 +18,7 @@ from jaxmdp.sensitivity.design import (
     read_box,
     warm_start,
 )
-from jaxmdp.solve import _options, solve_quietly
+from jaxmdp.solve import checked_options, solve_quietly
 
 _CALM_STEPS = 5
 """An optimiser with momentum also takes a short step whenever it turns round."""
@@ -49,11 +49,9 @@ def descend_design(
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer is {optimizer!r}; give one such as optax.adam(0.1)")
     optimizer = optax.with_extra_args_support(optimizer)
-    options = _options(solver, tol, None, None, None, False, None)
-    objective, (low, high, design) = (
-        Objective(problem, design_cost, start),
-        read_box(limits, initial),
-    )
+    options = checked_options(solver, tol=tol, progress=False)
+    objective = Objective(problem, design_cost, start)
+    low, high, design = read_box(limits, initial)
 
     def cost(design: Array, vector: Array) -> tuple[Array, Any]:
         # A line search may look beyond the limits. Unlike clip, this has slope 1 on them.
@@ -90,11 +88,8 @@ def descend_design(
             if not (sound and np.isfinite(moved).all()):
                 unfinished = f"the solve or its derivative failed at the design {design}"
                 break
-            calm = (
-                calm + 1
-                if (np.abs(np.asarray(moved) - design) <= resolution * (high - low)).all()
-                else 0
-            )
+            short = (np.abs(np.asarray(moved) - design) <= resolution * (high - low)).all()
+            calm = calm + 1 if short else 0
             design = np.asarray(moved)
         best = min(trials, key=lambda trial: trial.upper).design
         case = objective.case(best)

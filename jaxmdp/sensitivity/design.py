@@ -14,12 +14,12 @@ import numpy as np
 
 from jaxmdp.arrays import Array, allowance, has_tracer, namespace
 from jaxmdp.criteria.base import Criterion, Options
-from jaxmdp.driver import DEFAULT_TOLERANCE
+from jaxmdp.criteria.limits import DEFAULT_TOLERANCE
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 from jaxmdp.solution import Solution
-from jaxmdp.solve import _options, solve_quietly
+from jaxmdp.solve import checked_options, solve_quietly
 
 Problem = Callable[[Array], tuple[Model, Criterion]]
 
@@ -235,7 +235,7 @@ def search_design(
     """
     if not resolution > 0:
         raise ValueError(f"resolution is {resolution!r}; give a positive number")
-    options = _options(solver, tol, None, None, None, False, None)
+    options = checked_options(solver, tol=tol, progress=False)
     search = _Search(Objective(problem, design_cost, start), options)
     box = None if limits is None else read_box(limits, initial)
     for design in candidates:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxmdp.arrays import Array, allowance, unit_roundoff
 from jaxmdp.criteria.average import Average
 from jaxmdp.criteria.base import Options
-from jaxmdp.driver import DEFAULT_TOLERANCE
+from jaxmdp.criteria.limits import DEFAULT_TOLERANCE
 from jaxmdp.models.base import Model
 from jaxmdp.models.table import Table
 from jaxmdp.sensitivity.terms import Doubts

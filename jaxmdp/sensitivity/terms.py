@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
 
 from jaxmdp.arrays import Array, allowance, underflow, unit_roundoff
 from jaxmdp.criteria.contraction import Contraction
@@ -235,8 +234,7 @@ def common_mass(model: Model, transition_error: float) -> float:
     """A lower bound on the mass that any two rows of the limit share. Zero if none is known."""
     if (pairs := model.pairs()) is None:
         return 0.0
-    parts = (np.array(pairs.probabilities, float), pairs.successors.copy(), pairs.starts.copy())
-    rows = sparse.csr_array(parts, (len(pairs.states), pairs.n_states))
+    rows = pairs.matrix(np.float64)
     rows.sum_duplicates()
     rounding = float(allowance(float(model.accuracy.expectation) + pairs.n_states, model.dtype))
     return max(float(rows.min(0).sum()) - transition_error - 2 * rounding, 0.0)
