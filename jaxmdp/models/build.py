@@ -156,16 +156,7 @@ def _sparse_entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np
         starts, source = matrix.indptr.astype(np.int64), None
         data, columns = matrix.data[: starts[-1]], matrix.indices[: starts[-1]]
     data = validation.numbers(data, "transitions")
-    return data, starts, _in_range(columns, matrix.shape[1]), source
-
-
-def _in_range(successors: Array, n_states: int) -> Array:
-    """A copy as int32, with -1 for whatever is not a state."""
-    xp = namespace(successors)
-    if xp is np and successors.min(initial=0) >= 0 and successors.max(initial=0) < n_states:
-        return successors.astype(np.int32)
-    inside = (successors >= 0) & (successors < n_states)
-    return xp.where(inside, successors.astype(np.int32), -1)
+    return data, starts, validation.in_range(columns, matrix.shape[1]), source
 
 
 def _from_rectangle(
@@ -183,7 +174,9 @@ def _from_rectangle(
     flat = np.arange(n_states * n_actions)
     states, actions = (part.astype(np.int32) for part in np.divmod(flat, n_actions))
     starts, dense = np.arange(len(flat) + 1) * width, successors is None
-    successors = None if successors is None else _in_range(successors.reshape(-1), n_states)
+    successors = (
+        None if successors is None else validation.in_range(successors.reshape(-1), n_states)
+    )
     known, traced = (None, successors) if has_tracer(successors) else (successors, None)
     pattern = Pattern(n_states, states, actions, starts, known, shape[:2], shape, dense=dense)
     order = None

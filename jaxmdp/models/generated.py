@@ -10,40 +10,31 @@ import numpy as np
 
 from jaxmdp.arrays import (
     Array,
-    allowance,
     as_array,
     has_tracer,
     in_current_precision,
     is_traced,
-    namespace,
     precision_scope,
     pytree,
     static,
-    underflow,
 )
-from jaxmdp.compiling import compiled
 from jaxmdp.errors import ModelError
-from jaxmdp.models import memory, paths, validation
-from jaxmdp.models.base import Accuracy, Block, Chain, Compaction, Model, Visitor, Work
+from jaxmdp.models import faults, memory, paths, step_costs, validation
+from jaxmdp.models.base import Accuracy, Chain, Compaction, Model, Visitor, Work
 from jaxmdp.models.build import from_successors
 from jaxmdp.models.fixed_pattern import on_pattern
 from jaxmdp.models.grid import Grid
 from jaxmdp.models.pattern import Pairs
 from jaxmdp.models.rewards import KnownRewards, sum_up
-from jaxmdp.models.stage import BLOCK_SHARE, Stage
+from jaxmdp.models.stage import BLOCK_SHARE, Stage, actions_of
 from jaxmdp.models.survey import survey, table_bytes
 from jaxmdp.models.sweeps import Span
 from jaxmdp.models.table import Table
 
-_VECTORS = 28
-"""About how many arrays of one number a state the driver and a solver hold at once."""
 _PAIR_BYTES = 32
 """What elimination and a discount per pair keep for each pair."""
 _LISTED_BYTES = 32
 """What one entry takes on its way into flat lists."""
-_FUNCTION_COST = 4
-"""A guess at the time to generate a transition, in units of the time to read one."""
-_DENSE_SPEED = 16
 _UNCHANGED: Any = object()
 
 
@@ -76,7 +67,7 @@ class Generated(Model):
     @property
     def actions(self) -> Grid:
         """The grid of actions."""
-        return next(stage.recipe.actions for stage in self.stages if stage.recipe.actions)
+        return actions_of(self.stages)
 
     @property
     def tabulated(self) -> bool:
@@ -109,40 +100,11 @@ class Generated(Model):
 
     @property
     def accuracy(self) -> Accuracy:
-        """A reward is a weighted sum of terms, whose sizes sum to at most |r| + 2 min(G, L).
-
-        G and L add up the greatest mean gain and loss of each step.
-        """
-        dtype, counts = self.dtype, [stage.roundings + 1 for stage in self.stages]
-        for i in range(2, len(counts)):
-            # Multiplied out on the host, the paths through several draws end in one long sum.
-            if dtype == np.float64 and sum(bool(s.recipe.events) for s in self.stages[:i]) > 1:
-                counts[i] += paths.row_width(self.stages[:i])
-        paying = [i for i, stage in enumerate(self.stages) if not stage.silent]
-        count, own = sum(counts), 1 + sum(counts[: max(paying, default=0) + 1])
-        extent = sum(as_array(stage.extent) for stage in self.stages)
-        xp = namespace(extent)
-        cancelled = 2 * xp.min(extent) * allowance(2 * own, dtype) if own > 2 else 0
-        error = cancelled + own * underflow(dtype) * (1 + xp.max(extent))
-        parts = (count, own, jax.lax.stop_gradient(error) if has_tracer(error) else error)
-        return Accuracy(*(as_array(part, dtype) for part in parts))
-
-    def _columns(self) -> list[int]:
-        """For each step, the columns of the values at its points."""
-        acting = next(i for i, stage in enumerate(self.stages) if stage.recipe.actions)
-        return [self.actions.size if i <= acting else 1 for i in range(len(self.stages))]
+        return step_costs.accuracy(self.stages)
 
     @property
     def work(self) -> Work:
-        costs = []
-        for stage, columns in zip(self.stages, self._columns(), strict=True):
-            width: float = stage.width + (stage.table is None) * _FUNCTION_COST * stage.width
-            if stage.matrix is not None:
-                width = 1 + stage.matrix.shape[-1] / _DENSE_SPEED
-            costs.append(int(stage.recipe.source.whole.size * columns * width))
-        n_states, n_actions = self.pair_shape
-        later = sum(costs[1:])
-        return Work(sum(costs) + n_states * n_actions, costs[0] // n_actions + later + n_states)
+        return step_costs.work(self.stages)
 
     @property
     def holds_pairs(self) -> bool:
@@ -150,16 +112,7 @@ class Generated(Model):
 
     def footprint(self) -> float:
         """An estimate of the bytes that a solve takes on one device."""
-        points = [stage.recipe.source.whole.size for stage in self.stages]
-        between = sum(n * columns for n, columns in zip(points, self._columns(), strict=True))
-        between -= points[0] * self.actions.size
-        stored = sum(table_bytes(s, s.width) for s in self._all_stages if s.table is not None)
-        block = max(
-            min(s.block_rows(s.recipe.shape[1]), s.recipe.shape[0])
-            * (s.recipe.shape[1] * s.width * s.recipe.cell_bytes)
-            for s in self.stages
-        )
-        return (_VECTORS * points[0] + 3 * between) * self.dtype.itemsize + stored + block
+        return step_costs.footprint(self.stages, self.gate)
 
     def sweep(
         self, visit: Visitor, vectors: Sequence[Array] = (), states: Any = None, pairs: Any = None
@@ -239,18 +192,7 @@ class Generated(Model):
         return dataclasses.replace(self, stages=stages, gate=gate)
 
     def _listed(self, pairs: np.ndarray) -> Pairs:
-        """Flat lists of those among the pairs that are admissible."""
-        states, actions = (part.astype(np.int32) for part in np.divmod(pairs, self.actions.size))
-        matrix, rewards, stops = paths.multiply_out(self.stages, self.params, states, actions)
-        keep = rewards != -np.inf
-        if self.gate is not None:
-            keep &= paths.rows_on_host(self.gate, self.params, states, actions).rewards == 0
-        rows = (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32))
-        numbers = (matrix.data.astype(self.dtype), rewards.astype(self.dtype))
-        listed = Pairs(self.n_states, states, actions, *rows, *numbers, stops, pairs)
-        usable = np.bincount(states[keep], minlength=self.n_states) > 0
-        listed = listed if keep.all() else listed.select(keep)
-        return listed._replace(valid=usable.all() & (listed.rewards < np.inf).all())
+        return paths.listed(self.stages, self.gate, self.params, pairs)
 
     def _list_bytes(self, n_pairs: int) -> int:
         return n_pairs * (paths.row_width(self.stages) + 2) * _LISTED_BYTES
@@ -367,34 +309,8 @@ class Generated(Model):
         known = KnownRewards() if is_traced(self) else jax.device_put(sum_up(stages, gate, room))
         model = dataclasses.replace(self, stages=tuple(stages), gate=gate, known=known)
         if suspect:
-            model._check()
+            faults.refuse_faults(model, model.stages, model.params)
         return model
-
-    def _check(self) -> None:
-        """Raise for the first pair at fault. What no admissible pair reaches may be anything."""
-        faults, usable = map(np.asarray, compiled(_faults, self.work.sweep > 1e6)(self.bare()))
-        validation.refuse(
-            faults >= 0,
-            lambda state: paths.explain(self.stages, self.params, state, int(faults[state])),
-        )
-        validation.refuse(
-            ~usable,
-            lambda state: (
-                f"state {self.states.describe(state)} has no admissible action; give it one, "
-                "such as a loop to itself with reward 0"
-            ),
-        )
-
-
-def _faults(model: Generated) -> tuple[Array, Array]:
-    """Each state's first faulty action or -1, and whether it has an admissible one."""
-
-    def visit(block: Block) -> tuple[Any, None]:
-        wrong = ~(block.rewards < jnp.inf)
-        first = jnp.where(wrong.any(1), wrong.argmax(1), -1)
-        return (first, (block.rewards > -jnp.inf).any(1)), None
-
-    return model.sweep(visit)[0]
 
 
 def as_params(params: Any, dtype: Any) -> Any:

@@ -1,7 +1,4 @@
-"""Following pairs through a generated model's steps on the host.
-
-That multiplies the steps out into rows over the states, or finds the transition at fault.
-"""
+"""Multiplying a generated model's steps out into rows over the states, on the host."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,10 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.arrays import Array
-from jaxmdp.compiling import compiled
-from jaxmdp.models import validation
 from jaxmdp.models.pattern import Pairs
-from jaxmdp.models.stage import Outcomes, Raw, Stage
+from jaxmdp.models.stage import Outcomes, Stage, actions_of
 from jaxmdp.models.survey import evaluate_on_host, padded_rows
 
 _ENTRIES_AT_ONCE = 1 << 21
@@ -96,6 +91,22 @@ def multiply_out(stages: Sequence[Stage], params: Any, states: Array, actions: A
     return Product(sparse.vstack(matrices, "csr"), np.concatenate(rewards), np.concatenate(stops))
 
 
+def listed(stages: Sequence[Stage], gate: Stage | None, params: Any, pairs: np.ndarray) -> Pairs:
+    """Flat lists of those among the flat positions `pairs` that are admissible."""
+    n_states, dtype = stages[0].recipe.source.whole.size, stages[0].extent.dtype
+    states, actions = (part.astype(np.int32) for part in np.divmod(pairs, actions_of(stages).size))
+    matrix, rewards, stops = multiply_out(stages, params, states, actions)
+    keep = rewards != -np.inf
+    if gate is not None:
+        keep &= rows_on_host(gate, params, states, actions).rewards == 0
+    rows = (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32))
+    numbers = (matrix.data.astype(dtype), rewards.astype(dtype))
+    lists = Pairs(n_states, states, actions, *rows, *numbers, stops, pairs)
+    usable = np.bincount(states[keep], minlength=n_states) > 0
+    lists = lists if keep.all() else lists.select(keep)
+    return lists._replace(valid=usable.all() & (lists.rewards < np.inf).all())
+
+
 def rectangle(listed: Pairs, shape: tuple[int, ...]) -> list[np.ndarray]:
     """The successors and the probabilities of all pairs, as `[S, A, K]`."""
     arrays = []
@@ -103,52 +114,3 @@ def rectangle(listed: Pairs, shape: tuple[int, ...]) -> list[np.ndarray]:
         arrays.append(np.zeros((*shape, rows.shape[1]), rows.dtype))
         arrays[-1][listed.states, listed.actions] = rows
     return arrays
-
-
-def explain(stages: Sequence[Stage], params: Any, state: int, action: int) -> str:
-    """Say what is wrong with a pair whose reward came out as NaN."""
-    actions = next(stage.recipe.actions for stage in stages if stage.recipe.actions is not None)
-    place = f"state {stages[0].recipe.source.whole.describe(state)}"
-    place += f", action {actions.describe(action)}"
-    points = np.array([state], np.int32)
-    for position, stage in enumerate(stages):
-        rows = rows_on_host(stage, params, points, np.full(len(points), action, np.int32))
-        if (faulty := np.isnan(rows.rewards)).any():
-            point = int(points[np.argmax(faulty)])
-            if position:
-                place += f", afterstate {stage.recipe.source.whole.describe(point)}"
-            return place + _fault(stage, params, point, action)
-        points = np.unique(rows.successors[rows.probabilities != 0])
-    return f"{place}: the rewards overflow {stages[0].extent.dtype}; rescale them"
-
-
-def _fault(stage: Stage, params: Any, point: int, action: int) -> str:
-    recipe = stage.recipe
-    own = np.array([recipe.source.separate(point)[0]], np.int32)
-    chosen = None if recipe.actions is None else np.array([action], np.int32)
-    raw: Raw = jax.tree.map(
-        lambda array: np.asarray(array)[0, 0],
-        compiled(Stage.raw, False)(stage, params, own, chosen),
-    )
-    for event in np.flatnonzero(raw.probabilities != 0).tolist():
-        place = f", event {recipe.events.describe(event)}: " if recipe.events else ": "
-        if not 0 <= raw.probabilities[event] < np.inf:
-            return (
-                f"{place}the probability is {raw.probabilities[event]}; probabilities must be "
-                "finite and not negative"
-            )
-        if not raw.inside[event]:
-            successor = recipe.target.own._show([part[event] for part in raw.parts])
-            return (
-                f"{place}the successor {successor} is not on {recipe.target.own}; widen the grid, "
-                "clip the successor yourself, or make the action inadmissible"
-            )
-        if not raw.rewards[event] < np.inf:
-            reward = np.nan if np.isnan(raw.rewards[event]) else -recipe.barred
-            return (
-                f"{place}the reward is {reward}; give a finite number, or {recipe.barred} to mark "
-                "the pair inadmissible"
-            )
-        if raw.factors is not None and not 0 <= raw.factors[event] < np.inf:
-            return f"{place}the discount is negative or not finite; give a number from 0 upwards"
-    return f": {validation.wrong_sum(raw.probabilities.sum())}"

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.arrays import Array, in_current_precision, pytree, static, take
+from jaxmdp.arrays import Array, in_current_precision, pytree, static
 from jaxmdp.models import memory
 from jaxmdp.models.base import Accuracy, Chain, Visitor
 from jaxmdp.models.generated import Generated
 from jaxmdp.models.grid import Grid
 from jaxmdp.models.sharded import Facts, Origin, Partition, Sharded
-from jaxmdp.models.stage import Outcomes, Stage
+from jaxmdp.models.stage import Outcomes, Stage, select
 from jaxmdp.models.survey import table_bytes
 
 
@@ -24,13 +24,10 @@ class _Window(Stage):
     first: Array = 0
 
     def outcomes(self, params: Any, points: Array | None, chosen: Array | None = None) -> Outcomes:
-        def select(array: Array) -> Array:
-            rows = jnp.clip(points - self.first, 0, len(array) - 1)
-            if chosen is None:
-                return take(array, rows)
-            return jnp.asarray(array).at[rows, chosen].get(mode="promise_in_bounds")[:, None]
+        def rows(array: Array) -> Array:
+            return select(array, jnp.clip(points - self.first, 0, len(array) - 1), chosen)
 
-        return jax.tree.map(select, self.table)
+        return jax.tree.map(rows, self.table)
 
 
 @pytree

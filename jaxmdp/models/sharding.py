@@ -139,7 +139,7 @@ def _checked(
     if n * n_actions >= 2**31:
         raise ModelError(f"a device would hold {n * n_actions:,} pairs; use more devices")
     dtype = validation.choose_dtype(dtype, probabilities, rewards)
-    successors = np.where((successors >= 0) & (successors < n_states), successors.astype("i4"), -1)
+    successors = validation.in_range(successors, n_states)
     pairs = (np.repeat(states, n_actions), np.tile(np.arange(n_actions), n))
     starts = np.arange(n * n_actions + 1) * width
     pattern = Pattern(n_states, *pairs, starts, successors.reshape(-1), shape[:2], shape)

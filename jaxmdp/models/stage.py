@@ -5,7 +5,7 @@ draw an event. Its arrays are `[points, actions, events]`, with size one for wha
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -291,6 +291,11 @@ class Stage:
             event = jax.random.categorical(key, jnp.log(law))
         at = jnp.arange(len(points), dtype=event.dtype), 0, jnp.minimum(event, width - 1)
         return self.recipe.target.join(rows.successors[at], carried), paid[at], event == width
+
+
+def actions_of(stages: Sequence[Stage]) -> Grid:
+    """The grid of the one step that takes an action."""
+    return next(stage.recipe.actions for stage in stages if stage.recipe.actions is not None)
 
 
 def select(array: Array, points: Array | None, chosen: Array | None) -> Array:

@@ -66,6 +66,15 @@ def integers(values: Any, name: str) -> Array:
     return array.astype(np.int64)
 
 
+def in_range(successors: Array, n_states: int) -> Array:
+    """A copy as int32, with -1 for whatever is not a state."""
+    xp = namespace(successors)
+    if xp is np and successors.min(initial=0) >= 0 and successors.max(initial=0) < n_states:
+        return successors.astype(np.int32)
+    inside = (successors >= 0) & (successors < n_states)
+    return xp.where(inside, successors.astype(np.int32), -1)
+
+
 def choose_dtype(dtype: Any, *data: Array) -> np.dtype:
     """The precision asked for, or else float32 if that is all the data has, or else float64."""
     if dtype is None:
