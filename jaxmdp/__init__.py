@@ -1,10 +1,10 @@
 """Large Markov decision processes on JAX, solved with bounds that provably hold."""
 
-from jaxmdp import discounting, infinite, plot, problems, sensitivity
+from jaxmdp import discounting, extend, infinite, plot, problems, sensitivity
 from jaxmdp.chain import PolicyChain
 from jaxmdp.checkpoint import Checkpoint
 from jaxmdp.criteria.average import Average
-from jaxmdp.criteria.base import Certificate, Criterion, Equation, PolicyEquation
+from jaxmdp.criteria.base import Criterion
 from jaxmdp.criteria.bias import BiasOptimal
 from jaxmdp.criteria.discounted import Discounted
 from jaxmdp.criteria.horizon import FiniteHorizon
@@ -16,7 +16,7 @@ from jaxmdp.io.peers import from_gymnasium, from_mdptoolbox, from_quantecon
 from jaxmdp.io.reading import read
 from jaxmdp.io.saving import load, save
 from jaxmdp.io.writing import write
-from jaxmdp.models.base import Accuracy, Block, Chain, Model
+from jaxmdp.models.base import Model
 from jaxmdp.models.build import from_dense, from_pairs, from_successors
 from jaxmdp.models.dynamics import Chance, Decision, from_afterstates, from_function
 from jaxmdp.models.grid import Grid
@@ -26,7 +26,7 @@ from jaxmdp.sensitivity.sweeping import sweep
 from jaxmdp.simulation import simulate
 from jaxmdp.solution import Solution, Status
 from jaxmdp.solve import evaluate, solve
-from jaxmdp.solvers.base import Solver, Sweep
+from jaxmdp.solvers.base import Solver
 from jaxmdp.solvers.hastings import Hastings
 from jaxmdp.solvers.hordijk_tijms import HordijkTijms
 from jaxmdp.solvers.modified_policy_iteration import ModifiedPolicyIteration
@@ -34,19 +34,14 @@ from jaxmdp.solvers.policy_iteration import PolicyIteration
 from jaxmdp.solvers.value_iteration import ValueIteration
 
 __all__ = [
-    "Accuracy",
     "Average",
     "BiasOptimal",
-    "Block",
-    "Certificate",
-    "Chain",
     "Chance",
     "Checkpoint",
     "ConvergenceWarning",
     "Criterion",
     "Decision",
     "Discounted",
-    "Equation",
     "FiniteHorizon",
     "Grid",
     "Hastings",
@@ -55,18 +50,17 @@ __all__ = [
     "ModelError",
     "ModifiedPolicyIteration",
     "PolicyChain",
-    "PolicyEquation",
     "PolicyIteration",
     "Reach",
     "Solution",
     "Solver",
     "Status",
-    "Sweep",
     "Total",
     "ValueIteration",
     "bellman",
     "discounting",
     "evaluate",
+    "extend",
     "from_afterstates",
     "from_dense",
     "from_function",

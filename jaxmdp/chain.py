@@ -78,22 +78,22 @@ class PolicyChain:
         start[self._firsts()] = 1
         return self._system.occupation(start)[: self._n]
 
-    def limiting(self, initial: Any) -> np.ndarray:
+    def limiting(self, start: Any) -> np.ndarray:
         """`[S]`: the long-run share of each state, from a state or a distribution `[S]`.
 
         It is the limit of the averages over time, which exists for periodic chains too. What it
         lacks of 1 is the probability of stopping.
         """
-        initial, start = np.asarray(initial), np.zeros(self._chain.shape[0])
-        if initial.shape == () and initial.dtype.kind in "iu" and 0 <= initial < self._n:
-            start[initial] = 1
-        elif initial.shape == (self._n,) and (initial >= 0).all() and abs(initial.sum() - 1) < 1e-5:
-            start[: self._n] = initial / initial.sum(dtype=float)
+        start, first = np.asarray(start), np.zeros(self._chain.shape[0])
+        if start.shape == () and start.dtype.kind in "iu" and 0 <= start < self._n:
+            first[start] = 1
+        elif start.shape == (self._n,) and (start >= 0).all() and abs(start.sum() - 1) < 1e-5:
+            first[: self._n] = start / start.sum(dtype=float)
         else:
             raise ModelError(
-                f"initial must be a state below {self._n}, or {self._n} probabilities that sum to 1"
+                f"start must be a state below {self._n}, or {self._n} probabilities that sum to 1"
             )
-        return self._system.occupation(start)[: self._n]
+        return self._system.occupation(first)[: self._n]
 
     def _firsts(self) -> np.ndarray:
         numbers, firsts = np.unique(self.classes, return_index=True)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
+from jaxmdp.sensitivity.results import SweepResult
 from jaxmdp.solution import Solution
 
 if TYPE_CHECKING:
@@ -53,7 +54,7 @@ def _name_states(ax: "Axes", mdp: Model | None, n_states: int) -> None:
         _whole_ticks(ax.xaxis)
 
 
-def convergence(solution: Solution, ax: "Axes | None" = None) -> "Axes":
+def convergence(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
     """The bounds closing and the pairs dropping, by iteration. Solve with `history=True`."""
     if solution.history is None:
         raise ValueError("the solution has no history; solve with history=True")
@@ -114,8 +115,8 @@ def _line_axis(ax: "Axes", mdp: Model | None, states: np.ndarray, view: dict) ->
 def value(
     solution: Solution,
     mdp: Model | None = None,
-    ax: "Axes | None" = None,
     *,
+    ax: "Axes | None" = None,
     at: dict[str, Any] | None = None,
 ) -> "Axes":
     """The value of each state, in the band between its bounds. Infinite values are left out.
@@ -177,8 +178,8 @@ def _action_ticks(mdp: Model | None, actions: np.ndarray) -> tuple[np.ndarray, l
 def policy(
     solution: Solution,
     mdp: Model | None = None,
-    ax: "Axes | None" = None,
     *,
+    ax: "Axes | None" = None,
     at: dict[str, Any] | None = None,
     shape: tuple[int, int] | None = None,
 ) -> "Axes":
@@ -234,7 +235,7 @@ def _plane(ax: "Axes", axes: dict[str, np.ndarray], data: np.ndarray, **style: A
     )
 
 
-def sweep(result: Any, ax: "Axes | None" = None, *, state: int | None = None) -> "Axes":
+def sweep(result: SweepResult, *, ax: "Axes | None" = None, state: int | None = None) -> "Axes":
     """One state's value across a sweep of one or two parameters, and where the policy changes.
 
     `state` is by default the first that the result holds. Members that failed are left blank.

@@ -65,7 +65,9 @@ def test_skipping_actions_changes_no_iterate(x64):
     @jax.jit
     def step(vector):
         found = equation.examine(vector, None)
-        return solver.step(equation, jm.Sweep(vector, found.updated, found.choice, 1, 1e-9), 0)
+        return solver.step(
+            equation, jm.extend.Sweep(vector, found.updated, found.choice, 1, 1e-9), 0
+        )
 
     vector, plain, counts = np.zeros(5), np.zeros(5), []
     for _ in range(40):

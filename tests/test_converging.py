@@ -62,7 +62,7 @@ def test_every_iterate_certifies_the_discounted_limit(dtype, form):
         kernel = normalised(transitions) * rational(np.broadcast_to(discount, (4, 3)))[..., None]
         exact = ExactDiscounted(kernel, rational(rewards), admissible, sense)
         terms = noisy_terms(rng, transitions, rewards, admissible, sense=sense)
-        for solution in first(30, terms, jm.Discounted(discount, weights))[5:]:
+        for solution in first(30, terms, jm.Discounted(discount, weights=weights))[5:]:
             exact.check(solution)
         assert np.isfinite(solution.policy_loss)
 

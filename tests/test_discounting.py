@@ -19,7 +19,7 @@ quiet = pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
 def test_transformations_keep_every_policy_value(transform, level):
     for seed in range(6):
         mdp, discount, weights, exact = case(seed, level, np.float64)
-        changed = transform(mdp, jm.Discounted(discount, weights))
+        changed = transform(mdp, jm.Discounted(discount, weights=weights))
         value = (exact.value.astype(float) - changed.offset) / changed.scale
         best = changed.restore(jm.bellman(changed.mdp, changed.criterion, value))
         size = np.abs(exact.value.astype(float)).max() + np.abs(changed.offset).max()
@@ -32,7 +32,7 @@ def test_found_weights_contract():
     mdp, discount, _, _ = case(1, "pair", np.float64)
     assert discounting.contraction_rate(mdp, jm.Discounted(discount)) > 1
     weights = discounting.find_weights(mdp, jm.Discounted(discount))
-    assert discounting.contraction_rate(mdp, jm.Discounted(discount, weights)) < 1
+    assert discounting.contraction_rate(mdp, jm.Discounted(discount, weights=weights)) < 1
     assert (discounting.find_weights(mdp, jm.Discounted(0.9)) == 1).all()
 
 
@@ -40,7 +40,7 @@ def test_lippman_weights_reach_their_rate():
     states = np.arange(50)
     climb = jm.from_dense(np.eye(50)[np.minimum(states + 2, 49), None], states[:, None] ** 3)
     weights = discounting.lippman_weights(states, power=3, drift=2, discount=0.9, rate=0.95)
-    rate = discounting.contraction_rate(climb, jm.Discounted(0.9, weights))
+    rate = discounting.contraction_rate(climb, jm.Discounted(0.9, weights=weights))
     assert rate == pytest.approx(0.95, abs=1e-14)
     with pytest.raises(jm.ModelError, match="discount < rate"):
         discounting.lippman_weights(states, power=3, drift=2, discount=0.9, rate=0.9)
@@ -51,7 +51,7 @@ def test_lippman_weights_reach_their_rate():
 def test_monotone_iteration_rises_and_encloses(dtype):
     for seed in range(3):
         mdp, discount, weights, exact = case(seed, "pair", dtype)
-        criterion, last = jm.Discounted(discount, weights), -np.inf
+        criterion, last = jm.Discounted(discount, weights=weights), -np.inf
         size = float(np.abs(exact.value).max())
         for cap in (0, 1, 2, 3, 10, 10**6):
             tol = size * (1e-7 if dtype == np.float64 else 0.5)
@@ -68,12 +68,12 @@ def test_an_inexact_maximiser_is_used_but_not_trusted():
     mdp = jm.from_dense(np.ones((1, 3, 1)), [[1, 0.5, 0.5001]])
     criterion = jm.Discounted(np.array([[0, 0.9, 0.9]]))
     near = discounting.monotone_iteration(
-        mdp, criterion, tol=0.01, slack=2e-4, maximise=lambda value: jnp.array([1])
+        mdp, criterion, tol=0.01, slack=2e-4, maximize=lambda value: jnp.array([1])
     )
     assert near.converged and near.policy[0] == 1
     assert near.lower[0] <= 5 and near.upper[0] >= 5.001
     with pytest.warns(jm.ConvergenceWarning, match="misses its slack"):
-        lying = discounting.monotone_iteration(mdp, criterion, maximise=lambda v: jnp.array([0]))
+        lying = discounting.monotone_iteration(mdp, criterion, maximize=lambda v: jnp.array([0]))
     assert lying.lower[0] <= 1 and lying.upper[0] >= 5.001
     with pytest.raises(ValueError, match="slack"):
         discounting.monotone_iteration(mdp, criterion, tol=0.01, slack=0.01)

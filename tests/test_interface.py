@@ -12,12 +12,20 @@ import re
 from pathlib import Path
 
 import jaxmdp as jm
+from jaxmdp.criteria.bias import BiasSolution
+from jaxmdp.criteria.soft import SoftSolution
+from jaxmdp.discounting.monotone import MonotoneSolution
+from jaxmdp.discounting.transformations import Transformed
+from jaxmdp.infinite import countable, replacement, result
+from jaxmdp.io.description import FileDescription
 from jaxmdp.models.generated import Generated
 from jaxmdp.models.table import Table
+from jaxmdp.sensitivity import converging, design
+from jaxmdp.simulation import Trajectories
+from jaxmdp.solution import History
 
 PINNED = Path(__file__).with_name("interface.txt")
 PACKAGE = Path(jm.__file__).parent
-MANUAL = "".join(page.read_text() for page in (PINNED.parents[1] / "docs").glob("*.md"))
 LAYERS = [
     {"errors", "arrays", "compiling", "display", "storage", "solution", "tangents"},
     {"models"},
@@ -26,9 +34,66 @@ LAYERS = [
     {"driver", "concrete", "dropping", "progress", "checkpoint", "fingerprint", "derivatives"}
     | {"solve", "operators", "simulation", "chain"},
     {"sensitivity", "infinite", "discounting"},
-    {"io", "problems", "plot"},
+    {"io", "problems", "plot", "extend"},
     {"cli", "__main__", "__init__"},
 ]
+
+MEMBERS = {
+    jm.Criterion: "equation solve",
+    jm.Discounted: "semi_markov",
+    jm.Grid: "coordinates describe index names point reshape shape size",
+    jm.HordijkTijms: "bounds",
+    jm.Model: "accuracy description dtype follow initial_state labels n_states pair_shape pick "
+    "replace sample sense sweep transition_shape",
+    jm.PolicyChain: "classes limiting matrix n_classes periods stationary",
+    jm.Solver: "init step",
+    jm.extend.Block: "best spread total",
+    jm.extend.Equation: "examine follow model",
+    jm.infinite.Approximation: "evaluate fit nodes refined",
+    jm.infinite.ContinuousModel: "scanned",
+    jm.infinite.RenewalModel: "scanned",
+}
+"""What is promised of a public class beside its constructor. Its other members are internal."""
+
+RESULTS = {
+    jm.Solution: "active bias converged history iterations lower policy policy_loss solver status "
+    "upper value",
+    jm.extend.Sweep: "choice iteration shrink updated value",
+    jm.sensitivity.SweepResult: "at axes bias converged errors iterations lower n_states "
+    "parameters policy policy_changes policy_loss policy_regions shape states status to_frame "
+    "upper value",
+}
+"""Public classes that are only read, so that their constructors are not promised."""
+
+RETURNED = {
+    Table: "replace",
+    Generated: "actions footprint replace states tabulated to_table",
+    FileDescription: "name_actions reward rewards state_names",
+    History: "active lower upper width",
+    BiasSolution: "terms",
+    SoftSolution: "log_probabilities probabilities",
+    Trajectories: "actions returns rewards running states",
+    MonotoneSolution: "iterate",
+    Transformed: "criterion mdp offset restore scale",
+    converging.ConvergingSolution: "gaps iterate near_best needed",
+    design.Design: "converged cost design lower solution trials upper",
+    design.Trial: "design lower sweeps upper",
+    countable.CountableSolution: "converged lower policy policy_loss states status truncation "
+    "upper value whole_policy",
+    result.ContinuousSolution: "active converged estimate iterations lower nodes policy "
+    "policy_loss status upper value width",
+    result.Estimate: "active lower met policy_loss upper width",
+    result.Decision: "action intervention",
+    replacement.ControlLimit: "converged iterations limit lower status upper value",
+}
+"""What is promised of the objects that functions return. The classes' own names are not."""
+
+INTERNAL_FIELDS = {
+    jm.extend.Block: {"owners"},
+    jm.extend.Certificate: {"headway"},
+    jm.extend.Chain: {"rough"},
+    jm.extend.PolicyEquation: {"project", "direction", "rough"},
+}
 
 
 def signature(function):
@@ -39,16 +104,16 @@ def signature(function):
         )
         return parameter.replace(annotation=parameter.empty, default=default if simple else ...)
 
+    hidden = INTERNAL_FIELDS.get(function, ())
     parameters = inspect.signature(function).parameters.values()
-    return str(inspect.Signature([plain(p) for p in parameters if not p.name.startswith("_")]))
+    return str(inspect.Signature([plain(p) for p in parameters if p.name not in hidden]))
 
 
-def is_public(owner, member):
-    """Fields show in the signature. Of other members, those count that the manual names."""
-    fields = getattr(owner, "_fields", getattr(owner, "__dataclass_fields__", ()))
-    overrides = any(hasattr(base, member) for base in owner.__bases__)
-    named = re.search(rf"(`|\.|def ){member}\b", MANUAL)
-    return member not in fields and not overrides and bool(named)
+def members(name, kind, listed):
+    fields = {field for base in kind.__mro__ for field in inspect.get_annotations(base)}
+    for member in listed.split():
+        value = None if member in fields else getattr(kind, member)
+        yield f"{name}.{member}" + (signature(value) if callable(value) else "")
 
 
 def describe(name, thing):
@@ -58,23 +123,28 @@ def describe(name, thing):
     elif isinstance(thing, enum.EnumType):
         yield from (f"{name}.{member.name} = {member.value}" for member in thing)
     elif inspect.isclass(thing) and not issubclass(thing, Exception):
-        yield name + signature(thing)
-        for member, value in sorted(vars(thing).items()):
-            if not member.startswith("_") and is_public(thing, member):
-                call = getattr(thing, member) if isinstance(value, classmethod) else value
-                yield f"{name}.{member}" + (signature(call) if callable(call) else "")
+        yield name if thing in RESULTS else name + signature(thing)
+        yield from members(name, thing, (MEMBERS | RESULTS).get(thing, ""))
     else:
         yield name + (signature(thing) if inspect.isroutine(thing) else "")
 
 
 def interface():
-    methods = {"table.replace": Table.replace, "generated.replace": Generated.replace}
-    methods |= {"generated.to_table": Generated.to_table}
-    return [*describe("jm", jm), *(name + signature(method) for name, method in methods.items())]
+    lines = list(describe("jm", jm))
+    for kind, listed in RETURNED.items():
+        lines += members(f"<{kind.__name__}>", kind, listed)
+    return lines
 
 
 def test_the_interface_is_as_pinned():
     assert interface() == PINNED.read_text().splitlines()
+
+
+def test_the_manual_mentions_every_public_name():
+    pages = (PINNED.parents[1] / "docs").glob("*.md")
+    words = set(re.findall(r"\w+", " ".join(page.read_text() for page in pages)))
+    names = {re.split(r"[( ]", line)[0].rpartition(".")[2] for line in interface()}
+    assert names - words == set()
 
 
 def imports():

@@ -31,11 +31,11 @@ def named():
 
 def test_convergence_shows_the_history(named, ax):
     solution = jm.solve(named, jm.Discounted(0.9), jm.ValueIteration(), history=True)
-    assert jm.plot.convergence(solution, ax) is ax
+    assert jm.plot.convergence(solution, ax=ax) is ax
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), solution.history.width)
     assert ax.figure.axes[1].lines[0].get_ydata()[-1] == 2
     with pytest.raises(ValueError, match="history=True"):
-        jm.plot.convergence(jm.solve(named, jm.Discounted(0.9), jm.ValueIteration()), ax)
+        jm.plot.convergence(jm.solve(named, jm.Discounted(0.9), jm.ValueIteration()), ax=ax)
 
 
 @pytest.mark.parametrize("draw", [jm.plot.value, jm.plot.policy])
@@ -50,17 +50,17 @@ def test_names_stay_text(named, ax, draw):
 def test_a_policy_map_follows_the_grid(ax):
     mdp = jm.problems.perishable(life=3, lead_time=1)
     solution = jm.solve(mdp, jm.Discounted(0.5))
-    jm.plot.policy(solution, mdp, ax, at={"stock[1]": 2})
+    jm.plot.policy(solution, mdp, ax=ax, at={"stock[1]": 2})
     plane = mdp.states.reshape(solution.policy)[:, 2]
     np.testing.assert_array_equal(np.unique(plane)[ax.collections[0].get_array()], plane.T)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("stock[0]", "stock[2]")
-    assert len(jm.plot.value(solution, mdp, Figure().subplots()).lines) == 5
+    assert len(jm.plot.value(solution, mdp, ax=Figure().subplots()).lines) == 5
 
 
 def test_a_sweep_marks_where_the_policy_changes(named, ax):
     """Moving on beats staying from a discount of one half."""
     result = jm.sweep(lambda d: (named, jm.Discounted(d)), {"d": [0.8, 0.2, 0.4, 0.6]})
-    jm.plot.sweep(result, ax)
+    jm.plot.sweep(result, ax=ax)
     np.testing.assert_allclose(ax.lines[0].get_ydata(), [1.25, 1 / 0.6, 3, 8], atol=1e-6)
     assert [line[0, 0] for line in ax.collections[-1].get_segments()] == [0.5]
 

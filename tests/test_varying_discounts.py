@@ -54,7 +54,7 @@ def test_promises_hold_under_given_and_found_weights(level, name, dtype):
         found = [None] if discount.max() > 1 else []
         for given in (weights, *found):
             for cap in (1, 2, 5, None if name != "value" else 300):
-                criterion = jm.Discounted(discount, given)
+                criterion = jm.Discounted(discount, weights=given)
                 solution = jm.solve(mdp, criterion, SOLVERS[name], max_iterations=cap)
                 assert solution.value.dtype == dtype
                 exact.check(solution)

@@ -122,9 +122,9 @@ def _plot(options: argparse.Namespace, posed: Posed, solution: jm.Solution) -> N
     has_history = solution.history is not None and len(solution.history.width) > 0
     has_policy = solution.policy.size > 0
     figure, axes = report.new_figure(1 + has_policy + has_history)
-    jm.plot.value(solution, posed.model, axes[0])
+    jm.plot.value(solution, posed.model, ax=axes[0])
     if has_policy:
-        jm.plot.policy(solution, posed.model, axes[1])
+        jm.plot.policy(solution, posed.model, ax=axes[1])
     if has_history:
-        jm.plot.convergence(solution, axes[-1])
+        jm.plot.convergence(solution, ax=axes[-1])
     report.save_figure(figure, options.plot, f"{Path(options.model).name}: {posed.words}")

@@ -46,7 +46,7 @@ def run(options: argparse.Namespace) -> bool:
             _write_csv(options.out, result, named)
         if options.plot is not None:
             figure, axes = report.new_figure(1)
-            jm.plot.sweep(result, axes[0], state=state)
+            jm.plot.sweep(result, ax=axes[0], state=state)
             report.save_figure(figure, options.plot, f"{Path(options.model).name}: {posed.words}")
     finally:
         if options.json:

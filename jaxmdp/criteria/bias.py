@@ -43,6 +43,7 @@ class BiasOptimal(Criterion):
     """
 
     order: int = static(0)
+    _: dataclasses.KW_ONLY
     tie: Any = None
 
     def __post_init__(self) -> None:

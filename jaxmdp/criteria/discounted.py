@@ -31,6 +31,7 @@ class Discounted(Criterion):
     """
 
     discount: Any
+    _: dataclasses.KW_ONLY
     weights: Any = None
     temperature: Any = None
     per: str | None = static(None)

@@ -1,17 +1,11 @@
 """Tools around `Discounted`: weights, equivalent problems and a monotone iteration."""
 
 from jaxmdp.criteria.sojourn import annuity
-from jaxmdp.discounting.monotone import MonotoneSolution, monotone_iteration
-from jaxmdp.discounting.transformations import (
-    Transformed,
-    return_transformation,
-    similarity_transformation,
-)
+from jaxmdp.discounting.monotone import monotone_iteration
+from jaxmdp.discounting.transformations import return_transformation, similarity_transformation
 from jaxmdp.discounting.weights import contraction_rate, find_weights, lippman_weights
 
 __all__ = [
-    "MonotoneSolution",
-    "Transformed",
     "annuity",
     "contraction_rate",
     "find_weights",

@@ -86,10 +86,10 @@ def _start(equation: Contraction, initial: Array) -> _Loop:
     return _Loop(vector, vector, choice, jnp.int32(0), status)
 
 
-@jax.jit(static_argnames="maximise")
+@jax.jit(static_argnames="maximize")
 def _advance(
     equation: Contraction,
-    maximise: Maximiser | None,
+    maximize: Maximiser | None,
     tol: Array,
     slack: Array,
     loop: _Loop,
@@ -99,13 +99,13 @@ def _advance(
 
     def iterate(loop: _Loop) -> _Loop:
         kept, _ = _step(equation, loop.choice, loop.value)
-        if maximise is None:
+        if maximize is None:
             (offered, offer), _ = equation.backup(loop.value, None, False)
             better = offered > kept + slack * weights
         else:
-            policy = validation.integers(maximise(model.sign * loop.value), "the policy")
+            policy = validation.integers(maximize(model.sign * loop.value), "the policy")
             if policy.shape != weights.shape:
-                raise ModelError(f"maximise gave shape {policy.shape}; expected {weights.shape}")
+                raise ModelError(f"maximize gave shape {policy.shape}; expected {weights.shape}")
             offer = model.to_choice(policy.astype(np.int32))
             offer = jnp.where(offer >= 0, offer, loop.choice)
             better = _step(equation, offer, loop.value)[0] > kept
@@ -160,7 +160,7 @@ def monotone_iteration(
     *,
     tol: Array = DEFAULT_TOLERANCE,
     slack: Array | None = None,
-    maximise: Maximiser | None = None,
+    maximize: Maximiser | None = None,
     initial: Array | None = None,
     max_iterations: Array = DEFAULT_MAX_ITERATIONS,
 ) -> MonotoneSolution:
@@ -170,7 +170,7 @@ def monotone_iteration(
         tol: the width of the bounds, and the policy's loss, at which to stop.
         slack: how far, in units of the weights, a chosen action may fall short of the best. It
             must be below `tol * (1 - rate) / max(weights)`, and is half of that by default.
-        maximise: a JAX function from values `[S]` to a policy `[S]` within `slack` of the best.
+        maximize: a JAX function from values `[S]` to a policy `[S]` within `slack` of the best.
             Steps then read only that policy's transitions and the last one's. By default a state
             keeps its action until another is better by more than `slack`.
         initial: a guess `[S]`. It is worsened as far as is needed for the iterates to be monotone.
@@ -193,10 +193,10 @@ def monotone_iteration(
         first = np.zeros(model.n_states) if initial is None else checked_initial(model, initial)
         loop = _start(equation, model.sign * as_array(first, model.dtype))
         if traced:
-            loop = _advance(equation, maximise, tol, slack, loop, max_iterations)
+            loop = _advance(equation, maximize, tol, slack, loop, max_iterations)
         while not traced and loop.status == _RUNNING and int(loop.iteration) < max_iterations:
             until = int(loop.iteration) + 1 + int(_CHUNK_WORK / (model.work.sweep + 2000))
-            loop = _advance(equation, maximise, tol, slack, loop, int(min(until, max_iterations)))
+            loop = _advance(equation, maximize, tol, slack, loop, int(min(until, max_iterations)))
         solution = _conclude(equation, tol, loop)
         active = None if solution._active is None else model.from_pairs(solution._active, False)
         policy = model.to_policy(solution.policy)
@@ -206,4 +206,4 @@ def monotone_iteration(
         return solution
     solution = in_plain_types(solution)
     stalled = solution.status == Status.STALLED
-    return warn_unless_converged(solution, "maximise misses its slack" if stalled else None)
+    return warn_unless_converged(solution, "maximize misses its slack" if stalled else None)

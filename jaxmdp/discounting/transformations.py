@@ -12,6 +12,7 @@ from jaxmdp.discounting.weights import check_arguments, contracting, find_weight
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
 from jaxmdp.models.build import from_pairs
+from jaxmdp.models.table import Table
 from jaxmdp.operators import q_values
 
 
@@ -42,7 +43,7 @@ def return_transformation(mdp: Model, criterion: Discounted, potential: Any = No
             minus the contraction rate, which removes the part of the values that grows with it.
     """
     check_arguments(mdp, criterion)
-    if mdp.transition_shape is None or not hasattr(mdp, "layout"):
+    if not isinstance(mdp, Table):
         raise ModelError(
             f"a {type(mdp).__name__} stores no rewards to transform; tabulate it, or pass the "
             "potential to solve as initial=, which gives the same iterates"
@@ -56,7 +57,7 @@ def return_transformation(mdp: Model, criterion: Discounted, potential: Any = No
             potential = model.sign * as_array(best) / (1 - equation.rates.high)
         future = q_values(mdp, dataclasses.replace(criterion, temperature=None), potential)
         potential = as_array(potential, model.dtype)
-        pattern = model.layout.pattern  # type: ignore[attr-defined]
+        pattern = model.layout.pattern
         states = np.zeros(pattern.pair_shape, np.int32)
         states.flat[pattern.sources] = pattern.states
         rewards = future - namespace(potential).take(potential, states)

@@ -104,6 +104,7 @@ class Monotone:
     """
 
     increasing: Any = True
+    _: dataclasses.KW_ONLY
     operator_error: float | None = None
     proven: ClassVar[bool] = True
 

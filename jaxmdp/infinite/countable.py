@@ -217,7 +217,7 @@ def _solve_sides(model: CountableModel, part: _Truncation, tol: float) -> list[S
     probabilities = np.pad(part.probabilities, (*rows, (0, 0)))
     probabilities[count:, :, 0] = 1
     successors = np.pad(part.successors, (*rows, (0, 0)))
-    criterion = Discounted(np.pad(part.discount, rows), part.weights, per="pair")
+    criterion = Discounted(np.pad(part.discount, rows), weights=part.weights, per="pair")
     low, high = model.reward_bounds
     room, solutions = _ROOM * max(-low, high), []
     for side, bound in ((-1, min(low - room, 0)), (1, max(high + room, 0))):

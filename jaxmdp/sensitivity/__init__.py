@@ -1,15 +1,13 @@
 """How the optimum responds to parameters: sweeps, design search and converging parameters."""
 
-from jaxmdp.sensitivity.converging import ConvergingSolution, converging_iterates, solve_converging
+from jaxmdp.sensitivity.converging import converging_iterates, solve_converging
 from jaxmdp.sensitivity.descent import descend_design
-from jaxmdp.sensitivity.design import Design, search_design
+from jaxmdp.sensitivity.design import search_design
 from jaxmdp.sensitivity.products import backward_products
 from jaxmdp.sensitivity.results import SweepResult
 from jaxmdp.sensitivity.terms import Term
 
 __all__ = [
-    "ConvergingSolution",
-    "Design",
     "SweepResult",
     "Term",
     "backward_products",
