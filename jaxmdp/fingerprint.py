@@ -17,9 +17,12 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.arrays import Array, as_array, has_tracer, namespace
+from jaxmdp.criteria.ending import Ending, state_set
 from jaxmdp.models.base import Block, Model
+from jaxmdp.models.table import Table
 
 _BUCKETS = 4096
+_SCRAMBLE = np.uint32(0x9E3779B1)
 _MODEL_TOLERANCE = {"float64": 1e-11, "float32": 1e-5}
 _GIVEN_TOLERANCE = {"float64": 1e-14, "float32": 3e-7}
 
@@ -100,10 +103,14 @@ class Fingerprint(NamedTuple):
 
 
 def signature(model: Model, criterion: Any) -> Array:
-    """A fingerprint in few numbers, which works under a transformation: `[2, 6]`, as in `sums`."""
+    """A fingerprint in few numbers, which works under a transformation: `[2, 6]`, as in `sums`.
+
+    It vouches for a saved answer, so it also depends on how the actions are numbered.
+    """
     weights, tolerance = probe(model.n_states), _MODEL_TOLERANCE[np.dtype(model.dtype).name]
-    found = _statistics(model.bare(), weights.astype(model.dtype))
-    leaves = [x for x in jax.tree.leaves(criterion) if has_tracer(x) or as_numbers(x) is not None]
+    actions = model.layout.slot_actions if isinstance(model, Table) else None
+    found = _statistics(model.bare(), weights.astype(model.dtype), actions, numbered=True)
+    leaves = [x for x in _settings(model, criterion) if has_tracer(x) or as_numbers(x) is not None]
     xp = namespace(found, leaves)
     given = [as_array(leaf, np.float64).reshape(-1) for leaf in (0.0, *leaves)]
     numbers = xp.concatenate([xp.where(xp.isfinite(x), x, 0) * probe(len(x)) for x in given])
@@ -111,6 +118,16 @@ def signature(model: Model, criterion: Any) -> Array:
     sums = xp.array([count, model.sign * size, rewards, expected, mixed, numbers.sum()])
     sizes = xp.array([1e-9 * count, size, size, count, size, xp.abs(numbers).sum()])
     return xp.stack([sums, tolerance * sizes])
+
+
+def _settings(model: Model, criterion: Any) -> list[Any]:
+    """The criterion's fields, static ones included, with labels and matrices as numbers."""
+    if isinstance(criterion, Ending):
+        fields = dict(vars(criterion))
+        missed = np.sign(fields.pop("missed", None) or 0)
+        return [*(state_set(model, states, name) for name, states in fields.items()), missed]
+    leaves = jax.tree.leaves(list(vars(criterion).values()))
+    return [leaf @ probe(leaf.shape[1]) if sparse.issparse(leaf) else leaf for leaf in leaves]
 
 
 def as_numbers(value: Any) -> np.ndarray | None:
@@ -124,7 +141,7 @@ def as_numbers(value: Any) -> np.ndarray | None:
 
 def probe(length: int) -> np.ndarray:
     """Scrambled numbers in [1, 2), from integer arithmetic, that float32 holds exactly."""
-    bits = np.arange(1, length + 1, dtype=np.uint32) * np.uint32(0x9E3779B1)
+    bits = np.arange(1, length + 1, dtype=np.uint32) * _SCRAMBLE
     bits = (bits ^ (bits >> 15)) * np.uint32(0x85EBCA6B)
     return 1 + ((bits ^ (bits >> 13)) >> 12) / 2.0**20
 
@@ -138,13 +155,25 @@ def _fold(values: np.ndarray, sizes: np.ndarray, tolerance: float) -> np.ndarray
     return np.stack([sums, slack + (np.median(slack) if len(slack) else 0)])
 
 
-@jax.jit
-def _statistics(model: Model, vector: Array) -> tuple[Array, ...]:
-    """Sums over each state's admissible pairs, which do not depend on the pairs' order."""
+@jax.jit(static_argnames="numbered")
+def _statistics(
+    model: Model, vector: Array, actions: Array | None = None, numbered: bool = False
+) -> tuple[Array, ...]:
+    """Sums over each state's admissible pairs, which do not depend on the pairs' order.
+
+    If `numbered`, each pair is weighed by its number in the pair data `actions`, or by its column.
+    """
 
     def visit(block: Block) -> tuple[Any, None]:
         rewards, expected = block.rewards, block.expected[0]
-        terms = (jnp.ones_like(rewards), rewards, jnp.abs(rewards), expected, rewards * expected)
+        terms = [rewards, jnp.abs(rewards), expected, rewards * expected]
+        if numbered:
+            columns = jax.lax.broadcasted_iota(jnp.int32, rewards.shape, 1)
+            numbers = columns if actions is None else block.pairs
+            bits = (numbers.astype(jnp.uint32) * _SCRAMBLE) >> 12
+            factors = 1 - bits.astype(rewards.dtype) / 2**21
+            terms = [factors * term for term in terms]
+        terms = [jnp.ones_like(rewards), *terms]
         return tuple(block.total(jnp.where(rewards > -jnp.inf, term, 0)) for term in terms), None
 
-    return model.sweep(visit, (vector,))[0]
+    return model.sweep(visit, (vector,), pairs=actions)[0]

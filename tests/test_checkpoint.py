@@ -1,5 +1,6 @@
 """Saving a solve, killing it, and resuming it."""
 
+import dataclasses
 import errno
 import shutil
 import signal
@@ -14,6 +15,7 @@ from workers.interrupted import N_STATES, saved_iterations, solve
 
 import jaxmdp as jm
 from jaxmdp import storage
+from jaxmdp.models.base import Description
 from jaxmdp.progress import Progress
 
 SAMPLE = Path(__file__).parent / "data" / "checkpoint-v1.npz"
@@ -245,3 +247,34 @@ def test_stages_and_generated_models_resume(name, path, monkeypatch):
     found = jm.solve(*problem, checkpoint=path, history=True)
     assert found.converged and len(sweeps) <= total + total // 8
     assert (found.lower <= expected.upper).all() and (expected.lower <= found.upper).all()
+
+
+def one_state(rewards):
+    return jm.from_dense(np.ones((1, 2, 1)), [rewards]), jm.Discounted(0.5)
+
+
+def listed_actions(actions):
+    return jm.from_pairs([0, 0], actions, np.ones((2, 1)), [1.0, 2.0]), jm.Discounted(0.5)
+
+
+def labelled(goal):
+    mdp = jm.from_dense(np.eye(2)[:, None], np.zeros((2, 1)))
+    return dataclasses.replace(mdp, description=Description({"goal": goal})), jm.Reach("goal")
+
+
+@pytest.mark.parametrize(
+    ("pose", "old", "new", "field", "answer"),
+    [
+        (one_state, [1.0, 2.0], [2.0, 1.0], "policy", [1]),
+        (listed_actions, [0, 5], [0, 7], "policy", [5]),
+        (labelled, np.array([True, False]), np.array([False, True]), "lower", [1, 0]),
+    ],
+)
+def test_a_sweep_refuses_answers_for_other_action_numbers_or_targets(
+    path, pose, old, new, field, answer
+):
+    for _ in range(2):
+        found = jm.sweep(lambda unused: pose(old), {"unused": [0]}, checkpoint=path)
+        assert getattr(found, field)[0].tolist() == answer
+    with pytest.raises(jm.ModelError, match="another problem"):
+        jm.sweep(lambda unused: pose(new), {"unused": [0]}, checkpoint=path)
