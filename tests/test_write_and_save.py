@@ -205,3 +205,11 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch, name, call):
     with pytest.raises(OSError):
         call(jm.read(SAMPLES / "machine.csv"), path)
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
+
+
+def test_a_probability_that_underflows_float32_does_not_shift_the_rewards_written(tmp_path):
+    successors, probabilities = [[[0, 1]], [[0, 1]]], [[[1e-60, 1.0]], [[0.5, 0.5]]]
+    mdp = jm.from_successors(successors, probabilities, [[[1, 2]], [[3, 4]]], dtype=np.float32)
+    jm.write(mdp, tmp_path / "model.csv")
+    rows = np.loadtxt(tmp_path / "model.csv", delimiter=",", skiprows=1)
+    assert rows[rows[:, 3] > 0].tolist() == [[0, 0, 1, 1, 2], [1, 0, 0, 0.5, 3], [1, 0, 1, 0.5, 4]]

@@ -60,7 +60,10 @@ def to_csv(mdp: Model, pairs: Pairs, path: PathLike) -> None:
     if isinstance(mdp, Table) and mdp.entry_rewards is not None and not pairs.stops.any():
         listed = mdp.listed()
         admissible = np.repeat(listed.rewards > -np.inf, listed.pattern.widths)
-        rewards = np.asarray(mdp.entry_rewards)[admissible & (listed.probabilities > 0)]
+        own = np.asarray(mdp.entry_rewards)[admissible & (listed.probabilities > 0)]
+        # A probability that underflows float32 is still listed, and keeps its pair's mean.
+        rewards = rewards.astype(np.float64)
+        rewards[np.asarray(pairs.probabilities) > 0] = own
 
     def named(numbers: np.ndarray, names: Any) -> Any:
         return numbers if names is None else csv_names(_unique(map(str, names))).take(numbers)
