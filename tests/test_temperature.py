@@ -3,6 +3,7 @@
 from decimal import Decimal, localcontext
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from exact import normalised, random_model, rational, solve_linear
@@ -104,3 +105,25 @@ def test_a_deterministic_policy_earns_no_entropy():
 def test_bad_temperatures_are_refused(temperature):
     with pytest.raises(jm.ModelError, match="temperature"):
         jm.solve(jm.problems.bus_engine(), jm.Discounted(0.9, temperature=temperature))
+
+
+@pytest.mark.parametrize("options", [{}, {"tabulate": False, "memory": 3000}])
+def test_a_generated_model_agrees_with_its_table(options):
+    """The second is swept in blocks, and is too large for its budget to hold its pairs."""
+
+    def step(stock, order, demand, params):
+        shelf = stock + order
+        return jnp.maximum(shelf - demand, 0), 0.25 + demand / 2, order + 0.1 * (shelf - 9) ** 2
+
+    def fits(stock, order, params):
+        return stock + order < 32
+
+    mdp = jm.from_function(32, 3, 2, step, admissible=fits, sense="min", **options)
+    criterion = jm.Discounted(np.linspace(0.7, 0.95, 96).reshape(32, 3), temperature=0.7)
+    found, table = (jm.solve(model, criterion, tol=1e-9) for model in (mdp, mdp.to_table()))
+    assert (found.lower <= table.upper).all() and (table.lower <= found.upper).all()
+    assert (found.policy == table.policy).all() and (found.active == table.active).all()
+    if options:
+        assert found.probabilities is None
+    else:
+        np.testing.assert_allclose(found.probabilities, table.probabilities, atol=1e-8)

@@ -29,5 +29,7 @@ def write(mdp: Model, path: PathLike) -> None:
     if pairs is None and hasattr(mdp, "to_table"):
         pairs = mdp.to_table().pairs()
     if pairs is None or not pairs.valid:
-        raise ModelError("the model's transitions cannot be listed; build it from concrete arrays")
+        raise ModelError(
+            "the model's transitions cannot be listed; build it from concrete arrays, unsharded"
+        )
     formats[suffix](mdp, pairs, path)

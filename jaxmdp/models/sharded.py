@@ -284,6 +284,9 @@ class Sharded(Model):
     def bare(self) -> Self:
         return dataclasses.replace(self, origin=None)  # type: ignore[type-var]
 
+    def sample(self, key: Array, states: Array, choice: Array) -> tuple[Array, Array, Array]:
+        raise ModelError("a sharded model cannot be simulated; simulate it before calling shard")
+
     def scale_transitions(self, factors: Any) -> Self:
         return self._again(self._whole("take a discount per transition").scale_transitions(factors))
 

@@ -130,6 +130,23 @@ def test_generated_models(name):
     assert split.states.shape == whole.states.shape
 
 
+@pytest.mark.parametrize(
+    ("form", "per"),
+    [("table", "state"), ("shards", "state"), ("shards", "pair"), ("generated", "pair")],
+)
+def test_discounts_per_state_and_per_pair(form, per):
+    whole = GENERATED["stored"]() if form == "generated" else jm.from_successors(*RING)
+    split = jm.from_shards(lambda s: ring_rows(s, 41), 41) if form == "shards" else jm.shard(whole)
+    shape = whole.pair_shape if per == "pair" else whole.n_states
+    discount = np.random.default_rng(3).uniform(0.2, 0.8, shape)
+    # One discount above 1 makes the solve look for weights.
+    discount.flat[-1] = 1.1
+    criterion = jm.Discounted(discount)
+    found, expected = (jm.solve(mdp, criterion, tol=1e-9) for mdp in (split, whole))
+    agree(found, expected)
+    assert found.active[np.arange(whole.n_states), expected.policy].all()
+
+
 def test_jit_vmap_and_derivatives(x64):
     whole, scales = jm.from_successors(*RING), np.array([1.0, 3.0])
     split = jm.shard(whole)
@@ -192,6 +209,8 @@ def test_other_refusals():
         jm.from_shards(lambda states: RING, 41)
     with pytest.raises(jm.ModelError, match="cannot replace rewards"):
         jm.from_shards(lambda states: ring_rows(states, 41), 41).replace(rewards=RING[2])
+    with pytest.raises(jm.ModelError, match="before calling shard"):
+        jm.simulate(jm.shard(jm.from_successors(*RING)), np.zeros(41, int), jax.random.key(0), 1)
     with pytest.raises(TypeError, match="Mesh"):
         jm.shard(jm.from_successors(*RING), 3)
 
