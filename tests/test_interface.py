@@ -20,7 +20,7 @@ from jaxmdp.infinite import countable, replacement, result
 from jaxmdp.io.description import FileDescription
 from jaxmdp.models.generated import Generated
 from jaxmdp.models.table import Table
-from jaxmdp.sensitivity import converging, design
+from jaxmdp.sensitivity import converging, design, results
 from jaxmdp.simulation import Trajectories
 from jaxmdp.solution import History
 
@@ -59,9 +59,6 @@ RESULTS = {
     jm.Solution: "active bias converged history iterations lower policy policy_loss solver status "
     "upper value",
     jm.extend.Sweep: "choice iteration shrink updated value",
-    jm.sensitivity.SweepResult: "at axes bias converged errors iterations lower n_states "
-    "parameters policy policy_changes policy_loss policy_regions shape states status to_frame "
-    "upper value",
 }
 """Public classes that are only read, so that their constructors are not promised."""
 
@@ -75,6 +72,9 @@ RETURNED = {
     Trajectories: "actions returns rewards running states",
     MonotoneSolution: "iterate",
     Transformed: "criterion mdp offset restore scale",
+    results.SweepResult: "at axes bias converged errors iterations lower n_states "
+    "parameters policy policy_changes policy_loss policy_regions shape states status to_frame "
+    "upper value",
     converging.ConvergingSolution: "gaps iterate near_best needed",
     design.Design: "converged cost design lower solution trials upper",
     design.Trial: "design lower sweeps upper",

@@ -41,7 +41,7 @@ def test_convergence_shows_the_history(named, ax):
 @pytest.mark.parametrize("draw", [jm.plot.value, jm.plot.policy])
 def test_names_stay_text(named, ax, draw):
     solution = jm.solve(named, jm.Discounted(0.9), jm.ValueIteration())
-    assert draw(solution, named, ax) is ax
+    assert draw(solution, named, ax=ax) is ax
     expected = [18, 20] if draw is jm.plot.value else [1, 1]
     np.testing.assert_allclose(ax.lines[0].get_ydata(), expected, atol=1e-6)
     assert ax.get_xticklabels()[0].get_text() == HOSTILE.replace("$", r"\$")

@@ -4,11 +4,9 @@ from jaxmdp.sensitivity.converging import converging_iterates, solve_converging
 from jaxmdp.sensitivity.descent import descend_design
 from jaxmdp.sensitivity.design import search_design
 from jaxmdp.sensitivity.products import backward_products
-from jaxmdp.sensitivity.results import SweepResult
 from jaxmdp.sensitivity.terms import Term
 
 __all__ = [
-    "SweepResult",
     "Term",
     "backward_products",
     "converging_iterates",
