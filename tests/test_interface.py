@@ -155,7 +155,11 @@ def imports():
     for module, path in paths.items():
         found = set()
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jaxmdp":
+            if isinstance(node, ast.Import):
+                names = {alias.name for alias in node.names if alias.name.startswith("jaxmdp")}
+                assert names <= {"jaxmdp"}, f"{module}: import with `from jaxmdp... import`"
+                found |= {"__init__"} if names else set()
+            elif isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jaxmdp":
                 base = node.module.split(".")[1:]
                 for alias in node.names:
                     options = (
@@ -179,6 +183,18 @@ def test_imports_point_down_and_form_no_cycle():
     ]
     assert upwards == []
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_no_module_imports_a_private_name():
+    private = {
+        f"{path.stem}: {alias.name}"
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+        if alias.name.startswith("_")
+    }
+    assert private <= {"sweeping: _options"}
 
 
 if __name__ == "__main__":
