@@ -22,29 +22,37 @@ import jaxmdp as jm
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from exact_average import check_average_seed, check_horizon_seed
-from exact_discounted import FORMS, check_discounted_seed
+from exact_discounted import FORMS, check_copied_seed, check_discounted_seed, check_traced_seed
 from exact_total import check_seed as check_total_seed
 
 SOLVERS = (None, jm.ValueIteration(), jm.ModifiedPolicyIteration(), jm.PolicyIteration())
+SHORT = (0, 1, 2, 3, 5, 8, 13, 30, 300)
 
 
-def kinds() -> list[tuple[str, int, partial]]:
+def kinds() -> list[tuple[str, float, partial]]:
     """A name, a relative number of checks, and a function of the seed."""
     found = []
-    for dtype in (np.float32, np.float64):
-        for form, solver in zip(FORMS, SOLVERS, strict=True):
-            check = partial(check_discounted_seed, dtype=dtype, form=form)
-            found.append(("Discounted", 12, partial(check, solver=solver)))
-            found.append(("Discounted per pair", 10, partial(check, per_pair=True)))
-        for solver in (None, jm.ValueIteration()):
-            found.append(
-                ("Total and Reach", 3, partial(check_total_seed, dtype=dtype, solver=solver))
-            )
-            found.append(("Average", 3, partial(check_average_seed, dtype=dtype, solver=solver)))
-        found.append(
-            ("Average with durations", 2, partial(check_average_seed, dtype=dtype, timed=True))
-        )
-        found.append(("FiniteHorizon", 1, partial(check_horizon_seed, dtype=dtype)))
+
+    def add(name, share, check, **options):
+        for dtype in (np.float32, np.float64):
+            found.append((name, share, partial(check, dtype=dtype, **options)))
+
+    for form, solver in itertools.product(FORMS, SOLVERS):
+        add("Discounted", 2, check_discounted_seed, form=form, solver=solver)
+    for form in FORMS:
+        add("Discounted, varying", 4, check_discounted_seed, form=form, per="pair")
+    for per in ("state", "transition"):
+        add("Discounted, varying", 6, check_discounted_seed, per=per)
+    add("Discounted, under jit and vmap", 12, check_traced_seed)
+    for reach in (None, 1):
+        add("Discounted, 40,000 states", 0.25, check_copied_seed, reach=reach)
+    for solver in SOLVERS:
+        add("Total and Reach", 3, check_total_seed, solver=solver)
+    for solver in (None, jm.ValueIteration(), jm.PolicyIteration(), jm.HordijkTijms()):
+        add("Average", 2, check_average_seed, solver=solver, caps=SHORT)
+    add("Average with durations", 3, check_average_seed, timed=True)
+    add("BiasOptimal", 1, check_average_seed, criterion=jm.BiasOptimal(1))
+    add("FiniteHorizon", 2, check_horizon_seed)
     return found
 
 

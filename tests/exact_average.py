@@ -122,9 +122,10 @@ def average_case(seed, dtype=np.float64, pattern=None, timed=False):
     return jm.from_dense(*arrays, sense=sense), jm.Average(durations), exact
 
 
-def check_average_seed(seed, dtype=np.float64, solver=None, caps=CAPS, **kind):
+def check_average_seed(seed, dtype=np.float64, solver=None, caps=CAPS, criterion=None, **kind):
     """Check one random model at each iteration cap. Returns the solutions, one for each check."""
-    mdp, criterion, exact = average_case(seed, dtype, **kind)
+    mdp, average, exact = average_case(seed, dtype, **kind)
+    criterion = criterion or average
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jm.ConvergenceWarning)
         solutions = [jm.solve(mdp, criterion, solver, max_iterations=cap) for cap in caps]
