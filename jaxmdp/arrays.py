@@ -88,8 +88,8 @@ def stored(compute: Callable[[], _T]) -> _T:
     XLA fuses a producer into a gather and then repeats it for every index. It fuses across an
     optimisation barrier too, but not across a branch that it cannot decide.
     """
-    opaque = jax.lax.optimization_barrier(jnp.array(True))
-    return jax.lax.cond(opaque, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), compute())
+    opaque, shapes = jax.lax.optimization_barrier(jnp.array(True)), jax.eval_shape(compute)
+    return jax.lax.cond(opaque, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
 def maxima(*arrays: Array) -> tuple[Array, ...]:

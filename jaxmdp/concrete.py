@@ -25,6 +25,11 @@ from jaxmdp.solution import Solution, Status
 from jaxmdp.solvers.base import Solver
 
 _CHUNK_SECONDS = 0.25
+_FIRST_CHUNK = 1e8
+"""Before any time has been measured, a chunk's full sweeps may read this many transitions."""
+_FIRST_REVIEW = 12
+"""Runs that end sooner have nothing to gain from dropping pairs."""
+_NEVER = np.iinfo(np.int32).max
 _SMALL_SWEEP = 20_000
 """Below this many transitions, optimising the machine code takes longer than it saves."""
 _LONG_RUN = 2e7
@@ -59,9 +64,11 @@ class _Session:
             options = dataclasses.replace(options, initial=saved.vector)
         initial = driver.initial_vector(equation, options)
         self.run: Run = start(self.equation, solver, initial, options.eliminate)
-        self.iteration, self.next_review, self.swept = 0, 1, False
+        self.iteration, self.swept = 0, False
         if saved is not None:
             self._resume(saved)
+        self.next_review = max(self.iteration + 1, _FIRST_REVIEW)
+        self.next_advice = _NEVER if self.adviser is None else self.iteration + 1
 
     def _resume(self, saved: Stage) -> None:
         """Go back to just before the saved sweep, which is made again to renew the bounds."""
@@ -71,7 +78,6 @@ class _Session:
         if saved.solver == self.first_method and forms[0] == forms[1]:
             state = jax.tree.unflatten(structure, saved.hints)
         self.iteration = max(min(saved.iterations, int(self.goal.max_iterations)) - 1, 0)
-        self.next_review = self.iteration + 1
         sweep = self.run.sweep._replace(iteration=np.int32(self.iteration))
         self.run = self.run._replace(sweep=sweep, solver_state=state[0], memory=state[1])
 
@@ -87,22 +93,22 @@ class _Session:
 
     def advance(self, chunk: int) -> tuple[int, float]:
         """Run one chunk, up to the next review at most. Returns its sweeps and their seconds."""
-        until = min(self.iteration + chunk, self.next_review)
+        stops = np.int32(min(self.iteration + chunk, self.next_review)), np.int32(self.next_advice)
         began = time.monotonic()
-        run = self._advance(self.equation, self.solver, self.goal, self.run, np.int32(until))
+        run = self._advance(self.equation, self.solver, self.goal, self.run, *stops)
         done = int(run.sweep.iteration) - self.iteration
         self.run, self.iteration, self.swept = run, self.iteration + done, self.swept or done > 0
         return done, time.monotonic() - began
 
     def review(self) -> None:
         """Let the host act. The run must then make at least one more sweep."""
+        if self.iteration >= self.next_advice:
+            self._consult()
         if self.iteration < self.next_review:
             return
-        self.next_review = self.iteration + max(1, self.iteration // 8)
+        self.next_review = self.iteration + max(2, self.iteration // 8)
         if self.iteration * (self.equation.model.work.sweep + 200) > _LONG_RUN:
             self._advance = compiled(driver.advance, True)
-        if self.adviser is not None:
-            self._consult()
         limit = int(self.goal.max_iterations)
         if smaller := self.dropper.review(self.equation, self.run, limit):
             self.equation, self.run = smaller
@@ -110,6 +116,9 @@ class _Session:
     def _consult(self) -> None:
         assert self.adviser is not None
         sweep, state = jax.tree.map(np.asarray, (self.run.sweep, self.run.solver_state))
+        if not self.solver.wants_advice(self.equation, state):
+            return
+        self.next_advice = self.iteration + max(1, self.iteration // 8)
         advice = self.adviser(self.equation, sweep, state)
         self.solver = advice.solver or self.solver
         self.method = self.solver.name
@@ -118,18 +127,20 @@ class _Session:
             proposal = np.asarray(advice.proposal, sweep.value.dtype)
             supplied = self.run.sweep._replace(updated=proposal)
             self.run = self.run._replace(sweep=supplied, supplied=np.True_)
-            self.method, self.next_review = advice.method or self.method, self.iteration + 1
+            self.method, self.next_advice = advice.method or self.method, self.iteration + 1
 
 
 def _iterate(
     session: _Session, team: Team, recorder: Recorder | None, saved: Stage | None
 ) -> Status:
     """Run chunks until the run ends. One that stalled before it was saved needs just one."""
-    options, chunk, began = session.options, 1, time.monotonic()
+    options, began = session.options, time.monotonic()
     journal: Journal | None = options.checkpoint
     resumed, stalled = (0, False) if saved is None else (session.iteration + 1, saved.stalled)
     longest = 0 if options.history else _CHUNK_SECONDS
     longest = longest if journal is None else min(longest, journal.file.every)
+    watched = options.history or options.deadline or options.progress or journal is not None
+    chunk = 1 if watched else max(1, int(_FIRST_CHUNK / session.equation.model.work.sweep))
     progress = Progress(options.progress if team.leads else False)
     with contextlib.closing(progress), team.interrupts() as interrupts:
         while True:
@@ -151,7 +162,7 @@ def _iterate(
             if journal is not None and unsaved:
                 session.record(journal)
                 journal.save()
-            chunk = int(max(1, done * min(2, longest / max(seconds, 1e-9))))
+            chunk = int(max(1, min(2 * chunk, done * longest / max(seconds, 1e-9), _NEVER)))
             session.review()
 
 

@@ -93,8 +93,13 @@ def _usable(vector: Array) -> Array:
     return jnp.abs(vector) < largest(vector)
 
 
-def advance(equation: Equation, solver: Solver, goal: Goal, run: Run, until: Array) -> Run:
-    """Iterate until the run ends or has made `until` sweeps in all."""
+def advance(
+    equation: Equation, solver: Solver, goal: Goal, run: Run, until: Array, pause: Array = None
+) -> Run:
+    """Iterate until the run ends or has made `until` sweeps in all.
+
+    From `pause` sweeps on, it also returns as soon as the solver wants advice.
+    """
 
     def propose(run: Run) -> tuple[Array, Any]:
         # Under vmap both branches run, and so do finished members: ask no effort of those.
@@ -121,6 +126,9 @@ def advance(equation: Equation, solver: Solver, goal: Goal, run: Run, until: Arr
 
     def unfinished(run: Run) -> Array:
         limit = jnp.minimum(until, goal.max_iterations)
+        if pause is not None:
+            wanted = solver.wants_advice(equation, run.solver_state)
+            limit = jnp.where(wanted, jnp.minimum(limit, pause), limit)
         return (run.status == _RUNNING) & (run.sweep.iteration < limit)
 
     run = lax.while_loop(unfinished, iterate, run)
@@ -268,6 +276,9 @@ class _Opaque(Solver):
 
     def adviser(self) -> Any:
         return self.inner.adviser()
+
+    def wants_advice(self, equation: Equation, state: Any) -> Array | bool:
+        return self.inner.wants_advice(equation, state)
 
     def __hash__(self) -> int:
         return id(self.inner)

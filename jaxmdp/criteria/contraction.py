@@ -34,8 +34,11 @@ from jaxmdp.arrays import (
 )
 from jaxmdp.criteria.base import Certificate, Equation, LinearSolver, PolicyEquation
 from jaxmdp.models.base import Block, Model
+from jaxmdp.models.table import Table
 
 _LONG_SWEEP = 2_000_000
+_MANY_PAIRS = 1 << 15
+"""From here Q is stored, because XLA gives one core to whatever it fuses into an argmax."""
 
 
 class Rates(NamedTuple):
@@ -98,11 +101,21 @@ class Contraction(Equation):
     def backup(self, vector: Array, active: Array | None, keep_q: bool) -> tuple[Any, Array]:
         """T v with a greedy choice, and if asked the pair data Q, which is -inf where inactive."""
 
-        def visit(block: Block, future: Array) -> tuple[Any, Array]:
+        def scores(block: Block, future: Array) -> Array:
             allowed = block.rewards > -jnp.inf if active is None else block.pairs[1]
-            q = jnp.where(allowed, block.rewards + future, -jnp.inf)
+            return jnp.where(allowed, block.rewards + future, -jnp.inf)
+
+        def visit(block: Block, future: Array) -> tuple[Any, Array]:
+            q = scores(block, future)
             return block.best(q), q if keep_q else None
 
+        def only_q(block: Block, future: Array) -> tuple[None, Array]:
+            return None, scores(block, future)
+
+        model = self.model
+        if not keep_q and isinstance(model, Table) and model.slot_rewards.size > _MANY_PAIRS:
+            q = stored(lambda: self._sweep(only_q, vector, pairs=active)[1])
+            return model.sweep(lambda block: (block.best(block.pairs), None), pairs=q)
         return self._sweep(visit, vector, pairs=active)
 
     def state_rates(self) -> tuple[Array, Array]:
@@ -172,11 +185,12 @@ class Contraction(Equation):
             active = self.model.sweep(survive, states=stored(lambda: threshold), pairs=q)[1]
         return Certificate(updated, choice, lower, upper, floor, active)
 
-    def _policy_discount(self, choice: Array) -> Array:
+    def policy_discount(self, choice: Array) -> Array:
+        """The discount under a policy: a scalar, or state data."""
         return self.discount if self.pair_data is None else self.model.pick(self.pair_data, choice)
 
     def follow(self, choice: Array) -> PolicyEquation:
-        chain, discount = self.model.follow(choice), self._policy_discount(choice)
+        chain, discount = self.model.follow(choice), self.policy_discount(choice)
         policy = PolicyEquation(chain.rewards, lambda vector: discount * chain.expect(vector))
         if (rough := chain.rough) is not None:
             factor = jnp.asarray(discount, jnp.float32)
@@ -190,7 +204,7 @@ class Contraction(Equation):
         matrix = self.model.policy_matrix(choice)
         if matrix is None:
             return None
-        discount = np.broadcast_to(np.asarray(self._policy_discount(choice), float), choice.shape)
+        discount = np.broadcast_to(np.asarray(self.policy_discount(choice), float), choice.shape)
         if sparse.issparse(matrix):
             matrix.data = matrix.data * np.repeat(discount, np.diff(matrix.indptr))
         else:

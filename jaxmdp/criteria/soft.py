@@ -154,7 +154,7 @@ class Soft(Contraction):
         mixture = None
         for column, share in enumerate(chances.T):
             same = np.full_like(choice, column)
-            share = np.where(share > 0, share * np.asarray(self._policy_discount(same), float), 0)
+            share = np.where(share > 0, share * np.asarray(self.policy_discount(same), float), 0)
             part = sparse.diags_array(share) @ self.model.policy_matrix(same)
             mixture = part if mixture is None else mixture + part
         return solver(mixture, residual - residual.mean() if self.uniform else residual)

@@ -16,6 +16,7 @@ WIDEST_UNROLLED = 32
 """Wider rows are padded to a multiple of `LANE` and summed a lane at a time."""
 LANE = 8
 _FEW_ENTRIES = 4096
+_WIDEST_BY_COLUMN = 4
 
 
 def _dot(successors: Array, probabilities: Array, vector: Array) -> Array:
@@ -62,11 +63,13 @@ class Tail:
 
         Those are moved to the front. The others are read only if the front overflows.
         """
-        needed = take(jnp.zeros(self.n_long + 1, bool).at[self.index].set(True), self.owners)
-        count, size = needed.sum(dtype=jnp.int32), int(len(self.owners) * min(share, 1)) or 1
-        front = jnp.nonzero(needed, size=size)[0].astype(jnp.int32)
-        used = jnp.arange(size, dtype=jnp.int32) < count
-        owners = jnp.where(used, take(self.owners, front), self.n_long + 1)
+        size = int(len(self.owners) * min(share, 1)) or 1
+        starts = jnp.searchsorted(self.owners, jnp.arange(self.n_long + 2, dtype=jnp.int32))
+        lengths = jnp.zeros(self.n_long + 1, jnp.int32).at[self.index].set(1) * jnp.diff(starts)
+        ends, places = stored(lengths.cumsum), jnp.arange(size, dtype=jnp.int32)
+        count, owners = ends[-1], jnp.searchsorted(ends, places, "right")
+        front = stored(lambda: places + (starts[1:] - ends).at[owners].get(mode="clip"))
+        front = jnp.minimum(front, len(self.owners) - 1)
         parts = (take(self.successors, front), take(self.probabilities, front).astype(jnp.float32))
         quick = Tail(parts[0], parts[1], owners, self.index, self.n_long)
 
@@ -106,6 +109,19 @@ class SparseRows:
             self, successors=successors, probabilities=probabilities, tail=tail
         )
 
+    def under(self, rows: Array) -> Callable[[Array], Array]:
+        """`expect` for the given rows. Short ones are copied by column, which XLA vectorises."""
+        width = self.successors.shape[1]
+        if len(rows) * width < _FEW_ENTRIES or width > _WIDEST_BY_COLUMN or self.tail:
+            return self.select(rows).expect
+        columns = [
+            (take(self.successors[:, k], rows), take(self.probabilities[:, k], rows))
+            for k in range(width)
+        ]
+        return lambda vector: functools.reduce(
+            operator.add, (chances * take(vector, ends) for ends, chances in columns)
+        )
+
     def rough(self, share: float) -> Callable[[Array], Array]:
         """`expect` in float32, for rows that are this share of those they were selected from."""
         main = functools.partial(_dot, self.successors, self.probabilities.astype(jnp.float32))
@@ -113,6 +129,18 @@ class SparseRows:
             return main
         tail = self.tail.rough(1.1 * share)
         return lambda vector: main(vector) + tail(vector)
+
+    def diagonals(self, rows: Array) -> tuple[Array, ...]:
+        """Entry s of diagonal d is the chance that `rows[s]` leads to s + d - `bandwidth`."""
+        assert self.bandwidth is not None and self.tail is None
+        successors, chances = stored(
+            lambda: (take(self.successors, rows), take(self.probabilities, rows))
+        )
+        skips = successors - jnp.arange(len(rows), dtype=jnp.int32)[:, None]
+        return tuple(
+            sum(jnp.where(skips[:, k] == skip, chances[:, k], 0) for k in range(skips.shape[1]))
+            for skip in range(-self.bandwidth, self.bandwidth + 1)
+        )
 
     def matrix(self, rows: np.ndarray, n_states: int) -> sparse.csr_array:
         """The given rows on the host. Padding stays in as explicit zeros."""
@@ -151,6 +179,10 @@ class DenseRows:
     def select(self, rows: Array) -> "DenseRows":
         """The given rows, in the given order."""
         return DenseRows(take(self.probabilities, rows))
+
+    def under(self, rows: Array) -> Callable[[Array], Array]:
+        """`expect` for the given rows."""
+        return self.select(rows).expect
 
     def matrix(self, rows: np.ndarray, n_states: int) -> np.ndarray:
         """The given rows on the host."""

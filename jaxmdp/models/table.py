@@ -113,9 +113,9 @@ class Table(Model):
         rows, rewards = self._rows_of(choice), self.pick(self.slot_rewards, choice)
         if len(self.rows.probabilities) <= self.n_states:
             return Chain(rewards, functools.partial(self._expect_at, rows))
+        if not (isinstance(self.rows, SparseRows) and self.rows.scattered):
+            return Chain(rewards, self.rows.under(rows))
         chosen = self.rows.select(rows)
-        if not (isinstance(chosen, SparseRows) and chosen.scattered):
-            return Chain(rewards, chosen.expect)
         return Chain(rewards, chosen.expect, chosen.rough(len(rows) / len(self.rows.probabilities)))
 
     def _expect_at(self, rows: Array, vector: Array) -> Array:
@@ -136,6 +136,11 @@ class Table(Model):
 
     def policy_matrix(self, choice: np.ndarray) -> Any:
         return self.rows.matrix(self._rows_of(choice), self.n_states)
+
+    def policy_diagonals(self, choice: Array) -> tuple[Array, ...]:
+        """A policy's transitions, as `SparseRows.diagonals` gives them."""
+        assert isinstance(self.rows, SparseRows)
+        return self.rows.diagonals(self._rows_of(choice))
 
     def to_pairs(self, values: Array) -> Array:
         return self.layout.to_slots(numbers.pair_values(self.layout.pattern, values, "the data"), 0)
@@ -273,9 +278,9 @@ def is_scattered(model: Model) -> bool:
     return isinstance(model, Table) and model.rows.scattered
 
 
-def is_banded(model: Model) -> bool:
-    """Whether a model is a table whose transitions skip only a few of its many states."""
-    return isinstance(model, Table) and model.rows.bandwidth is not None
+def bandwidth(model: Model) -> int | None:
+    """The most states that a transition skips, in a table where that is only a few of many."""
+    return model.rows.bandwidth if isinstance(model, Table) else None
 
 
 @jax.jit

@@ -25,6 +25,9 @@ class Anchored(Solver):
     def step(self, equation: Any, sweep: Sweep, state: Any) -> tuple[Array, Any]:
         return self.inner.step(equation.at(sweep.value), sweep, state)
 
+    def wants_advice(self, equation: Any, state: Any) -> Array | bool:
+        return self.inner.wants_advice(equation, state)
+
     def adviser(self) -> Adviser | None:
         if (inner := self.inner.adviser()) is None:
             return None

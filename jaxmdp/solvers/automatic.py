@@ -12,15 +12,16 @@ exact solve in JAX if the chain is narrowly banded.
 """
 
 import dataclasses
+import math
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.arrays import Array, pytree, static
-from jaxmdp.compiling import compiled
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.criteria.contraction import Contraction
-from jaxmdp.models.table import is_banded, is_scattered
+from jaxmdp.models.table import Table, bandwidth, is_scattered
+from jaxmdp.solvers import uncertified
 from jaxmdp.solvers.base import Advice, Adviser, Solver, Sweep
 from jaxmdp.solvers.distances import guess_by_distance
 from jaxmdp.solvers.modified_policy_iteration import Effort, ModifiedPolicyIteration, sweep_limits
@@ -34,8 +35,7 @@ _EXACT = 32
 """From this limit, an exact solve in JAX is tried first, if the model suggests one."""
 _SLOW = 0.93
 """A sweep that leaves more than this share of a residual is slow."""
-_UNCERTIFIED, _STEP_COST = 12, 2e8
-"""The most direct solves between two certificates, and the most that they may cost."""
+_MANY_STATES = 1 << 14
 _CALL_COST = 2e5
 """The overhead of a step on the host, in transitions."""
 
@@ -77,8 +77,14 @@ class _Automatic(ModifiedPolicyIteration):
         elif self.rough and solve is None:
             rest, left = relax_roughly(policy, residual, *effort)
         else:
-            rest, left = relax(policy, residual, *effort)
+            paired = isinstance(equation.model, Table) and len(residual) > _MANY_STATES
+            rest, left = relax(policy, residual, *effort, paired=paired)
         return first + rest, left
+
+    def wants_advice(self, equation: Equation, state: Effort) -> Array | bool:
+        cheap = state.limit < math.ceil(_CALL_COST / equation.model.work.policy)
+        slow = state.unfinished & ((state.rate >= _SLOW) | cheap)
+        return bandwidth(equation.model) is not None or slow
 
     def adviser(self) -> Adviser:
         return _Adviser(self)
@@ -91,14 +97,14 @@ class _Adviser:
 
     def __call__(self, equation: Equation, sweep: Sweep, state: Effort) -> Advice:
         work = equation.model.work
-        cheap = work.policy * int(state.limit) < _CALL_COST
-        slow = state.unfinished and (state.rate >= _SLOW or cheap)
-        if not slow and not is_banded(equation.model):
-            return Advice()
         self.longest = max(self.longest, int(state.limit))
         budget = 4 * (self.longest * work.policy + work.sweep) + _CALL_COST
-        if (proposal := self.evaluate(equation, sweep, budget)) is not None:
-            proposal = self._improve(equation, sweep, proposal, budget)
+        # Where sweeps are dear, several steps share one certificate.
+        if type(equation) is Contraction and work.sweep >= _CALL_COST:
+            proposal = uncertified.iterate(equation, sweep, self.evaluate, budget)
+        else:
+            proposal = self.evaluate(equation, sweep, budget)
+        if proposal is not None:
             return Advice(proposal, method="PolicyIteration (direct)")
         own_exact = exact_solver(equation.model, False) is not None
         if is_scattered(equation.model) and not own_exact and state.rate > 0.98:
@@ -117,25 +123,6 @@ class _Adviser:
                 self.solver, long=state.limit, krylov=True, rough=False
             )
         return Advice(solver=self.solver)
-
-    def _improve(self, equation: Equation, sweep: Sweep, value: Array, budget: float) -> Array:
-        """More steps of policy iteration, on sweeps that certify nothing and so cost half."""
-        work = equation.model.work.sweep
-        if type(equation) is not Contraction or work < _CALL_COST:
-            return value
-        for _ in range(min(_UNCERTIFIED, int(_STEP_COST / (work + budget)))):
-            updated, choice = map(np.asarray, compiled(_backup, True)(equation, value))
-            if np.array_equal(choice, sweep.choice):
-                break
-            sweep = sweep._replace(value=value, updated=updated, choice=choice)
-            if (better := self.evaluate(equation, sweep, budget)) is None:
-                break
-            value = better
-        return value
-
-
-def _backup(equation: Contraction, vector: Array) -> tuple[Array, Array]:
-    return equation.backup(vector, None, False)[0]
 
 
 def default_solver(traced: bool) -> Solver:

@@ -58,7 +58,11 @@ class Solver(abc.ABC):
     def adviser(self) -> Adviser | None:
         """Optionally, a function that a concrete solve calls on the host with NumPy data.
 
-        It is called after the first sweeps, then ever more rarely, and again after every sweep
-        over a proposal of its own.
+        While `wants_advice`, it is called after the first sweeps, then ever more rarely, and again
+        after every sweep over a proposal of its own.
         """
         return None
+
+    def wants_advice(self, equation: Equation, state: Any) -> Array | bool:
+        """Whether the adviser is worth leaving the device for. It runs in JAX and in NumPy."""
+        return True

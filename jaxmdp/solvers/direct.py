@@ -61,24 +61,35 @@ def _dense_plan(matrix: Any) -> Plan:
 
 
 def _banded_plan(matrix: sparse.csr_array) -> Plan:
-    n = matrix.shape[0]
-    offsets = np.repeat(np.arange(n, dtype=np.int32), np.diff(matrix.indptr)) - matrix.indices
+    """Factorise the band up to the last state that is entered from below. The rest substitutes."""
+    n, starts, columns = matrix.shape[0], matrix.indptr, matrix.indices
+    offsets = np.repeat(np.arange(n, dtype=np.int32), np.diff(starts)) - columns
     below, above = int(offsets.max(initial=0)), -int(offsets.min(initial=0))
-    height = below + above + 1
+    height, head = below + above + 1, int(columns[offsets < 0].max(initial=0)) + 1
+
+    def band(first: int, end: int, above: int) -> np.ndarray:
+        """I - M in LAPACK's storage, with M left out of the rows before `first`."""
+        entries, height = slice(starts[first], starts[end]), below + above + 1
+        cells = columns[entries] * np.int64(height) + (offsets[entries] + above)
+        numbers = np.bincount(cells, -matrix.data[entries], end * height).astype(float, copy=False)
+        numbers[above::height] += 1
+        return numbers.reshape(end, height).T
 
     def solve(right: np.ndarray) -> np.ndarray:
-        cells = (offsets + above).astype(np.int64) * n + matrix.indices
-        band = -np.bincount(cells, matrix.data, height * n).reshape(height, n).astype(float)
-        band[above] += 1
-        return linalg.solve_banded((below, above), band, right, True, check_finite=False)
+        system = band(0, head, above)
+        first = linalg.solve_banded((below, above), system, right[:head], True, check_finite=False)
+        if head == n:
+            return first
+        return linalg.blas.dtbsv(below, band(head, n, 0), np.r_[first, right[head:]], lower=True)
 
-    cost = n * (below * height / 5 + 4 * height) + 8 * matrix.nnz
-    return (cost if n * (height + below) <= _MOST_CELLS else np.inf), solve
+    cost = head * (below * height / 5 + 4 * height) + 3 * (n - head) * below + 8 * matrix.nnz
+    return (cost if head * height + n * below <= _MOST_CELLS else np.inf), solve
 
 
 def _solve_sparse(matrix: sparse.csr_array, order: str, right: np.ndarray) -> np.ndarray:
     system = sparse.csc_array(sparse.eye_array(len(right)) - matrix.astype(np.float64))
-    return sparse_linalg.splu(system, order, diag_pivot_thresh=1e-3).solve(right)
+    options = {"SymmetricMode": order == "MMD_AT_PLUS_A"}
+    return sparse_linalg.splu(system, order, diag_pivot_thresh=1e-3, options=options).solve(right)
 
 
 def _profile_plan(matrix: sparse.csr_array) -> Plan:
@@ -121,4 +132,6 @@ def _sparse_plan(matrix: sparse.csr_array, least: float) -> Plan:
 
     cells = n * min(width, 100) + width**2
     cost = least + n * width * min(width, 20) / 2 + width**3
-    return (cost if cells <= _MOST_CELLS else np.inf), partial(_solve_sparse, matrix, "COLAMD")
+    # Minimum degree fills in about half as much, but hubs make it slow.
+    method = "COLAMD" if hubs.any() or width == 1 else "MMD_AT_PLUS_A"
+    return (cost if cells <= _MOST_CELLS else np.inf), partial(_solve_sparse, matrix, method)

@@ -1,12 +1,13 @@
 """Approximate policy evaluation by repeated sweeps under the policy."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmdp.arrays import Array
+from jaxmdp.arrays import Array, stored
 from jaxmdp.criteria.base import PolicyEquation
 
 _ROUGH_REDUCTION = 3e-6
@@ -24,14 +25,37 @@ class _Loop(NamedTuple):
     extrapolate: Array
 
 
+def _repeat(
+    step: Callable[[Array], Array], start: Array, count: Array, paired: bool
+) -> tuple[Array, Array]:
+    """The last two of `count` iterates. Steps in pairs need no copy, but round an odd count up."""
+
+    def once(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        return step(pair[0]), pair[0]
+
+    def twice(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        between = stored(lambda: step(pair[0]))
+        return step(between), between
+
+    trips = (count + 1) // 2 if paired else count
+    return lax.fori_loop(0, trips, twice if paired else once, (start, start))
+
+
 def relax(
-    policy: PolicyEquation, residual: Array, target: Array, limit: Array, extrapolate: Array
+    policy: PolicyEquation,
+    residual: Array,
+    target: Array,
+    limit: Array,
+    extrapolate: Array,
+    *,
+    paired: bool = False,
 ) -> tuple[Array, Array]:
     """What to add to a vector with this residual, and the size of the residual that is left.
 
     It sweeps until that size is `target` or it has made `limit` sweeps. Measuring a residual
     costs about as much as a sweep, so sweeps run in batches whose length the observed rate
     predicts. If asked, the slowest mode is extrapolated away between batches, where that helps.
+    `paired` sweeps are quicker on long vectors, and take twice as long to compile.
     """
     direction = policy.direction
     if direction is not None:
@@ -45,11 +69,7 @@ def relax(
             start += jnp.where(loop.extrapolate & (leak > 0), shift, 0) * carried
             count = jnp.where(loop.extrapolate, _TRIAL, count)
         count = jnp.minimum(count, limit - loop.sweeps)
-
-        def sweep(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            return right + policy.apply(pair[0]), pair[0]
-
-        correction, before = lax.fori_loop(0, count, sweep, (start, start))
+        correction, before = _repeat(lambda x: right + policy.apply(x), start, count, paired)
         residual = policy.project(correction - before)
         error = policy.size(residual)
         progress = jnp.log(error / loop.error)
