@@ -4,7 +4,7 @@ from jaxmdp import discounting, extend, infinite, plot, problems, sensitivity
 from jaxmdp.chain import PolicyChain
 from jaxmdp.checkpoint import Checkpoint
 from jaxmdp.criteria.average import Average
-from jaxmdp.criteria.base import Criterion, PolicyEquation  # noqa: F401
+from jaxmdp.criteria.base import Criterion
 from jaxmdp.criteria.bias import BiasOptimal
 from jaxmdp.criteria.discounted import Discounted
 from jaxmdp.criteria.horizon import FiniteHorizon

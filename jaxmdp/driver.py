@@ -10,12 +10,11 @@ from jax import lax
 
 from jaxmdp.arrays import Array, as_array, maxima, namespace, precision_scope, unit_roundoff
 from jaxmdp.criteria.base import Certificate, Equation, Options
+from jaxmdp.criteria.limits import iteration_limit, proven_size, states_tolerance, tolerances
 from jaxmdp.models.first import best_rewards
 from jaxmdp.solution import Solution, Status
 from jaxmdp.solvers.base import Solver, Sweep
 
-DEFAULT_TOLERANCE = 1e-6
-DEFAULT_MAX_ITERATIONS = 1_000_000
 _FLOOR_MULTIPLE = 2
 """Within this multiple of the rounding floor, a residual is no larger than its own error."""
 _RUNNING = int(Status.RUNNING)
@@ -35,16 +34,8 @@ class Goal(NamedTuple):
     @classmethod
     def of(cls, options: Options, dtype: Any) -> "Goal":
         """The goal that the caller's options state."""
-        tol, rtol, limit = options.tol, options.rtol, options.max_iterations
-        unstated = tol is None and rtol is None
-        limit = DEFAULT_MAX_ITERATIONS if limit is None else limit
-        return cls(
-            as_array(DEFAULT_TOLERANCE * unstated if tol is None else tol, dtype),
-            as_array(0 if rtol is None else rtol, dtype),
-            as_array(namespace(limit).minimum(limit, np.iinfo(np.int32).max - 1), np.int32),
-            np.asarray(unstated),
-            np.asarray(tol is None),
-        )
+        flags = (not states_tolerance(options), options.tol is None)
+        return cls(*tolerances(options, dtype), iteration_limit(options), *map(np.asarray, flags))
 
 
 class Run(NamedTuple):
@@ -147,7 +138,7 @@ def _judge(equation: Equation, goal: Goal, run: Run, vector: Array, new: Certifi
 
     ceiling = own_upper if equation.needs_own_bounds else upper
     width = (ceiling - policy_lower) * (1 + 4 * unit_roundoff(dtype))
-    size = jnp.maximum(jnp.maximum(lower, -upper), 0)
+    size = proven_size(lower, upper)
     asked = goal.tol + goal.rtol * size
     floor = jnp.where(new.floor < jnp.inf, new.floor, 0)
     settled = own_upper - policy_lower <= _FLOOR_MULTIPLE * floor

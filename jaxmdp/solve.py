@@ -227,11 +227,6 @@ def checked_options(
     return Options(solver, tol, rtol, max_iterations, deadline=deadline, **others)
 
 
-def _options(*given: Any) -> Options:
-    names = ("solver", "tol", "rtol", "max_iterations", "initial", "progress", "time_limit")
-    return checked_options(**dict(zip(names, given, strict=True)))
-
-
 def check_problem(mdp: Any, criterion: Any) -> None:
     """Refuse anything but a model and a criterion."""
     if not isinstance(mdp, Model):

@@ -194,7 +194,7 @@ def test_no_module_imports_a_private_name():
         for alias in node.names
         if alias.name.startswith("_")
     }
-    assert private <= {"sweeping: _options"}
+    assert private == set()
 
 
 if __name__ == "__main__":

@@ -113,6 +113,6 @@ def test_cyclic_reduction_solves_a_banded_system(width, x64):
     matrix = np.triu(np.tril(rng.random((n, n)), width), -width)
     matrix *= 0.999 / matrix.sum(1, keepdims=True)
     right = rng.normal(size=n)
-    policy = jm.PolicyEquation(right, lambda vector: matrix @ vector)
+    policy = jm.extend.PolicyEquation(right, lambda vector: matrix @ vector)
     solution = jax.jit(lambda right: solve_banded(policy, right, width))(right)
     np.testing.assert_allclose(solution, np.linalg.solve(np.eye(n) - matrix, right), rtol=1e-9)

@@ -20,7 +20,7 @@ import jax
 import numpy as np
 
 from jaxmdp.criteria.base import Options
-from jaxmdp.driver import DEFAULT_MAX_ITERATIONS
+from jaxmdp.criteria.limits import iteration_limit
 from jaxmdp.errors import ModelError
 from jaxmdp.sensitivity.batching import Answer, Batch, Problem, pose
 from jaxmdp.sensitivity.ledger import Ledger
@@ -116,8 +116,7 @@ class Scheduler:
         return list(self.devices) * threads
 
     def _in_rounds(self, batch: Batch, pending: np.ndarray) -> None:
-        seats, given = self._plan(batch, len(pending)), self.options.max_iterations
-        last = int(min(DEFAULT_MAX_ITERATIONS if given is None else given, 2**31 - 2))
+        seats, last = self._plan(batch, len(pending)), int(iteration_limit(self.options))
         limit = _FIRST_LIMIT
         while len(pending) and not self._better_alone(batch, len(pending), limit):
             limit = min(limit, last)

@@ -24,7 +24,7 @@ from jaxmdp.sensitivity.members import Members
 from jaxmdp.sensitivity.results import SweepResult
 from jaxmdp.sensitivity.scheduling import OutOfTime, Scheduler
 from jaxmdp.solution import Status
-from jaxmdp.solve import _options, solve_quietly
+from jaxmdp.solve import checked_options, solve_quietly
 from jaxmdp.solvers.base import Solver
 
 
@@ -68,7 +68,14 @@ def sweep(
         raise ValueError("sweep needs a concrete call; under a transformation use vmap of solve")
     members, states = Members.of(parameters), _checked_states(states)
     _check_signature(problem, members)
-    options = _options(solver, tol, rtol, max_iterations, None, False, time_limit)
+    options = checked_options(
+        solver,
+        tol=tol,
+        rtol=rtol,
+        max_iterations=max_iterations,
+        time_limit=time_limit,
+        progress=False,
+    )
     if not (isinstance(memory, numbers.Real) and 0 < memory < np.inf):
         raise ValueError(f"memory is {memory!r}; give a positive number of bytes")
     devices = jax.local_devices() if devices is None else list(np.ravel(devices))
