@@ -12,7 +12,7 @@ _CLASSIC_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
+def quick_options() -> dict[str, Any]:
     """XLA's options come and go, so this one is used only if it is known."""
     try:
         jax.jit(lambda x: x, compiler_options=_CLASSIC_EMITTERS).lower(np.int32(0)).compile()
@@ -24,5 +24,5 @@ def _quick_options() -> dict[str, Any]:
 @functools.cache
 def compiled(function: Callable[..., Any], optimise: bool, *static: str) -> Callable[..., Any]:
     """`jax.jit` of a function that is never called under a transformation."""
-    options = _quick_options() | ({} if optimise else {"xla_backend_optimization_level": 0})
+    options = quick_options() | ({} if optimise else {"xla_backend_optimization_level": 0})
     return jax.jit(function, static_argnames=static, compiler_options=options)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxmdp as jm
-from jaxmdp.sensitivity import batching, sweeping
+from jaxmdp.sensitivity import batching, programs, sweeping
 
 VI = jm.ValueIteration()
 # In state 0, stay for 1 a step, or move to state 1, which pays `later` for ever.
@@ -195,13 +195,13 @@ def test_horizons_as_a_parameter():
 
 
 def test_compiled_code_is_reused_but_never_stale(result):
-    before, scale = set(batching._programs), np.ones(())
+    before, scale = set(programs._programs), np.ones(())
 
     def problem(discount, later):
         return wait_or_move(discount, float(scale) * later)
 
     jm.sweep(wait_or_move, GRID | {"later": [1.0, 2, 3, 4]}, VI, tol=1e-10)
-    assert set(batching._programs) == before
+    assert set(programs._programs) == before
     first = jm.sweep(problem, GRID, VI, tol=1e-10).value[..., 1]
     scale += 1
     np.testing.assert_allclose(jm.sweep(problem, GRID, VI, tol=1e-10).value[..., 1], 2 * first)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmdp.models.pattern import runs, starts_of
-from jaxmdp.models.rows import LANE, WIDEST_UNROLLED
+from jaxmdp.models.products import LANE, WIDEST_UNROLLED
 
 SMALL = 1 << 14
 """Up to this many cells, padding costs less than compiling a second shape."""

@@ -11,29 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.arrays import Array, pytree, static, stored, take
+from jaxmdp.models.products import FEW_ENTRIES, dot, shared_dot
 
-WIDEST_UNROLLED = 32
-"""Wider rows are padded to a multiple of `LANE` and summed a lane at a time."""
-LANE = 8
-_FEW_ENTRIES = 4096
 _WIDEST_BY_COLUMN = 4
-
-
-def _dot(successors: Array, probabilities: Array, vector: Array) -> Array:
-    """Row sums of `probabilities * vector[successors]`.
-
-    XLA stores the gathered values before a reduction. Written as a chain of additions, the
-    gather fuses with the sum and each transition is read once.
-    """
-    width = successors.shape[-1]
-    if successors.size < _FEW_ENTRIES or (width > WIDEST_UNROLLED and width % LANE):
-        return (probabilities * take(vector, successors)).sum(-1)
-    if width > WIDEST_UNROLLED:
-        shape = (*successors.shape[:-1], width // LANE, LANE)
-        lanes = (successors.reshape(shape), probabilities.reshape(shape))
-        return stored(lambda: _dot(*lanes, vector)).sum(-1)
-    terms = (probabilities[..., k] * take(vector, successors[..., k]) for k in range(width))
-    return functools.reduce(operator.add, terms)
 
 
 @pytree
@@ -54,7 +34,7 @@ class Tail:
 
     def expect(self, vector: Array) -> Array:
         """What the tails add to each row's expectation."""
-        chunks = stored(lambda: _dot(self.successors, self.probabilities, vector))
+        chunks = stored(lambda: dot(self.successors, self.probabilities, vector))
         sums = jax.ops.segment_sum(chunks, self.owners, self.n_long + 1, indices_are_sorted=True)
         return take(sums, self.index)
 
@@ -96,9 +76,9 @@ class SparseRows:
         """The number of stored entries."""
         return self.probabilities.size + (self.tail.probabilities.size if self.tail else 0)
 
-    def expect(self, vector: Array) -> Array:
-        """The expectation of `vector` under each row."""
-        main = _dot(self.successors, self.probabilities, vector)
+    def expect(self, vector: Array, shared: bool = False) -> Array:
+        """The expectation of `vector` under each row. For `shared`, see `shared_dot`."""
+        main = (shared_dot if shared else dot)(self.successors, self.probabilities, vector)
         return main if self.tail is None else main + self.tail.expect(vector)
 
     def select(self, rows: Array) -> "SparseRows":
@@ -112,7 +92,7 @@ class SparseRows:
     def under(self, rows: Array) -> Callable[[Array], Array]:
         """`expect` for the given rows. Short ones are copied by column, which XLA vectorises."""
         width = self.successors.shape[1]
-        if len(rows) * width < _FEW_ENTRIES or width > _WIDEST_BY_COLUMN or self.tail:
+        if len(rows) * width < FEW_ENTRIES or width > _WIDEST_BY_COLUMN or self.tail:
             return self.select(rows).expect
         columns = [
             (take(self.successors[:, k], rows), take(self.probabilities[:, k], rows))
@@ -124,7 +104,7 @@ class SparseRows:
 
     def rough(self, share: float) -> Callable[[Array], Array]:
         """`expect` in float32, for rows that are this share of those they were selected from."""
-        main = functools.partial(_dot, self.successors, self.probabilities.astype(jnp.float32))
+        main = functools.partial(dot, self.successors, self.probabilities.astype(jnp.float32))
         if self.tail is None:
             return main
         tail = self.tail.rough(1.1 * share)
@@ -171,8 +151,8 @@ class DenseRows:
         """The number of stored entries."""
         return self.probabilities.size
 
-    def expect(self, vector: Array) -> Array:
-        """The expectation of `vector` under each row."""
+    def expect(self, vector: Array, shared: bool = False) -> Array:
+        """The expectation of `vector` under each row. A batch shares a matrix product anyway."""
         # Accelerators multiply float32 matrices in a lower precision unless told otherwise.
         return jnp.matmul(self.probabilities, vector, precision="highest")
 

@@ -15,7 +15,8 @@ from jaxmdp.models.base import Accuracy, Model, Work
 from jaxmdp.models.generated import Generated
 from jaxmdp.models.pattern import Pattern
 from jaxmdp.models.processes import Team
-from jaxmdp.models.rows import LANE, WIDEST_UNROLLED, SparseRows
+from jaxmdp.models.products import LANE, WIDEST_UNROLLED
+from jaxmdp.models.rows import SparseRows
 from jaxmdp.models.sharded import Facts, Partition, Sharded
 from jaxmdp.models.sharded_generated import ShardedGenerated
 from jaxmdp.models.sharded_table import ShardedTable

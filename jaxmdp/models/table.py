@@ -103,7 +103,7 @@ class Table(Model):
     ) -> tuple[Any, Any]:
         def expect(vector: Array) -> Array:
             if self.row_of is None:
-                return self.rows.expect(vector).reshape(self.slot_rewards.shape)
+                return self.rows.expect(vector, shared=True).reshape(self.slot_rewards.shape)
             return self._expect_at(self.row_of, vector)
 
         expected = tuple(expect(vector) for vector in vectors)

@@ -1,8 +1,6 @@
 """Compiling a sweep's problem once, to solve a block of members at a time on any device."""
 
-import collections
 import dataclasses
-import hashlib
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -17,15 +15,14 @@ from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
 from jaxmdp.models.sharded import Sharded
 from jaxmdp.sensitivity.members import Members
+from jaxmdp.sensitivity.programs import compile_block
 
 Problem = Callable[..., tuple[Model, Criterion]]
 Answer = Callable[[Model, Criterion, Options], dict[str, Array]]
 """What to compute for each member: at least its `status` and `iterations`."""
 
-_CPU_BLOCK_BYTES = 2**22
+_CPU_BLOCK_BYTES = 2**23
 """A CPU gains nothing from a block that outgrows its cache."""
-_KEPT_PROGRAMS = 16
-_programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 
 
 def pose(problem: Problem, arguments: dict[str, Any]) -> tuple[Model, Criterion]:
@@ -113,32 +110,13 @@ class Batch:
 
     def _load(self, device: Any) -> tuple[Any, Any]:
         """The compiled block and the shared arrays on a device."""
-
-        def block(shared: Any, columns: list[Array], limit: Array) -> list[Array]:
-            def member(*varied: Array) -> list[Array]:
-                return jax.core.eval_jaxpr(self._closed.jaxpr, shared, *varied, limit)
-
-            return jax.vmap(member)(*columns)
-
         with self._lock:
             if device not in self._loaded:
                 shared = jax.device_put(list(self._closed.consts), device)
-                program = jax.jit(block, in_shardings=jax.device_put(0, device).sharding)
-                lowered = program.lower(shared, *self._arguments(np.zeros(1, int), 0))
-                self._loaded[device] = _compile(lowered, device), shared
+                example = self._arguments(np.zeros(1, int), 0)
+                program = compile_block(self._closed.jaxpr, device, shared, *example)
+                self._loaded[device] = program, shared
             return self._loaded[device]
-
-
-def _compile(lowered: Any, device: Any) -> Any:
-    """Reuse code by its text, which stays right when the problem's globals have changed."""
-    text = lowered.as_text()
-    if "callback" in text:  # The text does not say which Python function is called.
-        return lowered.compile()
-    key = (hashlib.sha256(text.encode()).digest(), str(lowered.args_info), device)
-    _programs[key] = program = _programs.pop(key, None) or lowered.compile()
-    while len(_programs) > _KEPT_PROGRAMS:
-        _programs.popitem(last=False)
-    return program
 
 
 def _working_bytes(model: Model) -> int:
