@@ -122,10 +122,12 @@ def figure_two(solution, path):
 
 def other_groups():
     rows = []
-    for components, shape, step in ((2, 3.0, 0.25), (4, 2.0, 1.0), (2, 0.7, 0.5)):
+    # A falling hazard is infinite at age 0, so its nodes crowd there.
+    falling = infinite.Multilinear(np.linspace(0, 5, 80) ** 3)
+    cases = ((2, 3.0, ages(0.25, 8, 1)), (4, 2.0, ages(1, 8, 3)), (2, 0.7, falling))
+    for components, shape, grid in cases:
         model = jm.problems.group_replacement(components, shape=shape)
-        grid, origin = ages(step, 8 if shape > 1 else 40, components - 1), np.zeros(components - 1)
-        solution = infinite.solve_continuous(model, [(grid, 60)])
+        solution, origin = infinite.solve_continuous(model, [(grid, 60)]), np.zeros(components - 1)
         rows.append(
             {
                 "components": components,

@@ -162,7 +162,8 @@ def _iterate(
             if journal is not None and unsaved:
                 session.record(journal)
                 journal.save()
-            chunk = int(max(1, min(2 * chunk, done * longest / max(seconds, 1e-9), _NEVER)))
+            if session.iteration > resumed:
+                chunk = int(max(1, min(2 * chunk, done * longest / max(seconds, 1e-9), _NEVER)))
             session.review()
 
 

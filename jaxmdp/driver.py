@@ -12,6 +12,7 @@ from jaxmdp.arrays import Array, as_array, maxima, namespace, precision_scope, u
 from jaxmdp.criteria.base import Certificate, Equation, Options
 from jaxmdp.criteria.limits import iteration_limit, proven_size, states_tolerance, tolerances
 from jaxmdp.models.first import best_rewards
+from jaxmdp.models.policies import admissible_slots
 from jaxmdp.solution import Solution, Status
 from jaxmdp.solvers.base import Solver, Sweep
 
@@ -186,9 +187,9 @@ def conclude(equation: Equation, run: Run, solver: str) -> Solution:
         loss = (upper - run.policy_lower).max() * (1 + 4 * unit_roundoff(model.dtype))
     active = run.active
     if active is None and model.holds_pairs:
-        active = as_array(_admissible(model.bare()))
+        active = admissible_slots(model)
     elif active is not None and (xp is not np or invalid):
-        active = xp.where(invalid, as_array(_admissible(model.bare())), active)
+        active = xp.where(invalid, admissible_slots(model), active)
     solution = Solution(
         value,
         lower,
@@ -219,11 +220,6 @@ class _LateMask:
 @jax.jit
 def _survivors(equation: Equation, vector: Array, memory: Any) -> Array:
     return equation.examine_with(vector, equation.model.admissible(), memory)[0].active
-
-
-@jax.jit
-def _admissible(model: Any) -> Array:
-    return model.admissible()
 
 
 def count_pairs(model: Any) -> int:

@@ -9,7 +9,6 @@ from jaxmdp.arrays import Array, as_array, in_current_precision, is_traced, prec
 from jaxmdp.criteria.contraction import Contraction
 from jaxmdp.criteria.discounted import Discounted
 from jaxmdp.driver import bare
-from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 
@@ -22,9 +21,7 @@ def _backup(equation: Contraction, vector: Array, keep_q: bool) -> Any:
 def _apply(mdp: Model, criterion: Discounted, value: Any, keep_q: bool) -> tuple[Any, Array]:
     if not isinstance(criterion, Discounted):
         raise TypeError(f"criterion is {criterion!r}; these operators take a jm.Discounted")
-    value = validation.numbers(value, "value")
-    if value.shape != (mdp.n_states,):
-        raise ModelError(f"value has shape {value.shape}; expected ({mdp.n_states},)")
+    value = validation.per_state(value, "value", mdp.n_states)
     traced = is_traced(mdp, criterion, value)
     if not traced:
         validation.refuse(

@@ -66,13 +66,13 @@ def test_repeated_short_time_limits_still_make_headway(path):
 
 def test_ctrl_c_saves(path, whole, monkeypatch):
     def interrupt(self, run, elapsed):
-        if run.sweep.iteration == 9:
+        if run.sweep.iteration == 12:  # The first review, at which a chunk always ends.
             signal.raise_signal(signal.SIGINT)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Progress, "update", interrupt)
         solve(path)
-    check_resumes(path, 9, whole)
+    check_resumes(path, 12, whole)
 
 
 def test_the_interval_decides_how_often_it_writes(tmp_path, monkeypatch):

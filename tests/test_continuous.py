@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from exact import ExactDiscounted, normalised, rational
+from scipy import stats
 
 import jaxmdp as jm
 from jaxmdp import infinite as inf
@@ -158,6 +159,26 @@ def test_components_that_do_not_age_are_never_replaced_early():
     solution = inf.solve_continuous(model, inf.Multilinear([0, 1]), tol=1e-4)
     assert solution.value([3.0]) == pytest.approx(2 + 4 * 0.4 / 0.1, abs=1e-4)
     assert solution.policy([3.0]) == (0, np.inf)
+
+
+@pytest.mark.thorough
+def test_a_group_that_is_renewed_for_free_is_one_machine():
+    model = jm.problems.group_replacement(4, shape=3, replacement_cost=0, failure_cost=5)
+    solution = inf.solve_continuous(model, [(inf.Multilinear([[0, 10]] * 3, ordered=True), 45)])
+    one = inf.control_limit(inf.weibull(3, 10 / 4 ** (1 / 3)), interest=0.1, cost=1, surcharge=5)
+    assert solution.value([7.0, 3, 1]) == pytest.approx(1 + one.value, abs=1e-4)
+    assert solution.policy([7.0, 3, 1]).action == pytest.approx(one.limit, abs=1e-3)
+
+
+@pytest.mark.thorough
+def test_components_that_improve_with_age_are_renewed_one_by_one():
+    model = jm.problems.group_replacement(2, shape=0.7)
+    solution = inf.solve_continuous(model, [(inf.Multilinear(np.linspace(0, 5, 80) ** 3), 50)])
+    discount = stats.weibull_min(0.7, scale=10).expect(lambda life: np.exp(-0.1 * life))
+    exact = 2 + 2 * 4 * discount / (1 - discount)
+    assert solution.value([0.0]) == pytest.approx(exact, abs=5e-3)
+    assert solution.estimate.lower([0.0]) <= exact <= solution.estimate.upper([0.0])
+    assert solution.policy([0.0]) == (0, np.inf)
 
 
 def test_a_renewal_model_agrees_with_the_control_limit():

@@ -83,16 +83,17 @@ class Contraction(Equation):
     uniform: bool = static(False)
     """Whether all rates are equal, so that adding a constant to v changes no bound."""
 
-    def _factors(self, block: Block) -> Array:
+    def factors(self, block: Block) -> Array:
+        """The discounts of a block that `scan` visits."""
         if self.pair_data is not None:
             return block.pairs[0]
         return block.spread(block.states[0]) if jnp.ndim(self.discount) else self.discount
 
-    def _sweep(self, visit: Any, vector: Array, states: Any = None, pairs: Any = None) -> Any:
+    def scan(self, visit: Any, vector: Array, states: Any = None, pairs: Any = None) -> Any:
         """Visit each block with its discounted expectations, and the given data in second place."""
         per_state = self.discount if jnp.ndim(self.discount) else None
         return self.model.sweep(
-            lambda block: visit(block, sum(self._factors(block) * part for part in block.expected)),
+            lambda block: visit(block, sum(self.factors(block) * part for part in block.expected)),
             () if vector is None else (vector,),
             (per_state, states),
             (self.pair_data, pairs),
@@ -114,9 +115,9 @@ class Contraction(Equation):
 
         model = self.model
         if not keep_q and isinstance(model, Table) and model.slot_rewards.size > _MANY_PAIRS:
-            q = stored(lambda: self._sweep(only_q, vector, pairs=active)[1])
+            q = stored(lambda: self.scan(only_q, vector, pairs=active)[1])
             return model.sweep(lambda block: (block.best(block.pairs), None), pairs=q)
-        return self._sweep(visit, vector, pairs=active)
+        return self.scan(visit, vector, pairs=active)
 
     def state_rates(self) -> tuple[Array, Array]:
         """The least and the greatest rate among each state's pairs; NaN if one is invalid."""
@@ -126,14 +127,14 @@ class Contraction(Equation):
         exact = self.weights is None and self.model.stochastic
 
         def visit(block: Block, future: Array) -> tuple[Any, None]:
-            factors, admissible = self._factors(block), block.rewards > -jnp.inf
+            factors, admissible = self.factors(block), block.rewards > -jnp.inf
             rates = factors if exact else future / block.spread(block.states[1])
             wrong = admissible & ~((factors >= 0) & (rates >= 0) & (rates < jnp.inf))
             poison = jnp.where(block.total(wrong.astype(weights.dtype)) > 0, jnp.nan, 0)
             low = -block.best(jnp.where(admissible, -rates, -jnp.inf))[0]
             return (low, block.best(jnp.where(admissible, rates, -jnp.inf))[0] + poison), None
 
-        return self._sweep(visit, weights, weights)[0]
+        return self.scan(visit, weights, weights)[0]
 
     def enclose(self, vector: Array, updated: Array, roundings: Array = 0) -> Enclosure:
         """The bounds from v and the computed T v, which took so many `roundings` beyond a sweep."""

@@ -57,11 +57,14 @@ class FiniteHorizon(Criterion):
         steps: the number of decisions.
         discount: as for `Discounted`, except that it may be 1 or more.
         terminal: `[S]`, what the state after the last step is worth; zero by default.
+        per: as for `Discounted`.
     """
 
     steps: int = static()
     discount: Any = 1.0
     terminal: Any = None
+    _: dataclasses.KW_ONLY
+    per: str | None = static(None)
 
     def __post_init__(self) -> None:
         if isinstance(self.steps, bool) or not isinstance(self.steps, int | np.integer):
@@ -71,13 +74,13 @@ class FiniteHorizon(Criterion):
 
     def following(self, policy: Any) -> Criterion:
         """The criterion whose solution is the value of a policy, `[S]` or `[steps, S]`."""
-        return _Followed(self.steps, self.discount, self.terminal, policy)
+        return _Followed(self.steps, self.discount, self.terminal, policy, per=self.per)
 
     def equation(self, model: Model) -> Contraction:
         if np.isscalar(self.discount) or getattr(self.discount, "shape", None) == ():
             discount = as_array(validation.numbers(self.discount, "the discount"), model.dtype)
             return Contraction(model, discount)
-        return Discounted(self.discount).bind(model)
+        return Discounted(self.discount, per=self.per).bind(model)
 
     def solve(self, model: Model, run: Runner) -> Solution:
         return self._solve(model, run, None)

@@ -43,7 +43,7 @@ class _Lifetime(Contraction):
         def visit(block: Block, future: Array) -> tuple[Any, None]:
             return block.best(jnp.where(block.rewards > -jnp.inf, future, -jnp.inf)), None
 
-        return self._sweep(visit, vector)[0]
+        return self.scan(visit, vector)[0]
 
     def _endless(self, vector: Array, carried: Array) -> Array:
         """Whether max(x - K x) vanishes beside x, so that the lower bound is out of range."""

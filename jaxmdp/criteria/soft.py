@@ -90,11 +90,11 @@ class Soft(Contraction):
             updated, choice, q, _ = self._softmax(block, future)
             return (updated, choice), q if keep_q else None
 
-        return self._sweep(visit, vector)
+        return self.scan(visit, vector)
 
     def log_probabilities(self, vector: Array) -> Array:
         """Pair data: the logarithm of the softmax policy at `vector`."""
-        return self._sweep(lambda block, future: (None, self._softmax(block, future)[3]), vector)[1]
+        return self.scan(lambda block, future: (None, self._softmax(block, future)[3]), vector)[1]
 
     def examine(self, vector: Array, active: Array | None) -> Certificate:
         """Every admissible pair has a positive probability, so none is eliminated."""
@@ -104,7 +104,7 @@ class Soft(Contraction):
             count = block.total((block.rewards > -jnp.inf).astype(jnp.int32))
             return (*self._softmax(block, future)[:2], count), None
 
-        updated, choice, counts = self._sweep(visit, vector)[0]
+        updated, choice, counts = self.scan(visit, vector)[0]
         lower, upper, floor, _ = self.enclose(vector, updated, 2)
         counts = counts.astype(dtype)
         exponent = allowance(3 * self.model.accuracy.reward + 2 * _FUNCTION_ROUNDINGS, dtype)
@@ -127,19 +127,19 @@ class Soft(Contraction):
             gains -= self.temperature * jnp.where(chances > 0, logs, 0)
             return block.total(chances * gains), chances if self.model.holds_pairs else None
 
-        rewards, chances = self._sweep(visit, self.anchor)
+        rewards, chances = self.scan(visit, self.anchor)
 
         def apply(vector: Array) -> Array:
             def stored(block: Block, future: Array) -> tuple[Array, None]:
                 return block.total(block.pairs[1] * future), None
 
             def recomputed(block: Block) -> tuple[Array, None]:
-                factors = self._factors(block)
+                factors = self.factors(block)
                 logs = self._softmax(block, factors * block.expected[0])[3]
                 return block.total(jnp.exp(logs) * factors * block.expected[1]), None
 
             if chances is not None:
-                return self._sweep(stored, vector, pairs=chances)[0]
+                return self.scan(stored, vector, pairs=chances)[0]
             data = ((self.discount if jnp.ndim(self.discount) else None,), (self.pair_data,))
             return self.model.sweep(recomputed, (self.anchor, vector), *data)[0]
 

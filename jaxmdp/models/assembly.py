@@ -12,6 +12,7 @@ from jaxmdp.models.layout import Layout, plan_layout
 from jaxmdp.models.numbers import GivenRewards, Rewards, Transitions
 from jaxmdp.models.pattern import Pairs, Pattern, run_sums, starts_of
 from jaxmdp.models.validation import RowRule, pair_sums
+from jaxmdp.tangents import frozen
 
 Fields = dict[str, Any]
 
@@ -69,8 +70,7 @@ def _reward_fields(
     slots = layout.to_slots(as_array(rewards.values, dtype), -np.inf)
     if poisoned is not None:
         slots = namespace(slots, poisoned).where(poisoned & (slots != -np.inf), np.nan, slots)
-    errors = [as_array(error, dtype) for error in (expectation, *rewards[1:])]
-    errors = [jax.lax.stop_gradient(error) if has_tracer(error) else error for error in errors]
+    errors = frozen([as_array(error, dtype) for error in (expectation, *rewards[1:])])
     return {"slot_rewards": slots, "errors": Accuracy(*errors)}
 
 

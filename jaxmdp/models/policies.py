@@ -10,9 +10,14 @@ from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 
 
+def admissible_slots(model: Model) -> Array:
+    """Pair data: which pairs may be chosen."""
+    return as_array(_admissible(model.bare()))
+
+
 def admissible_pairs(model: Model) -> Array:
-    """Which pairs may be chosen, in the caller's layout."""
-    return model.from_pairs(as_array(_admissible(model.bare())), False)
+    """The same in the caller's layout."""
+    return model.from_pairs(admissible_slots(model), False)
 
 
 @jax.jit

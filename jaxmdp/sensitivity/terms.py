@@ -154,14 +154,14 @@ def examine_discounted(equation: Contraction, doubts: Doubts, vector: Array) -> 
     exact_rates = model.stochastic and equation.weights is None
 
     def visit(block: Block, future: Array) -> tuple[Any, Any]:
-        own, factors = block.pairs[1], equation._factors(block)
+        own, factors = block.pairs[1], equation.factors(block)
         q, doubt = block.rewards + future, (own.reward + factors * own.transition * reach) * margin
         by_state, by_pair = _rank(block, Scores(q, q - doubt, q + doubt, doubt), own)
         moved = factors * own.transition * weights.max() / block.spread(block.states[1])
         drift = block.best(jnp.where(by_pair[1] > -jnp.inf, moved, 0))[0]
         return (*by_state, drift), by_pair
 
-    (best, choice, low, high, drift), (gaps, scores, doubt) = equation._sweep(
+    (best, choice, low, high, drift), (gaps, scores, doubt) = equation.scan(
         visit, vector, weights, doubts
     )
     rates = equation.rates

@@ -6,6 +6,7 @@ The least and the greatest entry of y_n - alpha_n y_(n-1) are the paper's bounds
 are the bounds of `criteria/gain.py` for the vector alpha_n y_(n-1), so that is what is proposed.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -42,6 +43,7 @@ class HordijkTijms(Solver):
     """
 
     b: Any = 1.0
+    _: dataclasses.KW_ONLY
     schedule: Callable[[Array], Array] | None = static(None)
 
     resumes = False

@@ -56,7 +56,7 @@ def _banded_system(equation: Contraction, vector: Array) -> tuple[Any, ...]:
 
 
 def _iterate_banded(equation: Contraction, value: np.ndarray, width: int) -> np.ndarray:
-    """`iterate` if no transition skips more than `width` states. Only the band leaves the device."""
+    """`iterate` if no transition skips more than `width` states. The host gets only the band."""
     system, last, n = compiled(_banded_system, True), None, len(value)
     padded = np.zeros((2 * width + 1, n + 2 * width))
     for _ in _steps(equation, n * width**2):
