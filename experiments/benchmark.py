@@ -11,11 +11,13 @@ import signal
 import subprocess
 import time
 import warnings
+from functools import partial
+from itertools import product
 
 import jax
 import numpy as np
 import peers
-from measure import best_of, in_new_process, peak_gib, print_table, timed
+from measure import best_of, in_new_process, in_turns, peak_gib, print_table, timed
 from other_workloads import OTHER_WORKLOADS
 from workloads import WORKLOADS, Pairs, garnet
 
@@ -162,23 +164,29 @@ def kernel() -> None:
     """One Bellman sweep against a two-thread numba loop and the memory bandwidth."""
     import numba
 
+    @numba.njit(fastmath=True, inline="always")
+    def expect(start, end, successors, probabilities, value):
+        total = 0.0
+        for entry in range(start, end):
+            total += probabilities[entry] * value[successors[entry]]
+        return total
+
     @numba.njit(parallel=True, fastmath=True)
     def loop(firsts, starts, successors, probabilities, rewards, discount, value, best, choice):
         for state in numba.prange(len(best)):
-            top, chosen = -np.inf, 0
+            top, chosen = -1e300, firsts[state]
             for pair in range(firsts[state], firsts[state + 1]):
-                total = 0.0
-                for entry in range(starts[pair], starts[pair + 1]):
-                    total += probabilities[entry] * value[successors[entry]]
-                if (q := rewards[pair] + discount * total) > top:
+                future = expect(starts[pair], starts[pair + 1], successors, probabilities, value)
+                q = rewards[pair] + discount * future
+                if q > top:
                     top, chosen = q, pair
             best[state], choice[state] = top, chosen
 
     read, stream = numba.njit(parallel=True, fastmath=True)(lambda x: x.sum()), np.ones(1 << 26)
     bandwidth = stream.nbytes / warm(lambda: read(stream))[0]
     print(f"reading memory with two threads: {bandwidth / 1e9:.1f} GB/s")
-    rows = []
-    for name, scale in (("garnet", 1), ("grid", 1), ("grid", 3), ("grid", 10), ("skewed", 1)):
+    rows, bellman = [], jax.jit(jm.bellman)
+    for name, scale in product(("garnet", "grid", "skewed"), (1, 3)):
         data = WORKLOADS[name](scale)
         mdp, matrix = build(data), data.transitions
         value = np.random.default_rng(0).random(mdp.n_states)
@@ -187,8 +195,9 @@ def kernel() -> None:
         outputs = np.empty_like(value), np.empty(len(value), np.int32)
         arguments = (*lists, matrix.data, data.rewards, data.discount, value, *outputs)
         theirs, _ = warm(lambda arguments=arguments: loop(*arguments), 20)
-        criterion = jm.Discounted(data.discount)
-        ours, best = warm(lambda m=mdp, c=criterion, v=value: jm.bellman(m, c, v), 20)
+        with jax.enable_x64(True):
+            given = mdp, *jax.device_put((jm.Discounted(data.discount), value))
+            ours, best = warm(lambda given=given: np.asarray(bellman(*given)), 20)
         assert np.allclose(best, outputs[0])
         rows.append(
             {
@@ -203,19 +212,16 @@ def kernel() -> None:
 
 
 def elimination() -> None:
-    """Seconds with elimination and without, by default and by value iteration."""
+    """Seconds with elimination and without. Value iteration stops at 500 sweeps on slow chains."""
     rows = []
     for name, make in WORKLOADS.items():
         data, row = make(), {"workload": name}
-        mdp = build(data)
+        mdp, cap = build(data), 500 if name in ("queue", "grid") else None
         for label, solver in (("default", None), ("value iteration", jm.ValueIteration())):
-            if solver and name in ("queue", "grid"):
-                row |= {f"{label}, on": "-", f"{label}, off": "-"}  # Thousands of sweeps.
-                continue
-            for state, eliminate in (("on", True), ("off", False)):
-                arguments = (mdp, data.discount, solver)
-                call = lambda a=arguments, e=eliminate: solve(*a, eliminate=e)  # noqa: E731
-                row[f"{label}, {state}"] = warm(call, 1 if solver else 7)[0]
+            call = partial(jm.solve, mdp, jm.Discounted(data.discount), solver, tol=peers.TOLERANCE)
+            call = partial(call, max_iterations=cap)
+            on, off = in_turns(3 if solver else 11, call, partial(call, eliminate=False))
+            row |= {f"{label}, on": on, f"{label}, off": off}
         rows.append(row)
     print_table(rows)
 

@@ -21,6 +21,12 @@ def best_of(repeats: int, call: Callable[[], Any]) -> tuple[float, Any]:
     return min((timed(call) for _ in range(repeats)), key=lambda run: run[0])
 
 
+def in_turns(rounds: int, *calls: Callable[[], Any]) -> list[float]:
+    """The shortest time of each call after a first one. Taking turns evens out the machine's drift."""
+    times = [[timed(call)[0] for call in calls] for _ in range(rounds + 1)]
+    return [min(column) for column in zip(*times[1:], strict=True)]
+
+
 def peak_gib() -> float:
     """This process's greatest resident memory so far (Linux)."""
     lines = Path("/proc/self/status").read_text().splitlines()

@@ -4,7 +4,8 @@
 2. A factorisation on the host, as soon as it is predicted to cost no more than a few times the
    sweeps that failed to finish. A wrong guess therefore wastes a bounded share of the time.
 3. Once, a guess from shortest paths, where value has far to travel.
-4. BiCGStab, when the limit on sweeps has grown long and factorising would fill in.
+4. BiCGStab, when the limit on sweeps has grown long and factorising would fill in. After a guess,
+   each of its products is a stride of many sweeps.
 
 A deterministic chain is evaluated exactly by doubling.
 Under a transformation there is no host. The first and last are then compiled together, with an
@@ -16,6 +17,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxmdp.arrays import Array, pytree, static
 from jaxmdp.criteria.base import Equation, PolicyEquation
@@ -25,7 +27,11 @@ from jaxmdp.solvers import uncertified
 from jaxmdp.solvers.base import Advice, Adviser, Solver, Sweep
 from jaxmdp.solvers.distances import guess_by_distance
 from jaxmdp.solvers.modified_policy_iteration import Effort, ModifiedPolicyIteration, sweep_limits
-from jaxmdp.solvers.policy_iteration import DirectEvaluation, evaluate_by_krylov
+from jaxmdp.solvers.policy_iteration import (
+    DirectEvaluation,
+    evaluate_by_krylov,
+    evaluate_in_strides,
+)
 from jaxmdp.solvers.relaxation import relax, relax_roughly
 from jaxmdp.solvers.structured import exact_solver, solve_deterministic, try_exactly
 
@@ -35,6 +41,8 @@ _EXACT = 32
 """From this limit, an exact solve in JAX is tried first, if the model suggests one."""
 _SLOW = 0.93
 """A sweep that leaves more than this share of a residual is slow."""
+_SETTLED = 2e-3
+"""The share of changed actions below which a policy is worth evaluating well."""
 _MANY_STATES = 1 << 14
 _CALL_COST = 2e5
 """The overhead of a step on the host, in transitions."""
@@ -48,11 +56,14 @@ class _Automatic(ModifiedPolicyIteration):
     long: Array = np.int32(_LONG)
     krylov: bool = static(False)
     rough: bool = static(False)
+    strides: bool = static(False)
     traced: bool = static(False)
 
     @property
     def name(self) -> str:
-        return "ModifiedPolicyIteration" + (" (with Krylov steps)" if self.krylov else "")
+        return "ModifiedPolicyIteration" + (
+            " (with Krylov steps)" if self.krylov or self.strides else ""
+        )
 
     def _limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
         limit = jnp.maximum(super()._limit(equation, state, stable), self.fewest)
@@ -64,12 +75,19 @@ class _Automatic(ModifiedPolicyIteration):
         return jnp.where((state.limit >= _EXACT) & ~state.unfinished, state.limit, limit)
 
     def _evaluate(
-        self, equation: Equation, policy: PolicyEquation, residual: Array, *effort: Array
+        self,
+        equation: Equation,
+        policy: PolicyEquation,
+        residual: Array,
+        changed: Array,
+        *effort: Array,
     ) -> tuple[Array, Array]:
         (target, limit, bold), first = effort, 0.0
         if (solve := exact_solver(equation.model, self.traced)) is not None:
             first, residual = try_exactly(solve, policy, residual, limit >= _EXACT)
-        if self.krylov:
+        if self.strides:
+            rest, left = _in_strides(policy, residual, bold & (changed < _SETTLED), *effort)
+        elif self.krylov:
             steps = jnp.where(bold & (limit >= self.long), limit // 4, 0)
             rest, left = evaluate_by_krylov(
                 policy, residual, target, steps, limit - 2 * steps, bold
@@ -90,10 +108,22 @@ class _Automatic(ModifiedPolicyIteration):
         return _Adviser(self)
 
 
+def _in_strides(
+    policy: PolicyEquation, residual: Array, settled: Array, *effort: Array
+) -> tuple[Array, Array]:
+    """While many actions change, Krylov steps on a slow chain only mislead the next policy."""
+    target, limit, _ = effort
+    return lax.cond(
+        settled & (limit > 0),
+        lambda: evaluate_in_strides(policy, residual, target, limit),
+        lambda: relax(policy, residual, *effort, paired=True),
+    )
+
+
 class _Adviser:
     def __init__(self, solver: _Automatic) -> None:
         self.solver, self.evaluate = solver, DirectEvaluation()
-        self.longest, self.guessed = 0, False
+        self.longest, self.guessed, self.distance = 0, False, 0.0
 
     def __call__(self, equation: Equation, sweep: Sweep, state: Effort) -> Advice:
         work = equation.model.work
@@ -112,13 +142,16 @@ class _Adviser:
         if not self.guessed and state.rate > 0.98 and sweep.iteration < 8:
             self.guessed = True
             if (guess := guess_by_distance(equation.model, sweep)) is not None:
-                fewest = np.int32(min(guess[1] // 6, sweep_limits(equation)[1]))
+                self.distance = guess[1]
+                fewest = np.int32(min(self.distance // 6, sweep_limits(equation)[1]))
                 self.solver = dataclasses.replace(self.solver, fewest=fewest)
                 return Advice(guess[0], self.solver)
-        if (
-            state.limit >= min(max(_LONG, 8 * self.solver.fewest), sweep_limits(equation)[1])
-            and not self.solver.krylov
-        ):
+        if self.distance:
+            # No Krylov step carries value further than its sweeps do, so the journey comes first.
+            arrived = int(sweep.iteration) * int(state.limit) > 11 * self.distance
+            arrived = arrived and bool(sweep.shrink < 1e-3)  # Or compiling would not pay.
+            self.solver = dataclasses.replace(self.solver, strides=arrived or self.solver.strides)
+        elif state.limit >= min(_LONG, sweep_limits(equation)[1]) and not self.solver.krylov:
             self.solver = dataclasses.replace(
                 self.solver, long=state.limit, krylov=True, rough=False
             )

@@ -9,7 +9,7 @@ from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.solvers.base import Solver, Sweep
 from jaxmdp.solvers.relaxation import relax
 
-_WORK_PER_STEP = 1.5e8
+_WORK_PER_STEP = 4e8
 """Transitions that one step may read, so that a concrete solve can stop within a second."""
 _SWEEP_OVERHEAD = 2000
 _STRIKES = 8
@@ -80,7 +80,9 @@ class ModifiedPolicyIteration(Solver):
         # Only plain sweeps are sure to converge, so a run that makes no headway gets those alone.
         bold = strikes < _STRIKES
         allowed = jnp.where(sweep.shrink < 1, limit, 0)
-        correction, left = self._evaluate(equation, policy, residual, target, allowed, bold)
+        correction, left = self._evaluate(
+            equation, policy, residual, changed, target, allowed, bold
+        )
         rate = (left / error) ** (1 / jnp.maximum(limit, 1).astype(dtype))
         least = jnp.minimum(error, state.least)
         effort = Effort(sweep.choice, limit, left, left > target, rate, least, strikes)
@@ -91,7 +93,15 @@ class ModifiedPolicyIteration(Solver):
         return jnp.clip(jnp.where(stable, longer, state.limit // 2), *sweep_limits(equation))
 
     def _evaluate(
-        self, equation: Equation, policy: PolicyEquation, residual: Array, *effort: Array
+        self,
+        equation: Equation,
+        policy: PolicyEquation,
+        residual: Array,
+        changed: Array,
+        *effort: Array,
     ) -> tuple[Array, Array]:
-        """A correction and the residual left, given a target, a limit and leave to be bold."""
+        """A correction and the residual left, when this share of the actions has `changed`.
+
+        The effort is a target, a limit and leave to be bold.
+        """
         return relax(policy, residual, *effort)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxmdp.arrays import Array, pytree
 from jaxmdp.criteria.base import Equation, PolicyEquation
@@ -12,6 +13,8 @@ from jaxmdp.solvers.base import Advice, Adviser, Solver, Sweep
 from jaxmdp.solvers.krylov import bicgstab
 from jaxmdp.solvers.modified_policy_iteration import sweep_limits
 from jaxmdp.solvers.relaxation import relax
+
+_STRIDE_STEPS = 3
 
 
 def evaluate_by_krylov(
@@ -29,6 +32,24 @@ def evaluate_by_krylov(
     first, left = bicgstab(operator, policy.project(residual) / scale, target, steps)
     second, size = relax(policy, scale * left, target, sweeps, bold & (steps == 0))
     return scale * first + second, size
+
+
+def evaluate_in_strides(
+    policy: PolicyEquation, residual: Array, target: Array, sweeps: Array
+) -> tuple[Array, Array]:
+    """BiCGStab on x = (the first terms of the series) + M^k x, for about twice so many `sweeps`.
+
+    A stride of k sweeps damps the quick modes, on which short Krylov runs would be spent.
+    """
+
+    def stride(constant: Array | float, vector: Array) -> Array:
+        swept = lax.fori_loop(0, length, lambda _, x: constant + policy.apply(x), vector)
+        return policy.project(swept)
+
+    residual, length = policy.project(residual), jnp.maximum(sweeps // _STRIDE_STEPS, 1)
+    right = stride(residual, jnp.zeros_like(residual))
+    correction = sum(bicgstab(lambda x: x - stride(0.0, x), right, target, _STRIDE_STEPS))
+    return correction, policy.size(policy.project(residual + policy.apply(correction) - correction))
 
 
 class DirectEvaluation:
