@@ -127,7 +127,8 @@ class _Session:
             proposal = np.asarray(advice.proposal, sweep.value.dtype)
             supplied = self.run.sweep._replace(updated=proposal)
             self.run = self.run._replace(sweep=supplied, supplied=np.True_)
-            self.method, self.next_advice = advice.method or self.method, self.iteration + 1
+            self.method = advice.method or self.method
+            self.next_advice = self.iteration + advice.wait
 
 
 def _iterate(

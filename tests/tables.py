@@ -74,10 +74,10 @@ def shared():
     return data._replace(transitions=data.transitions[rows])
 
 
-def corridor(n=1500):
+def corridor(n=1500, skips=(-1, 0, 1)):
     """A walk with a drift to choose: banded, and slow to mix."""
     states, actions = np.divmod(np.arange(3 * n), 3)
-    successors = np.clip(states[:, None] + [-1, 0, 1], 0, n - 1)
+    successors = np.clip(states[:, None] + skips, 0, n - 1)
     down = np.array([0.1, 0.3, 0.5])[actions]
     law = np.stack([down, 0.7 - down, np.full(3 * n, 0.3)], 1)
     matrix = sparse.csr_array((law.ravel(), successors.ravel(), np.arange(3 * n + 1) * 3))

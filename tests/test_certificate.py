@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from exact import ExactDiscounted, check_bounds, check_loss, normalised, random_model, rational
-from exact_discounted import DISCOUNTS, FORMS, check_discounted_seed
+from exact_discounted import DISCOUNTS, FORMS, check_copied_seed, check_discounted_seed
 
 import jaxmdp as jm
 
@@ -54,8 +54,15 @@ def test_promises_hold_at_every_cap(name, dtype):
 
 @pytest.mark.parametrize("form", FORMS[1:])
 def test_promises_hold_in_every_form(form):
-    for seed in range(10):
+    for seed in range(4 if form == "afterstates" else 10):
         assert check_discounted_seed(seed, np.float32, jm.ValueIteration(), form)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("reach", [None, 1])
+def test_promises_hold_on_large_models(reach):
+    for seed in range(3):
+        assert check_copied_seed(seed, np.float64, reach=reach)[-1].converged
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -9,6 +9,7 @@ from tables import FORMS, Listed, assert_encloses, corridor, random_listed
 import jaxmdp as jm
 from jaxmdp import dropping
 from jaxmdp.solvers import direct
+from jaxmdp.solvers.policy_iteration import evaluate_in_strides
 from jaxmdp.solvers.structured import solve_banded
 
 
@@ -25,7 +26,19 @@ def test_the_default_factorises_a_slow_banded_chain():
     assert_encloses(solution, data.optimum(0.9995), 1e-7)
 
 
-def test_the_default_crosses_a_wide_grid_in_few_sweeps():
+@pytest.mark.parametrize("skips", [(-1, 0, 1), (-3, 1, 2)])
+def test_steps_on_a_long_band_share_a_certificate(skips):
+    data = corridor(17_000, skips)
+    discount = np.random.default_rng(0).uniform(0.9994, 0.9995, len(data.states))
+    discount = 0.9995 if skips[0] == -1 else discount
+    solution = jm.solve(data.model(), jm.Discounted(discount))
+    assert solution.converged and solution.iterations <= 3
+    assert_encloses(solution, data.optimum(discount), 1e-7)
+
+
+@pytest.mark.parametrize(("discount", "sweeps"), [(0.999, 30), (0.99, 70)])
+def test_the_default_crosses_a_wide_grid_in_few_sweeps(discount, sweeps):
+    """At the lower discount, far states do better to loiter on cheap cells."""
     side = 110
     states, actions = np.divmod(np.arange(4 * side * side), 4)
     row, column = np.divmod(states, side)
@@ -36,9 +49,28 @@ def test_the_default_crosses_a_wide_grid_in_few_sweeps():
     law = np.tile([0.8, 0.1, 0.1], len(states))
     matrix = sparse.csr_array((law, ends.ravel(), np.arange(len(states) + 1) * 3))
     data = Listed(states, actions, matrix, -costs)
-    solution = jm.solve(data.model(), jm.Discounted(0.999))
-    assert solution.iterations < 30
-    assert_encloses(solution, data.optimum(0.999, solution.value))
+    solution = jm.solve(data.model(), jm.Discounted(discount))
+    assert solution.iterations < sweeps
+    assert_encloses(solution, data.optimum(discount, solution.value))
+
+
+def test_strides_solve_a_slow_chain_of_several_classes(x64):
+    rng = np.random.default_rng(0)
+    blocks = [rng.dirichlet(np.ones(10), 10) for _ in range(4)]
+    matrix, right = 0.999 * sparse.block_diag(blocks).toarray(), rng.normal(size=40)
+    policy = jm.extend.PolicyEquation(right, lambda vector: matrix @ vector)
+    solution, left = jax.jit(lambda right: evaluate_in_strides(policy, right, 1e-9, 60))(right)
+    np.testing.assert_allclose(solution, np.linalg.solve(np.eye(40) - matrix, right), atol=1e-5)
+    assert left == pytest.approx(np.abs(right + matrix @ solution - solution).max(), abs=1e-12)
+
+
+def test_members_that_share_their_rows_get_their_own_answers_and_derivatives(x64):
+    data = FORMS["regular"]()
+    mdp, values = data.model(), np.random.default_rng(0).normal(size=(8, 500))
+    q_values = jax.vmap(lambda value: jm.q_values(mdp, jm.Discounted(0.9), value))
+    found, back = jax.vjp(jax.jit(q_values), values)
+    np.testing.assert_allclose(found, [data.q_values(0.9, value) for value in values], atol=1e-14)
+    np.testing.assert_allclose(back(found)[0], 0.9 * np.asarray(found) @ data.transitions)
 
 
 @pytest.mark.parametrize("varying", [False, True])
@@ -85,10 +117,12 @@ def test_krylov_survives_constant_rewards_in_float32(monkeypatch):
     assert solution.value == pytest.approx(2, abs=1e-5)
 
 
-@pytest.mark.parametrize("shape", ["band", "profile", "shuffled", "hub"])
+@pytest.mark.parametrize("shape", ["band", "falling", "profile", "shuffled", "hub"])
 def test_each_factorisation_solves_its_system(shape):
     n, rng = 3000, np.random.default_rng(0)
     columns = np.clip(np.arange(n)[:, None] + [-2, -1, 1], 0, n - 1)
+    if shape == "falling":
+        columns[:, 2] = np.maximum(np.arange(n), 40)
     if shape == "profile":
         columns[:5, 2] = 400
     if shape == "hub":

@@ -92,7 +92,7 @@ class _Automatic(ModifiedPolicyIteration):
             rest, left = evaluate_by_krylov(
                 policy, residual, target, steps, limit - 2 * steps, bold
             )
-        elif self.rough and solve is None:
+        elif self.rough and policy.rough is not None and solve is None:
             rest, left = relax_roughly(policy, residual, *effort)
         else:
             paired = isinstance(equation.model, Table) and len(residual) > _MANY_STATES
@@ -123,7 +123,7 @@ def _in_strides(
 class _Adviser:
     def __init__(self, solver: _Automatic) -> None:
         self.solver, self.evaluate = solver, DirectEvaluation()
-        self.longest, self.guessed, self.distance = 0, False, 0.0
+        self.longest, self.guessed = 0, False
 
     def __call__(self, equation: Equation, sweep: Sweep, state: Effort) -> Advice:
         work = equation.model.work
@@ -142,15 +142,12 @@ class _Adviser:
         if not self.guessed and state.rate > 0.98 and sweep.iteration < 8:
             self.guessed = True
             if (guess := guess_by_distance(equation.model, sweep)) is not None:
-                self.distance = guess[1]
-                fewest = np.int32(min(self.distance // 6, sweep_limits(equation)[1]))
+                fewest = np.int32(min(guess[1] // 6, sweep_limits(equation)[1]))
                 self.solver = dataclasses.replace(self.solver, fewest=fewest)
-                return Advice(guess[0], self.solver)
-        if self.distance:
-            # No Krylov step carries value further than its sweeps do, so the journey comes first.
-            arrived = int(sweep.iteration) * int(state.limit) > 11 * self.distance
-            arrived = arrived and bool(sweep.shrink < 1e-3)  # Or compiling would not pay.
-            self.solver = dataclasses.replace(self.solver, strides=arrived or self.solver.strides)
+                # No Krylov step carries value further than its sweeps do, so the journey is first.
+                return Advice(guess[0], self.solver, wait=int(7 * guess[1] / fewest))
+        if self.solver.fewest:
+            self.solver = dataclasses.replace(self.solver, strides=True)
         elif state.limit >= min(_LONG, sweep_limits(equation)[1]) and not self.solver.krylov:
             self.solver = dataclasses.replace(
                 self.solver, long=state.limit, krylov=True, rough=False

@@ -31,6 +31,8 @@ class Advice(NamedTuple):
     proposal: np.ndarray | None = None
     solver: "Solver | None" = None
     method: str | None = None
+    wait: int = 1
+    """The sweeps between a proposal and the next advice."""
 
 
 Adviser = Callable[[Equation, Sweep, Any], Advice]

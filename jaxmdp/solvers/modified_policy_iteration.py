@@ -73,7 +73,7 @@ class ModifiedPolicyIteration(Solver):
         # Where sweeps converge fast, the target alone should end them.
         quick = state.unfinished & (state.rate < _QUICK)
         limit = self._limit(equation, state, (error < 1.5 * state.left) | swinging | quick)
-        reduction = jnp.maximum(jnp.minimum(changed / 4, 0.1), sweep.shrink / 4)
+        reduction = jnp.maximum(jnp.minimum(changed, 0.2), sweep.shrink / 2)
         target = error * jnp.maximum(reduction, 4 * jnp.finfo(dtype).eps)
         if self.sweeps is not None:
             limit, target = jnp.int32(self.sweeps), jnp.zeros_like(target)

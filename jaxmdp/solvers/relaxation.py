@@ -96,12 +96,11 @@ def relax(
 def relax_roughly(
     policy: PolicyEquation, residual: Array, target: Array, limit: Array, extrapolate: Array
 ) -> tuple[Array, Array]:
-    """`relax` in float32, if the policy offers that. A correction needs only a few digits.
+    """`relax` in float32, for a policy that offers it. A correction needs only a few digits.
 
     The noise that it leaves dies out quickly only on a chain that mixes fast.
     """
-    if policy.rough is None:
-        return relax(policy, residual, target, limit, extrapolate)
+    assert policy.rough is not None
     residual = policy.project(residual)
     scale = policy.size(residual)
     scale = jnp.where(scale > 0, scale, 1)
