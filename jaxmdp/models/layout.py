@@ -95,7 +95,10 @@ class Layout:
         targets = self._pack(namespace(successors).maximum(successors, 0))
         hints: tuple[bool, int | None] = (False, None)
         if not has_tracer(successors):
-            hints = (_is_scattered(successors), _narrow_band(self.pattern, successors))
+            hints = (
+                _is_scattered(self.pattern.n_states, successors),
+                _narrow_band(self.pattern, successors),
+            )
         if not self.packing.chunk:
             return SparseRows(targets[0], blocks[0], None, *hints)
         chunks, long = self.packing.chunks, self.packing.widths > self.packing.main
@@ -147,10 +150,11 @@ class Layout:
         return everything
 
 
-def _is_scattered(successors: np.ndarray) -> bool:
-    """Whether a stretch of the entries reads from more cache lines than a core keeps close."""
-    stretch = successors[len(successors) // 2 :][: 1 << 14]
-    return len(np.unique(stretch // 8)) > 1 << 12
+def _is_scattered(n_states: int, successors: np.ndarray) -> bool:
+    """Whether a stretch of the entries reads from cache lines all over a long vector."""
+    length = min(1 << 14, n_states // 4)
+    stretch = successors[len(successors) // 2 :][:length]
+    return n_states >= 1 << 13 and len(np.unique(stretch // 8)) > length // 4
 
 
 def _narrow_band(pattern: Pattern, successors: np.ndarray) -> int | None:

@@ -41,9 +41,11 @@ class Tail:
     def rough(self, share: float) -> Callable[[Array], Array]:
         """`expect` in float32, when about this share of the chunks belongs to rows in `index`.
 
-        Those are moved to the front. The others are read only if the front overflows.
+        Those are moved to a front with room for two standard deviations more. The others are
+        read only if it overflows.
         """
-        size = int(len(self.owners) * min(share, 1)) or 1
+        spread = (share * max(1 - share, 0) / max(self.n_long, 1)) ** 0.5
+        size = int(len(self.owners) * min(1.03 * share + 2 * spread, 1)) or 1
         starts = jnp.searchsorted(self.owners, jnp.arange(self.n_long + 2, dtype=jnp.int32))
         lengths = jnp.zeros(self.n_long + 1, jnp.int32).at[self.index].set(1) * jnp.diff(starts)
         ends, places = stored(lengths.cumsum), jnp.arange(size, dtype=jnp.int32)
@@ -107,15 +109,13 @@ class SparseRows:
         main = functools.partial(dot, self.successors, self.probabilities.astype(jnp.float32))
         if self.tail is None:
             return main
-        tail = self.tail.rough(1.1 * share)
+        tail = self.tail.rough(share)
         return lambda vector: main(vector) + tail(vector)
 
     def diagonals(self, rows: Array) -> tuple[Array, ...]:
         """Entry s of diagonal d is the chance that `rows[s]` leads to s + d - `bandwidth`."""
         assert self.bandwidth is not None and self.tail is None
-        successors, chances = stored(
-            lambda: (take(self.successors, rows), take(self.probabilities, rows))
-        )
+        successors, chances = take(self.successors, rows), take(self.probabilities, rows)
         skips = successors - jnp.arange(len(rows), dtype=jnp.int32)[:, None]
         return tuple(
             sum(jnp.where(skips[:, k] == skip, chances[:, k], 0) for k in range(skips.shape[1]))

@@ -30,9 +30,9 @@ def solve_within(matrix: Any, right: np.ndarray, budget: float) -> tuple[np.ndar
     if sparse.issparse(matrix):
         matrix.eliminate_zeros()
         plans.append(_banded_plan(matrix))
-        if plans[-1][0] > _SPARSE_COST_PER_STATE * len(right):
-            plans.append(_profile_plan(matrix))
         least = _SPARSE_COST_PER_STATE * len(right) + _ORDERING_COST * matrix.nnz
+        if plans[-1][0] > min(least, budget):
+            plans.append(_profile_plan(matrix))
         if least < min(cost for cost, _ in plans):
             plans.append(_sparse_plan(matrix, least) if least <= budget else (least, _unplanned))
     cost, solve = min(plans, key=lambda plan: plan[0])
