@@ -22,7 +22,7 @@ def best_of(repeats: int, call: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def in_turns(rounds: int, *calls: Callable[[], Any]) -> list[float]:
-    """The shortest time of each call after a first one. Taking turns evens out the machine's drift."""
+    """The shortest time of each call after a first one. Turns even out the machine's drift."""
     times = [[timed(call)[0] for call in calls] for _ in range(rounds + 1)]
     return [min(column) for column in zip(*times[1:], strict=True)]
 
