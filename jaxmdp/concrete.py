@@ -1,8 +1,8 @@
 """Running the driver in chunks from Python.
 
 Between chunks there is room for progress, Ctrl-C, the time limit, checkpoints, work on the host
-and dropping eliminated pairs. Whatever can change the iterates happens at fixed iteration numbers,
-so the result does not depend on the clock.
+and dropping eliminated pairs. Whatever can change the iterates happens at iterations that the run
+itself determines, so the result does not depend on the clock.
 """
 
 import contextlib
@@ -117,6 +117,7 @@ class _Session:
         assert self.adviser is not None
         sweep, state = jax.tree.map(np.asarray, (self.run.sweep, self.run.solver_state))
         if not self.solver.wants_advice(self.equation, state):
+            self.next_advice = self.iteration + 1
             return
         self.next_advice = self.iteration + max(1, self.iteration // 8)
         advice = self.adviser(self.equation, sweep, state)

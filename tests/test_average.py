@@ -124,6 +124,7 @@ def test_evaluate_encloses_the_policy_and_bounds_its_loss(pattern):
 
 
 @pytest.mark.parametrize("pattern", ["cycle", "funnel"])
+@pytest.mark.thorough
 def test_jit_and_vmap_with_traced_numbers(pattern, x64):
     models = [patterned_model(np.random.default_rng(seed), pattern) for seed in range(6)]
     transitions, rewards, admissible = map(np.array, zip(*models, strict=True))

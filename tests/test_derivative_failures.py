@@ -88,6 +88,7 @@ def test_an_unknown_action_gives_nan():
     assert np.isnan(jax.jit(jax.grad(value))(REWARDS, np.array([0, 7]))).all()
 
 
+@pytest.mark.thorough
 def test_the_bias_of_several_classes_has_no_derivative_but_the_gain_has():
     def answer(rewards):
         solution = jm.solve(LOOPS.replace(rewards=rewards), jm.Average())

@@ -78,6 +78,7 @@ def test_average_with_durations_and_its_bias():
     check_against_differences(answer, THETA, 1e-5)
 
 
+@pytest.mark.thorough
 def test_average_with_several_gains():
     family = Family(6, True)
 

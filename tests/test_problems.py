@@ -68,6 +68,7 @@ def test_the_forms_of_one_model_agree():
     ("means", "max_orders", "gain"),
     [((2, 2), (4, 4), 1.5433991), ((7, 3), (14, 6), 4.5225721), ((5, 5), (10, 10), 4.5032031)],
 )
+@pytest.mark.thorough
 def test_two_products_gains(means, max_orders, gain):
     mdp = problems.two_products(means=means, max_orders=max_orders)
     assert solve("two_products", mdp, tol=1e-8).value[0] == pytest.approx(gain, abs=1e-7)

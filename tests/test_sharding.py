@@ -14,6 +14,7 @@ def test_on_three_virtual_devices():
         assert " passed" in succeed(run)
 
 
+@pytest.mark.thorough
 def test_on_two_processes_over_loopback(tmp_path):
     # A process namespace too, so that killing the first process ends the two that it starts.
     kinds = ["--net", "--uts", "--pid", "--fork", "--kill-child"]

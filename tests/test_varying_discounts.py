@@ -107,6 +107,7 @@ def test_discount_one_on_a_slowly_stopping_model():
     check_bounds(solution, (2 * (states + 1) * (300 - states)).tolist())
 
 
+@pytest.mark.thorough
 def test_discount_one_under_jit(x64):
     states = np.arange(300)
     solve = jax.jit(lambda mdp: jm.solve(mdp, jm.Discounted(1.0), tol=1e-3))

@@ -44,13 +44,19 @@ _SLOW = 0.93
 _SETTLED = 2e-3
 """The share of changed actions below which a policy is worth evaluating well."""
 _MANY_STATES = 1 << 14
+"""From here a table's policy sweeps repay being compiled in pairs."""
 _CALL_COST = 2e5
 """The overhead of a step on the host, in transitions."""
 
 
 @pytree
 class _Automatic(ModifiedPolicyIteration):
-    """Modified policy iteration, with the settings that its adviser changes."""
+    """Modified policy iteration, with the settings that its adviser changes.
+
+    Attributes:
+        fewest: the least limit on policy sweeps. It is positive once a guess has been made.
+        long: the limit from which `krylov` steps are made.
+    """
 
     fewest: Array = np.int32(0)
     long: Array = np.int32(_LONG)

@@ -10,7 +10,7 @@ from jaxmdp.solvers.base import Solver, Sweep
 from jaxmdp.solvers.relaxation import relax
 
 _WORK_PER_STEP = 4e8
-"""Transitions that one step may read, so that a concrete solve can stop within a second."""
+"""Transitions that one step may read, so that a concrete solve can stop soon."""
 _SWEEP_OVERHEAD = 2000
 _STRIKES = 8
 _QUICK = 0.85
