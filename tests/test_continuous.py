@@ -199,3 +199,20 @@ def test_a_renewal_model_agrees_with_the_control_limit():
     solution = inf.solve_continuous(model, inf.Multilinear([0, 1]), tol=1e-6)
     assert solution.value(0) == pytest.approx(-3.9224814984 - 0.5 / 0.1, abs=1e-6)
     assert solution.policy(0) == pytest.approx(4.9224814984, abs=1e-4)
+
+
+def test_a_state_within_rounding_of_a_node_stays_in_its_cell():
+    """The node is 0.30000000000000004, so it earns the reward and the state 0.3 does not."""
+    model = inf.ContinuousModel(
+        step=lambda x, _: (jnp.where(x > 0.3, 1.0, 0.0), x, 0.25),
+        actions=np.zeros(1),
+        low=0.0,
+        high=1.0,
+        assumption=inf.Contracting(0.25, low=0, high=1),
+    )
+    axis = np.linspace(0, 1, 11)
+    schedule = [(inf.PiecewiseConstant(axis), 30)]
+    solution = inf.solve_continuous(model, schedule, errors=inf.Monotone())
+    states = np.concatenate([axis, np.nextafter(axis, 0), np.nextafter(axis, 1)])
+    exact = (states > 0.3) / 0.75
+    assert (solution.lower(states) <= exact).all() and (exact <= solution.upper(states)).all()

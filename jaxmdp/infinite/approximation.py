@@ -150,7 +150,13 @@ class PiecewiseConstant(Grid):
         return ((low + high) / 2).ravel()
 
     def evaluate(self, coefficients: Array, state: Array) -> Array:
-        return take(coefficients, _flat(self._locate(state)[0], [n - 1 for n in self.shape]))
+        cells = self._locate(state)[0]
+        # Rounding can put a state next to a node on its other side, and the function jumps there.
+        for number, (axis, cell) in enumerate(zip(self.axes, cells, strict=True)):
+            before, after = state[number] < take(axis, cell), state[number] >= take(axis, cell + 1)
+            cell += after.astype(cell.dtype) - before.astype(cell.dtype)
+            cells[number] = jnp.clip(cell, 0, len(axis) - 2)
+        return take(coefficients, _flat(cells, [n - 1 for n in self.shape]))
 
     def monotone_error(self, values: np.ndarray) -> float:
         low, high = self._cell_ranges(values)
