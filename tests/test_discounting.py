@@ -86,3 +86,16 @@ def test_monotone_iteration_under_vmap():
     )
     assert batch.status.tolist() == [0, 0, jm.Status.INVALID]
     np.testing.assert_allclose(batch.value[:2, 0], [2, 4], atol=1e-2)
+
+
+@pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev])
+def test_monotone_iteration_has_the_derivatives_of_the_optimum(transform, x64):
+    """Two absorbing states pay alike, so the bounds close before the iterates have moved."""
+    mdp = jm.from_dense(np.eye(2)[:, None], np.ones((2, 1)), sense="min")
+
+    def values(rewards):
+        changed = mdp.replace(rewards=rewards[:, None])
+        run = discounting.monotone_iteration(changed, jm.Discounted(0.9))
+        return jnp.stack([run.value, run.lower, run.iterate])
+
+    np.testing.assert_allclose(transform(values)(jnp.ones(2)), [10 * np.eye(2)] * 3, atol=1e-9)

@@ -11,7 +11,7 @@ reported upper bound comes from one exact sweep at the end.
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxmdp.arrays import (
     Array,
     as_array,
     has_tracer,
+    in_current_precision,
     is_traced,
     precision_scope,
     pytree,
@@ -32,12 +33,14 @@ from jaxmdp.criteria.base import failed
 from jaxmdp.criteria.contraction import Contraction
 from jaxmdp.criteria.discounted import Discounted
 from jaxmdp.criteria.limits import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE
+from jaxmdp.derivatives.rule import with_derivatives
 from jaxmdp.discounting.weights import check_arguments, contracting
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 from jaxmdp.solution import Solution, Status
 from jaxmdp.solve import checked_initial, in_plain_types, warn_unless_converged
+from jaxmdp.tangents import frozen, with_tangent
 
 _RUNNING = int(Status.RUNNING)
 _CHUNK_WORK = 2e8
@@ -164,7 +167,9 @@ def monotone_iteration(
     initial: Array | None = None,
     max_iterations: Array = DEFAULT_MAX_ITERATIONS,
 ) -> MonotoneSolution:
-    """Improve values monotonically, with a maximisation that may be inexact. It works under `jit`.
+    """Improve values monotonically, with a maximisation that may be inexact.
+
+    It works under `jit`, `vmap` and `grad`, with the derivatives of `solve`.
 
     Args:
         tol: the width of the bounds, and the policy's loss, at which to stop.
@@ -183,7 +188,9 @@ def monotone_iteration(
     numbers = (mdp, criterion, tol, slack, initial, max_iterations)
     traced = is_traced(numbers)
     with precision_scope(numbers):
-        equation = contracting(mdp, criterion, traced)
+        tol, slack, initial = frozen((tol, slack, initial))
+        problem = (mdp.for_solving(), in_current_precision(criterion))
+        equation = contracting(frozen(problem[0]), frozen(problem[1]), traced)
         model = equation.model
         tol = as_array(tol, model.dtype)
         room = tol * equation.rates.gap / as_array(_weights(equation)).max()
@@ -203,7 +210,9 @@ def monotone_iteration(
         solution = dataclasses.replace(solution, policy=policy, _active=active)
         solution = solution if model.sign > 0 else solution._negated()  # type: ignore[assignment]
     if traced:
-        return solution
+        moving = with_derivatives(*problem, solution)
+        iterate = with_tangent(solution.iterate, moving.value)
+        return dataclasses.replace(cast(MonotoneSolution, moving), iterate=iterate)
     solution = in_plain_types(solution)
     stalled = solution.status == Status.STALLED
     return warn_unless_converged(solution, "maximize misses its slack" if stalled else None)
