@@ -63,6 +63,39 @@ def test_the_best_of_several_roots_is_found():
     assert result.limit == pytest.approx(ages[1 + costs.argmin()], abs=1e-3)
 
 
+def test_a_law_is_read_anew_when_its_globals_change():
+    scale = [10.0]
+
+    def law(age):
+        return (age / scale[0]) ** 2
+
+    assert control_limit(law, interest=0.1, cost=1, surcharge=5).value == pytest.approx(VALUES[0])
+    scale[0] = 5.0  # Time runs twice as fast, and so does interest.
+    result = control_limit(law, interest=0.2, cost=1, surcharge=5)
+    assert (result.limit, result.value) == pytest.approx((LIMITS[0] / 2, VALUES[0]))
+
+
+def test_derivatives_match_differences_and_the_closed_form(x64):
+    def answer(case):
+        result = solved(case)
+        return jnp.stack([result.limit, result.value])
+
+    slopes = jax.jit(jax.jacrev(answer))
+    differences = [answer(CASES[0] + step) - answer(CASES[0] - step) for step in 1e-5 * np.eye(5)]
+    np.testing.assert_allclose(slopes(CASES[0]), np.transpose(differences) / 2e-5, rtol=1e-5)
+    # An exponential life is never cut short, and costs (cost + surcharge) / (interest * scale).
+    np.testing.assert_allclose(slopes(CASES[2])[:, 1:], [[0] * 4, [-0.6, -60, 1, 1]], atol=1e-8)
+
+
+def test_a_limit_at_a_jump_of_the_hazard_has_no_derivative(x64):
+    def limit(safe):
+        prices = {"interest": 0.1, "cost": 1, "surcharge": 5}
+        return control_limit(lambda age: jnp.maximum(age - safe, 0), **prices).limit
+
+    found, slope = jax.jvp(limit, (3.0,), (1.0,))
+    assert found == pytest.approx(3) and np.isnan(slope)
+
+
 def test_bad_prices_and_an_early_stop_are_reported():
     with pytest.raises(jm.ModelError, match="cost 0"):
         solved([2, 10, 0.1, 0, 5])

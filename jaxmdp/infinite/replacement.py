@@ -12,6 +12,7 @@ bound both E and I there, and with them V_m for every m.
 """
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -28,11 +29,14 @@ from jaxmdp.arrays import (
     is_traced,
     precision_scope,
     pytree,
+    static,
     unit_roundoff,
 )
+from jaxmdp.compiling import Trace
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.infinite.numerics import gauss
 from jaxmdp.solution import Status
+from jaxmdp.tangents import frozen, with_tangent
 
 Law = Callable[[Array], Array]
 """A JAX function from an age to the cumulative hazard, -log S."""
@@ -94,6 +98,24 @@ class ControlLimit:
         return self.status == int(Status.CONVERGED)
 
 
+@pytree
+class _TracedLaw:
+    """A law as it is now. Compiled code that knew it by name would miss a change in its globals."""
+
+    constants: Any
+    parameters: Any
+    trace: Trace = static()
+
+    @classmethod
+    def of(cls, law: Law) -> "_TracedLaw":
+        law = law if isinstance(law, jax.tree_util.Partial) else jax.tree_util.Partial(law)
+        closed = jax.make_jaxpr(lambda law, age: law(age))(law, jnp.asarray(1, float))
+        return cls(closed.consts, jax.tree.leaves(law), Trace(closed.jaxpr))
+
+    def __call__(self, age: Array) -> Array:
+        return jax.core.eval_jaxpr(self.trace.jaxpr, self.constants, *self.parameters, age)[0]
+
+
 class _Machine(NamedTuple):
     law: Law
     interest: Array
@@ -103,6 +125,12 @@ class _Machine(NamedTuple):
     def hazard(self, age: Array) -> Array:
         """-log S. Past the end of a bounded life, a law may give NaN."""
         return jnp.nan_to_num(self.law(age), nan=1e3, posinf=1e3)
+
+    def ages(self) -> Array:
+        """The ends of the panels, which are shortest near age 0."""
+        even = np.linspace(0, 1, _PANELS + 1)[1:] ** 2
+        shares = np.concatenate([[0], even[0] * 0.5 ** np.arange(_HALVINGS, 0, -1), even])
+        return fading_age(self.hazard, self.interest) * jnp.asarray(shares, self.cost.dtype)
 
     def area(self, start: Array, end: Array) -> Array:
         ages, weights = gauss(start, end, _ORDER)
@@ -142,10 +170,7 @@ def _iterate(
     machine: _Machine, method: str, tol: Array, initial: Array, most: Array
 ) -> ControlLimit:
     dtype, whole = machine.cost.dtype, machine.cost + machine.surcharge
-    unit = unit_roundoff(dtype)
-    even = np.linspace(0, 1, _PANELS + 1)[1:] ** 2
-    shares = np.concatenate([[0], even[0] * 0.5 ** np.arange(_HALVINGS, 0, -1), even])
-    ages = fading_age(machine.hazard, machine.interest) * jnp.asarray(shares, dtype)
+    unit, ages = unit_roundoff(dtype), machine.ages()
     areas = jnp.append(jnp.zeros(1, dtype), jnp.cumsum(jax.vmap(machine.area)(ages[:-1], ages[1:])))
     outlays = jax.vmap(machine.outlay)(ages)
 
@@ -205,6 +230,32 @@ def _iterate(
     )
 
 
+@jax.jit
+def _with_derivatives(machine: _Machine, found: ControlLimit) -> ControlLimit:
+    """Move the limit as a root of the slope does, and the costs as V_m does at that limit."""
+    fixed, finite = frozen(machine), found.limit < jnp.inf
+    ages = fixed.ages()
+    start = jnp.minimum(found.limit, ages[-1])
+
+    def worth(limit: Array) -> Array:
+        ends = jnp.where(ages < limit, ages, limit)
+        gap = machine.interest * jax.vmap(machine.area)(ends[:-1], ends[1:]).sum()
+        return machine.outlay(limit) / gap - (machine.cost + machine.surcharge)
+
+    def slope(limit: Array) -> Array:
+        return jnp.where(finite, machine.slope(limit, worth(limit)), limit - start)
+
+    limit = lax.custom_root(slope, start, lambda _, at: at, lambda g, y: y / g(jnp.ones_like(y)))
+    # Where the hazard jumps the limit is no root, and nothing says how the jump moves.
+    room = unit_roundoff(ages.dtype) ** (1 / 3) * fixed.interest * (fixed.cost + found.value)
+    smooth = ~finite | (jnp.abs(fixed.slope(start, found.value)) <= room)
+    factor = jnp.where(found.converged & smooth, jnp.ones_like(start), jnp.nan)
+    value = worth(limit)
+    twins = {"limit": limit, "value": value, "lower": value, "upper": value}
+    moving = {name: with_tangent(getattr(found, name), factor * twins[name]) for name in twins}
+    return dataclasses.replace(found, **moving)
+
+
 def control_limit(
     law: Law,
     *,
@@ -216,7 +267,10 @@ def control_limit(
     initial: Any = None,
     max_iterations: Any = 100_000,
 ) -> ControlLimit:
-    """The age at which to replace a machine that has not failed. It works under `jit` and `vmap`.
+    """The age at which to replace a machine that has not failed.
+
+    It works under `jit`, `vmap` and `grad`. Derivatives need a continuous law, and are NaN if the
+    run did not converge or the hazard jumps at the limit.
 
     Args:
         law: the cumulative hazard as a JAX function of one age, such as `weibull(2, 10)`. The
@@ -233,7 +287,6 @@ def control_limit(
         raise ValueError(f'method is {method!r}; use "policy" or "value"')
     if not callable(law):
         raise TypeError(f"law is {law!r}; give a cumulative hazard, such as weibull(2, 10)")
-    law = law if isinstance(law, jax.tree_util.Partial) else jax.tree_util.Partial(law)
     numbers = (interest, cost, surcharge, tol, np.nan if initial is None else initial)
     # A law may close over tracers, which only its result reveals.
     sample = law(1.0)
@@ -242,9 +295,10 @@ def control_limit(
     traced = is_traced(sample, numbers, max_iterations)
     with contextlib.nullcontext() if traced else precision_scope():
         *prices, tol, initial = (jnp.asarray(number, float) for number in numbers)
-        result = _iterate(_Machine(law, *prices), method, tol, initial, max_iterations)
+        machine = _Machine(_TracedLaw.of(law), *prices)
+        result = _iterate(frozen(machine), method, frozen(tol), frozen(initial), max_iterations)
     if traced:
-        return result
+        return _with_derivatives(machine, result) if has_tracer(machine) else result
     *floats, iterations, code = (np.asarray(leaf)[()] for leaf in jax.tree.leaves(result))
     if code == Status.INVALID:
         raise ModelError(
