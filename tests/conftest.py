@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import jax
@@ -12,6 +13,9 @@ os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + _QUICK
 
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# A shell's background job inherits an ignored Ctrl-C, and some tests send themselves one.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 OUTSIDE_MODELS = Path(__file__).resolve().parents[2] / "shared" / "models"
 

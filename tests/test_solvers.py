@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import linalg, sparse
 from tables import FORMS, Listed, assert_encloses, corridor, random_listed
 
 import jaxmdp as jm
@@ -57,7 +57,7 @@ def test_the_default_crosses_a_wide_grid_in_few_sweeps(discount, sweeps):
 def test_strides_solve_a_slow_chain_of_several_classes(x64):
     rng = np.random.default_rng(0)
     blocks = [rng.dirichlet(np.ones(10), 10) for _ in range(4)]
-    matrix, right = 0.999 * sparse.block_diag(blocks).toarray(), rng.normal(size=40)
+    matrix, right = 0.999 * linalg.block_diag(*blocks), rng.normal(size=40)
     policy = jm.extend.PolicyEquation(right, lambda vector: matrix @ vector)
     solution, left = jax.jit(lambda right: evaluate_in_strides(policy, right, 1e-9, 60))(right)
     np.testing.assert_allclose(solution, np.linalg.solve(np.eye(40) - matrix, right), atol=1e-5)
