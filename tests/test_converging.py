@@ -162,6 +162,15 @@ def test_gains_that_differ_between_states():
     assert (solution.lower <= [1, 0, 0.5]).all() and (solution.upper >= [1, 0, 0.5]).all()
 
 
+def test_a_later_term_may_admit_only_an_eliminated_pair():
+    mdp = one_state([1, 5])
+    terms = [Term(mdp, 0.1, 0), Term(mdp, 0.1, 0, admissible=[[True, False]]), Term(mdp, 0, 0)]
+    first, second, last = converging_iterates(terms, jm.Discounted(0.5))
+    assert first.active.tolist() == second.active.tolist() == [[False, True]]
+    assert second.lower <= 10 <= second.upper and second.policy == 1
+    assert last.converged and last.value == pytest.approx(10)
+
+
 def test_bad_terms_are_named():
     mdp, criterion = one_state([1, 2]), jm.Discounted(0.5)
     with pytest.raises(jm.ModelError, match=r"reward_error\[0, 1\] is -1"):

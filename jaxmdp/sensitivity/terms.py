@@ -126,11 +126,19 @@ class Finding(NamedTuple):
     """About how much a pair's errors can widen the bounds. Zero if it cannot be the best."""
 
 
+def _offered(block: Block, doubts: Doubts, possible: Array) -> Array:
+    """The pairs that the term admits. Where all of those are eliminated, any that may exist."""
+    admitted = doubts.current & (block.rewards > -jnp.inf)
+    kept = admitted & doubts.active
+    before, after = (block.total(pairs.astype(jnp.int32)) > 0 for pairs in (admitted, kept))
+    return kept | (possible & block.spread(before & ~after))
+
+
 def _rank(block: Block, scores: Scores, doubts: Doubts) -> tuple[Any, Any]:
     exists = doubts.active & (block.rewards > -jnp.inf)
     possible = exists & (doubts.current | doubts.undecided)
     sure = exists & doubts.current & ~doubts.undecided
-    current = jnp.where(exists & doubts.current, scores.current, -jnp.inf)
+    current = jnp.where(_offered(block, doubts, possible), scores.current, -jnp.inf)
     high = jnp.where(possible, scores.high, -jnp.inf)
     best, guess = block.best(current)
     low, choice = block.best(jnp.where(sure, scores.low, -jnp.inf))
