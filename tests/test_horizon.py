@@ -92,3 +92,15 @@ def test_bad_input_is_named():
             jm.solve(now_or_later(), criterion())
     with pytest.raises(jm.ModelError, match="step 1, state 0, action 2"):
         jm.evaluate(now_or_later(), jm.FiniteHorizon(2), np.array([[0, 0], [2, 0]]))
+
+
+def test_the_bounds_move_with_the_value_and_a_failed_run_has_no_derivative():
+    def fields(reward, limit, action):
+        mdp = jm.from_dense(np.ones((1, 1, 1)), np.ones((1, 1)))
+        mdp = mdp.replace(rewards=reward * jnp.ones((1, 1)))
+        found = jm.evaluate(mdp, jm.FiniteHorizon(3), action[None], max_iterations=limit)
+        return jnp.stack([found.value[0], found.lower[0], found.upper[0], found.policy_loss])
+
+    slopes = jax.jit(jax.jacfwd(fields))
+    assert slopes(1.0, 3, 0).tolist() == [3, 3, 3, 0]
+    assert np.isnan(slopes(1.0, 2, 0)[:3]).all() and np.isnan(slopes(1.0, 3, 7)[:3]).all()

@@ -99,8 +99,10 @@ class FiniteHorizon(Criterion):
             )
         return model.sign * terminal
 
-    def _solve(self, model: Model, run: Runner, given: Array | None) -> Solution:
-        """Optimise, or follow the `given` choices `[steps, S]`."""
+    def _solve(
+        self, model: Model, run: Runner, given: Array | None, unknown: Array | None = None
+    ) -> Solution:
+        """Optimise, or follow the `given` choices `[steps, S]`, which fails if one is `unknown`."""
         if run.options.checkpoint is not None:
             raise ValueError("FiniteHorizon saves no checkpoint; leave checkpoint out")
         equation, terminal = self.equation(model), self._terminal(model)
@@ -114,8 +116,12 @@ class FiniteHorizon(Criterion):
         solution = _conclude(model, stage, choices, status, run)
         if not run.traced:
             return solution
-        value = with_tangent(solution.value, _policy_value(bare, terminal, choices))
-        return dataclasses.replace(solution, value=value)
+        solution = solution if unknown is None else failed(solution, unknown)
+        solved = solution.converged | (solution.status == int(Status.PRECISION))
+        twin = _policy_value(bare, terminal, choices) * jnp.where(solved, 1, jnp.nan)
+        names = ("value", "lower", "upper")
+        moving: Any = {name: with_tangent(getattr(solution, name), twin) for name in names}
+        return dataclasses.replace(solution, **moving)
 
 
 @pytree
@@ -138,10 +144,9 @@ class _Followed(FiniteHorizon):
                     "the policy takes an action that is not admissible"
                 ),
             )
-        own = self._solve(model, run, namespace(choices).broadcast_to(choices, shape))
-        loss = (self._solve(model, run, None).upper - own.lower).max()
-        own = dataclasses.replace(own, policy_loss=loss * (1 + 4 * unit_roundoff(model.dtype)))
-        return failed(own, ~known.all()) if run.traced else own
+        own = self._solve(model, run, namespace(choices).broadcast_to(choices, shape), ~known.all())
+        loss = frozen(self._solve(model, run, None).upper - own.lower).max()
+        return dataclasses.replace(own, policy_loss=loss * (1 + 4 * unit_roundoff(model.dtype)))
 
 
 def _each_step(convert: Any, rows: Array) -> Array:
