@@ -165,3 +165,11 @@ def test_what_cannot_fit_is_refused_before_anything_is_evaluated(monkeypatch):
     ):
         with pytest.raises(jm.ModelError, match=message):
             jm.from_function(*sizes, never, **options)
+
+
+def test_values_that_float32_confuses_are_never_taken_for_one_another():
+    values = [2**24 + 2, 2**24, 2**24 + 1]
+    whole, real = jm.Grid(x=values), jm.Grid(x=[1.0, 1 + 1e-8, 2.0])
+    assert jax.jit(whole.index)(np.int32([*values, 2**24 + 3, 0])).tolist() == [0, 1, 2, -1, -1]
+    assert jax.jit(real.index)(np.float32([1, 2])).tolist() == [-1, 2]
+    assert real.index(x=1 + 1e-8) == 1

@@ -86,15 +86,22 @@ class _Values:
 
     def locate(self, value: Array, integers: Any) -> tuple[Array, Array]:
         xp = namespace(value)
-        value = value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
         order = np.argsort(self.values).astype(integers)
         ascending = np.array(self.values, np.float64)[order]
+        method = {} if xp is np else {"method": "scan_unrolled"}
+        if not jnp.issubdtype(value.dtype, jnp.floating):
+            value = value.astype(int if self.whole else float)
+        nodes = ascending.astype(value.dtype)
+        if not jnp.issubdtype(value.dtype, jnp.floating):
+            rank = xp.minimum(xp.searchsorted(nodes, value, **method), len(nodes) - 1)
+            return xp.asarray(order)[rank], xp.asarray(nodes)[rank] == value
         gap = np.diff(ascending).min() if len(order) > 1 else max(abs(ascending[0]), 1)
         ulps = 8 * float(jnp.finfo(value.dtype).eps) * np.abs(ascending).max()
         borders = ((ascending[1:] + ascending[:-1]) / 2).astype(value.dtype)
-        method = {} if xp is np else {"method": "scan_unrolled"}
         rank = xp.searchsorted(borders, value, **method)
-        distance = xp.abs(xp.asarray(ascending.astype(value.dtype))[rank] - value)
+        # Nodes that are one number in this precision cannot be told apart, so none is found.
+        nodes[np.isin(nodes, nodes[1:][nodes[1:] == nodes[:-1]])] = np.nan
+        distance = xp.abs(xp.asarray(nodes)[rank] - value)
         return xp.asarray(order)[rank], distance <= float(min(max(_NEAR * gap, ulps), gap / 4))
 
 
