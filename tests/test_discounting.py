@@ -99,3 +99,12 @@ def test_monotone_iteration_has_the_derivatives_of_the_optimum(transform, x64):
         return jnp.stack([run.value, run.lower, run.iterate])
 
     np.testing.assert_allclose(transform(values)(jnp.ones(2)), [10 * np.eye(2)] * 3, atol=1e-9)
+
+
+def test_a_transformation_has_derivatives_where_weights_may_be_sought():
+    mdp = jm.from_dense(np.ones((1, 1, 1)), np.ones((1, 1)))
+
+    def offset(discount):
+        return discounting.return_transformation(mdp, jm.Discounted(discount[None])).offset[0]
+
+    assert np.isclose(jax.jit(jax.grad(offset))(0.5), 1 / (1 - 0.5) ** 2)

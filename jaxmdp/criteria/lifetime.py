@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxmdp.arrays import Array, allowance, as_array, namespace, pytree, unit_roundoff
 from jaxmdp.criteria.base import Certificate, PolicyEquation, Runner
 from jaxmdp.criteria.contraction import Contraction, Rates
 from jaxmdp.models.base import Block, Model
 from jaxmdp.solution import Solution
+from jaxmdp.tangents import frozen
 
 _ACCURACY = 0.25
 """The relative accuracy of the lifetimes. Weights need no more."""
@@ -137,8 +137,10 @@ class Search(NamedTuple):
 def search(plain: Contraction, wanted: Array, run: Runner) -> Search:
     """Look for weights for an unweighted equation whose rates are measured.
 
-    It makes no sweep unless `wanted`, and a bounded number otherwise.
+    It makes no sweep unless `wanted`, and a bounded number otherwise. The weights have no
+    derivative: any others would serve as well.
     """
+    plain = frozen(plain)
     model, rates = plain.model, plain.rates
     # Raising the discount by the rounding error turns a singular policy into a solvable one, and
     # leaves the verification a margin.
@@ -168,6 +170,4 @@ def search(plain: Contraction, wanted: Array, run: Runner) -> Search:
     weights = upper + 0.5 / xp.maximum(rates.high - 1, 0.5 / longest)
     found = finite & (4 * longest * rates.gap < 1)
     weights = as_array(xp.where(found, weights / weights.max(), 1), model.dtype)
-    if xp is not np:
-        weights = jax.lax.stop_gradient(weights)
     return Search(weights, found, equation, lifetimes)

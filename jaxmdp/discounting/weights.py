@@ -40,6 +40,7 @@ def find_weights(mdp: Model, criterion: Discounted) -> Array:
 
     They depend on no reward, so passing them as `weights=` saves later solves the search. If the
     problem does not contract, a concrete call raises a `ModelError` and a traced one gives NaN.
+    Weights that are found have derivative zero.
     """
     check_arguments(mdp, criterion)
     traced = is_traced(mdp, criterion)
