@@ -1,6 +1,7 @@
 """Compiling for a concrete call, whose first result should come soon, and reusing the code."""
 
 import functools
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -40,6 +41,38 @@ class Trace:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Trace) and self._operations == other._operations
+
+
+class Snapshot:
+    """A function as it is now, for arguments shaped like the examples.
+
+    Compiled code knows a plain function by its identity, and misses a change in what it reads.
+    Snapshots are equal if they compute the same.
+    """
+
+    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+        # JAX would reuse its last trace of `function` itself.
+        closed, shapes = jax.make_jaxpr(lambda *at: function(*at), return_shape=True)(*examples)
+        self._trace, self._structure = Trace(closed.jaxpr), jax.tree.structure(shapes)
+        self._constants = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
+        contents = (
+            id(x) if isinstance(x, jax.Array) else hashlib.sha256(x.tobytes()).digest()
+            for x in self._constants
+        )
+        self._key = (self._trace, self._structure, *contents)
+
+    def __call__(self, *arguments: Any) -> Any:
+        jaxpr = self._trace.jaxpr
+        pairs = zip(jax.tree.leaves(arguments), jaxpr.invars, strict=True)
+        leaves = (jax.numpy.asarray(leaf, variable.aval.dtype) for leaf, variable in pairs)
+        results = jax.core.eval_jaxpr(jaxpr, self._constants, *leaves)
+        return jax.tree.unflatten(self._structure, results)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Snapshot) and self._key == other._key
 
 
 def _operations(jaxpr: Any) -> tuple[Any, ...]:

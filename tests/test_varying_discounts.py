@@ -245,3 +245,28 @@ def test_generated_models_take_varying_discounts_and_find_weights(level, tabulat
         solution = jm.solve(mdp, jm.Discounted(discount.squeeze()), max_iterations=cap)
         exact.check(solution)
     assert solution.converged
+
+
+@pytest.mark.parametrize("interest", [0.0, 1e-17, 1e-9, 0.033, 0.034, 2.0])
+def test_the_slope_of_an_annuity_near_no_interest(interest, x64):
+    # The slope is minus the integral of t exp(-interest t) over the sojourn.
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+    times, weights = 1.5 * (1 + nodes), 1.5 * weights * np.exp(-interest * 1.5 * (1 + nodes))
+    growth = 1 + 3 * interest
+    exact = {
+        "fixed": (weights.sum(), -weights @ times),
+        "exponential": (3 / growth, -9 / growth**2),
+    }
+    for law, expected in exact.items():
+        found = jax.value_and_grad(jm.discounting.annuity)(interest, 3.0, law=law)
+        np.testing.assert_allclose(found, expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize("tabulate", [True, False])
+def test_a_discount_function_is_read_anew_in_each_solve(tabulate):
+    mdp = jm.from_function(2, 1, 1, lambda state, *_: (state, 1.0, 1.0), tabulate=tabulate)
+    discounts = np.zeros(2)
+    criterion = jm.Discounted(lambda state, *_: jnp.asarray(discounts)[state])
+    for discounts[0], value in ((0.5, 2), (0.75, 4)):
+        solution = jm.solve(mdp, criterion, jm.ValueIteration())
+        assert solution.lower[0] <= value <= solution.upper[0]

@@ -9,6 +9,9 @@ from jaxmdp.arrays import Array, as_array, has_tracer, in_current_precision, nam
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 
+_SHORT, _TERMS = 0.1, 12
+"""Below this interest times time, so many terms of the annuity's series are exact in float64."""
+
 
 def _operands(interest: Any, times: Any, law: str) -> tuple[Array, Array]:
     if law not in ("fixed", "exponential"):
@@ -48,7 +51,14 @@ def annuity(interest: Any, times: Any, *, law: str = "fixed") -> Array:
     """
     interest, times = _operands(interest, times, law)
     growth = interest * times
-    xp, still = namespace(growth), interest == 0
+    xp, short = namespace(growth), (interest == 0) | (growth < _SHORT)
     with np.errstate(divide="ignore"):
         lost = -xp.expm1(-growth) if law == "fixed" else -xp.expm1(-xp.log1p(growth))
-    return xp.where(still, times, lost / xp.where(still, 1, interest))
+    # Near no interest the quotient's derivative is lost to cancellation.
+    small = xp.where(growth < _SHORT, growth, 0)
+    share = 1 / (1 + small)
+    if law == "fixed":
+        share = xp.ones_like(small)
+        for order in range(_TERMS, 1, -1):
+            share = 1 - small * share / order
+    return xp.where(short, xp.where(short, times, 0) * share, lost / xp.where(short, 1, interest))

@@ -258,8 +258,11 @@ class Generated(Model):
             model = in_current_precision(self)
             stages, position = list(model.stages), self._last_draw
             stage = stages[position]
+            if stage.recipe.events is None:
+                raise ModelError("the model draws no event; give a discount per state or pair")
             if callable(factors):
-                discounts = (*stage.recipe.discounts, factors)
+                now: Any = stage.snapshot(factors, model.params)
+                discounts = (*stage.recipe.discounts, now)
                 changes: Any = {"recipe": dataclasses.replace(stage.recipe, discounts=discounts)}
             else:
                 factors = validation.numbers(factors, "the discount")
@@ -268,8 +271,6 @@ class Generated(Model):
                         f"the discount has shape {factors.shape}; expected {self.transition_shape}"
                     )
                 changes = {"factors": (*stage.factors, as_array(factors, model.dtype))}
-            if stage.recipe.events is None:
-                raise ModelError("the model draws no event; give a discount per state or pair")
             stages[position] = dataclasses.replace(stage, **changes)
             model = dataclasses.replace(model, stages=tuple(stages), stochastic=False, origin=None)
             return model.surveyed()

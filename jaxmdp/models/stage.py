@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.arrays import Array, pytree, static, stored, take, unit_roundoff
+from jaxmdp.compiling import Snapshot
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.blocks import fused_sum, map_blocks, rows_of
@@ -157,16 +158,27 @@ class Stage:
         cells = int(min(cells, self.recipe.memory / BLOCK_SHARE / size))
         return max(1, cells // (columns * self.width))
 
+    @property
+    def _types(self) -> tuple[Any, Any]:
+        """JAX divides 32-bit integers in float32, so a float64 model gets 64-bit ones."""
+        return self.extent.dtype, np.int64 if self.extent.dtype == np.float64 else np.int32
+
+    def snapshot(self, function: Callable[..., Any], params: Any) -> Snapshot:
+        """A function with this step's arguments, as it is now."""
+        grids = (self.recipe.source.own, self.recipe.actions, self.recipe.events)
+        first = np.zeros((), np.int32)
+        points = [grid._decode(first, *self._types) for grid in grids if grid is not None]
+        with jax.numpy_dtype_promotion("standard"):
+            return Snapshot(function, *points, params)
+
     def raw(self, params: Any, points: Array, chosen: Array | None, guard: bool = False) -> Raw:
         """Call the user's functions at the points, for all actions or one `chosen` at each.
 
         With `guard`, an admissible action stands in for the others, so that the NaN which those
         might make cannot reach a derivative.
         """
-        recipe, dtype = self.recipe, self.extent.dtype
+        recipe, dtype, types = self.recipe, self.extent.dtype, self._types
         _, n_actions, n_events = recipe.shape
-        # JAX divides 32-bit integers in float32, so a float64 model gets 64-bit ones.
-        types = (dtype, np.int64 if dtype == np.float64 else np.int32)
         params = jax.tree.map(jnp.asarray, params)
         decoded = stored(lambda: recipe.source.own._decode(points, *types))
         events = recipe.events and recipe.events._decode(np.arange(n_events), *types)
