@@ -216,3 +216,45 @@ def test_a_state_within_rounding_of_a_node_stays_in_its_cell():
     states = np.concatenate([axis, np.nextafter(axis, 0), np.nextafter(axis, 1)])
     exact = (states > 0.3) / 0.75
     assert (solution.lower(states) <= exact).all() and (exact <= solution.upper(states)).all()
+
+
+def test_a_model_is_read_anew_in_each_solve_and_a_solution_keeps_what_it_read(x64):
+    prices, actions = [0.25, 0.0], np.array([0.0, 1])
+    model = inf.ContinuousModel(
+        step=lambda state, action: (prices[0] * (1 - action) + prices[1] * action, state, 0.5),
+        actions=actions,
+        low=0.0,
+        high=1.0,
+        assumption=inf.Contracting(0.5, 0, 1),
+    )
+
+    def solve():
+        return inf.solve_continuous(model, inf.Multilinear([0, 1]), errors=inf.Monotone())
+
+    first = solve()
+    prices[1] = 0.75
+    assert encloses(solve(), 0.5, 1.5) and model.snapshot() is model.snapshot()
+    actions[1] = 0.5
+    assert encloses(solve(), 0.5, 1.0)
+    assert encloses(first, 0.5, 0.5) and first.active(0.5).tolist() == [True, False]
+
+
+def test_a_proof_on_an_ordered_grid_covers_only_ordered_states():
+    model = inf.ContinuousModel(
+        step=lambda state, action: (state[0], state, 0.5),
+        actions=np.zeros(1),
+        low=[0, 0],
+        high=[1, 1],
+        assumption=inf.Contracting(0.5, 0, 1),
+    )
+    axes = [np.linspace(0, 1, 11)] * 2
+    schedule = [(inf.Multilinear(axes, ordered=True), 10)]
+    solution = inf.solve_continuous(model, schedule, errors=inf.Monotone())
+    assert encloses(solution, [[1, 0], [0.3, 0.3]], np.array([2, 0.6]))
+    with pytest.raises(jm.ModelError, match="out of order"):
+        solution.lower([0, 1])
+    swapping = dataclasses.replace(model, step=lambda state, action: (state[0], state[::-1], 0.5))
+    with pytest.raises(jm.ModelError, match="out of order"):
+        inf.solve_continuous(swapping, schedule, errors=inf.Monotone())
+    with pytest.raises(jm.ModelError, match="all grids or none"):
+        inf.solve_continuous(model, [*schedule, (inf.Multilinear(axes), 1)], errors=inf.Monotone())

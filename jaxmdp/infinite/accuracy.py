@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmdp.arrays import Array, allowance
 from jaxmdp.errors import ModelError
-from jaxmdp.infinite.approximation import Approximation, Grid
+from jaxmdp.infinite.approximation import Approximation, Grid, out_of_order
 from jaxmdp.infinite.assumptions import Contracting, Residuals
 from jaxmdp.infinite.iterate import Iterate, constant, name_state
 from jaxmdp.infinite.numerics import QUICKLY, in_blocks
@@ -33,14 +33,15 @@ def _refuse(model: Process, states: np.ndarray, wrong: Array, fault: str) -> Non
         raise ModelError(f"{name_state(model, states[np.argmax(wrong)])}: {fault}")
 
 
-@jax.jit(static_argnums=0, compiler_options=QUICKLY)
-def _one_step(model: Process, states: Array) -> tuple[Array, ...]:
+@jax.jit(static_argnums=(0, 1), compiler_options=QUICKLY)
+def _one_step(model: Process, ordered: bool, states: Array) -> tuple[Array, ...]:
     """For each state's decisions: costs, discounts, weights outside the box, and best costs."""
     low, high = _box(model)
     room = 1e-9 * np.nan_to_num(np.maximum(abs(low), abs(high)), posinf=0)
 
     def outside(state: Array) -> Array:
-        return ((state < low - room) | (state > high + room)).any().astype(state.dtype)
+        beyond = ((state < low - room) | (state > high + room)).any()
+        return (beyond | (ordered & out_of_order(state))).astype(state.dtype)
 
     def stage(opening: Array, state: Array) -> tuple[Array, ...]:
         def scan(level: Array, stray: Array) -> Array:
@@ -59,8 +60,8 @@ def _one_step(model: Process, states: Array) -> tuple[Array, ...]:
     return tuple(part.reshape(len(states), -1) for part in results)
 
 
-def check_model(model: Process, approximation: Approximation) -> None:
-    """Test at the nodes what the user vouches for in all states."""
+def check_model(model: Process, approximation: Approximation, ordered: bool = False) -> None:
+    """Test at the nodes what the user vouches for in all states, which may have to be `ordered`."""
     if not isinstance(approximation, Approximation):
         raise TypeError(
             f"{approximation!r} is no approximation; give one such as Multilinear(axis)"
@@ -70,16 +71,17 @@ def check_model(model: Process, approximation: Approximation) -> None:
         raise ModelError(f"the nodes have {nodes.shape[1]} coordinates and the states {len(low)}")
     strays = ((nodes < low) | (nodes > high)).any(1)
     _refuse(model, nodes, strays, "this node is outside low and high; move the grid")
-    costs, discounts, strays, best = in_blocks(functools.partial(_one_step, model), nodes)
+    costs, discounts, strays, best = in_blocks(functools.partial(_one_step, model, ordered), nodes)
     fault = (
         "a reward, next state, weight or hazard is not finite, or a weight or hazard is negative"
     )
     _refuse(model, nodes, ~(costs > -np.inf).all(1), fault)
     _refuse(model, nodes, (costs == np.inf).all(1), "no action is admissible; give it one")
     noise = 1e-9 + 1e-14 * np.abs(np.where(costs < np.inf, costs, 0))
-    _refuse(
-        model, nodes, (strays > noise).any(1), "an action leads outside low and high; widen them"
-    )
+    fault = "an action leads outside low and high; widen them"
+    if ordered:
+        fault = "an action leads outside low and high, or out of order; widen them, or sort states"
+    _refuse(model, nodes, (strays > noise).any(1), fault)
     room = 1e-9 if model.exact else 1e-3
     found = model.assumption.breaches(model.sign, costs, discounts - noise, best.min(1), room)
     for fault, wrong in found.items():

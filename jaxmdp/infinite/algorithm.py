@@ -10,7 +10,7 @@ import jax
 from jaxmdp.arrays import is_traced
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.infinite.accuracy import FinerGrid, Monotone, check_model
-from jaxmdp.infinite.approximation import Approximation
+from jaxmdp.infinite.approximation import Approximation, is_ordered
 from jaxmdp.infinite.assumptions import Margins, Residuals
 from jaxmdp.infinite.iterate import Iterate
 from jaxmdp.infinite.process import Process
@@ -214,8 +214,11 @@ def solve_continuous(
     schedule, adaptive = _checked_schedule(approximation), isinstance(approximation, Approximation)
     goal = _Goal(1e-2 if adaptive and tol is None and policy_tol is None else tol, policy_tol)
     with jax.enable_x64(True):
+        model, orders = model.snapshot(), {is_ordered(grid) for grid, _ in schedule}
+        if errors.proven and len(orders) > 1:
+            raise ModelError("a proof needs the same states throughout; order all grids or none")
         for grid, _ in schedule:
-            check_model(model, grid)
+            check_model(model, grid, ordered=errors.proven and is_ordered(grid))
             errors.check(model, grid)
         level = model.assumption.terms(model.sign).low if initial is None else model.sign * initial
         run = _Run(Iterate.first(model, schedule[0][0], level), errors, goal, max_iterations)

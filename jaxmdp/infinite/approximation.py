@@ -135,6 +135,17 @@ class Grid(Approximation):
         return (np.flip(envelope, flips) - spread)[tuple(self._numbering[0])]
 
 
+def is_ordered(approximation: Approximation) -> bool:
+    """Whether it keeps only the states with x1 >= x2 >= ..."""
+    return isinstance(approximation, Grid) and approximation.ordered
+
+
+def out_of_order(states: Array) -> Array:
+    """For states `[..., D]`, whether a coordinate exceeds the one before by more than rounding."""
+    earlier, later = states[..., :-1], states[..., 1:]
+    return (later - earlier > 1e-12 * abs(later)).any(-1)
+
+
 def _flat(cells: Sequence[Array], shape: Sequence[int]) -> Array:
     position = cells[0]
     for cell, size in zip(cells[1:], shape[1:], strict=True):

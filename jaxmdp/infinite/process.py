@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.arrays import Array
+from jaxmdp.compiling import Snapshot
 from jaxmdp.errors import ModelError
 from jaxmdp.infinite.assumptions import Assumption
 from jaxmdp.infinite.numerics import polish
@@ -72,6 +73,29 @@ class Process(abc.ABC):
     def exact(self) -> bool:
         """Whether `best` has no error but rounding."""
         return False
+
+    def snapshot(self) -> Self:
+        """A copy that no later change in a global or an array reaches. Call it in x64 mode.
+
+        While nothing changes it is the same object, for which compiled code is reused.
+        """
+        parts = {"low": np.array(self.low, float), "high": np.array(self.high, float)}
+        parts |= self._own_parts()
+        for name, others in {"interventions": (), **self._further_arguments()}.items():
+            if (function := getattr(self, name)) is not None:
+                parts[name] = Snapshot(function, parts["low"], *others)  # type: ignore[assignment]
+        key = [x.tolist() if isinstance(x, np.ndarray) else x for x in parts.values()]
+        if vars(self).get("_snapshot", (None,))[0] != key:
+            vars(self)["_snapshot"] = key, dataclasses.replace(self, **parts)  # type: ignore[arg-type]
+        return vars(self)["_snapshot"][1]
+
+    def _own_parts(self) -> dict[str, np.ndarray]:
+        """Copies of a subclass's arrays, by field."""
+        return {}
+
+    @abc.abstractmethod
+    def _further_arguments(self) -> dict[str, tuple[Any, ...]]:
+        """For each of a subclass's functions, examples of the arguments after the state."""
 
     def _states(self, states: Any, count: int, source: str) -> Array:
         """States from one of the caller's functions, as `[count, D]`."""
@@ -151,6 +175,12 @@ class ContinuousModel(Process):
     def scanned(self) -> np.ndarray:
         """The actions that are tried in every state."""
         return np.asarray(self.actions) if self.exact else np.linspace(*self.actions)
+
+    def _own_parts(self) -> dict[str, np.ndarray]:
+        return {"actions": np.array(self.actions)} if self.exact else {}
+
+    def _further_arguments(self) -> dict[str, tuple[Any, ...]]:
+        return {"step": (self.scanned[0],)}
 
     def cost(self, value: Value, state: Array, action: Array) -> Array:
         reward, successors, weights = self.step(state.reshape(self.state_shape), action)

@@ -11,7 +11,7 @@ One running sum over panels of time gives H at every panel's end.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -68,6 +68,9 @@ class RenewalModel(Process):
     def scanned(self) -> np.ndarray:
         """The waits that are tried in every state: the ends of the panels."""
         return self.horizon * np.linspace(0, 1, self.panels + 1) ** 2
+
+    def _further_arguments(self) -> dict[str, tuple[Any, ...]]:
+        return dict.fromkeys(("cumulative_hazards", "events", "stop", "flow"), (np.float64(0),))
 
     def _hazards(self, state: Array, time: Array) -> Array:
         shaped = state.reshape(self.state_shape)

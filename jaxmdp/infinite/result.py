@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxmdp.arrays import Array, is_traced
 from jaxmdp.errors import ModelError
+from jaxmdp.infinite.approximation import is_ordered, out_of_order
 from jaxmdp.infinite.assumptions import Margins, Residuals
 from jaxmdp.infinite.iterate import Iterate, name_state
 from jaxmdp.infinite.numerics import QUICKLY, in_blocks
@@ -100,9 +101,18 @@ class _Enclosure:
         functions = (self._costs, self._survivors)
         return tuple(jax.jit(jax.vmap(each), compiler_options=QUICKLY) for each in functions)
 
+    def _require(self, states: np.ndarray) -> None:
+        """Refuse those of the states `[N, D]` of which the evidence says nothing."""
+
+    def _at(self, function: Any, states: Any) -> Any:
+        def call(flat: np.ndarray) -> Any:
+            self._require(flat)
+            return in_blocks(function, flat)
+
+        return _over_states(self._model, call, states)
+
     def _bounds(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
-        call = functools.partial(in_blocks, self._compiled[0])
-        low, high = _over_states(self._model, call, states)
+        low, high = self._at(self._compiled[0], states)
         return (low, high) if self._model.sign > 0 else (-high, -low)
 
     def lower(self, states: Any) -> np.ndarray:
@@ -119,7 +129,7 @@ class _Enclosure:
         An action is out if its value, with the favourable bound to follow, is worse than the other
         bound. The shape is `[..., actions]`, or `[..., L, actions]` with interventions.
         """
-        return _over_states(self._model, functools.partial(in_blocks, self._compiled[1]), states)
+        return self._at(self._compiled[1], states)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -168,6 +178,13 @@ class ContinuousSolution(_Enclosure):
             f"nodes={len(self.nodes)}, width={self.width:.3g}, "
             f"policy_loss={self.policy_loss:.3g}, estimate={self.estimate})"
         )
+
+    def _require(self, states: np.ndarray) -> None:
+        if self._evidence and is_ordered(self._last.new.approximation):
+            fault = "is out of order, and the proof covers only x1 >= x2 >= ...; sort it"
+            validation.refuse(
+                out_of_order(states), lambda at: f"{name_state(self._model, states[at])} {fault}"
+            )
 
     @property
     def converged(self) -> bool:
