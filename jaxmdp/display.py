@@ -1,5 +1,6 @@
 """Short text and notebook displays. Names from files are escaped, so they stay text."""
 
+import decimal
 import html
 from collections.abc import Sequence
 from typing import Any
@@ -60,6 +61,13 @@ def model_html(model: Any) -> str:
     return _html(type(model).__name__, (), _model_facts(model))
 
 
+def _cell(name: str, number: float) -> str:
+    """Ten digits. Bounds are rounded outwards, so they still hold as shown."""
+    rounding = {"lower": decimal.ROUND_FLOOR, "upper": decimal.ROUND_CEILING}.get(name)
+    context = decimal.Context(10, rounding or decimal.ROUND_HALF_EVEN)
+    return f"{float(context.create_decimal(float(number))):.10g}"
+
+
 def _solution_parts(solution: Any, statuses: Any) -> tuple[str, list[str], list[list[str]]]:
     value = solution.value
     if has_tracer(solution) or value.ndim != 1:
@@ -76,7 +84,7 @@ def _solution_parts(solution: Any, statuses: Any) -> tuple[str, list[str], list[
     if policy.size:
         columns["action" if policy.ndim == 1 else "first action"] = np.atleast_2d(policy)[0]
     rows = [
-        [str(state), *(f"{column[state]:.10g}" for column in columns.values())]
+        [str(state), *(_cell(name, column[state]) for name, column in columns.items())]
         for state in range(min(len(value), _ROWS))
     ]
     if len(value) > _ROWS:

@@ -209,7 +209,9 @@ class _LateMask:
     """Finds `active` on request, for a model whose pair data is too large to keep."""
 
     def __init__(self, equation: Equation, run: Run) -> None:
-        self.equation, self.vector, self.memory = equation, run.sweep.value, run.memory
+        # The equation may hold the caller's own discounts or weights, which can change later.
+        own = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, equation)
+        self.equation, self.vector, self.memory = own, run.sweep.value, run.memory
 
     def __call__(self) -> Array:
         with precision_scope():

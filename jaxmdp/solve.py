@@ -22,6 +22,7 @@ from jaxmdp.arrays import (
 from jaxmdp.checkpoint import journaled
 from jaxmdp.concrete import run_concrete
 from jaxmdp.criteria.base import Criterion, Equation, Options, failed
+from jaxmdp.criteria.discounted import Discounted
 from jaxmdp.criteria.horizon import FiniteHorizon
 from jaxmdp.criteria.soft import Soft
 from jaxmdp.derivatives.rule import with_derivatives
@@ -30,6 +31,7 @@ from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 from jaxmdp.models.policies import checked_choice
 from jaxmdp.models.restricted import Restricted
+from jaxmdp.models.rows import Rows
 from jaxmdp.solution import Solution, Status
 from jaxmdp.solvers.anchored import Anchored
 from jaxmdp.solvers.automatic import default_solver
@@ -116,6 +118,26 @@ def _differentiable(mdp: Model, criterion: Criterion, solution: Solution) -> Sol
     return with_derivatives(mdp.for_solving(), in_current_precision(criterion), solution)
 
 
+def _for_solving(mdp: Model, criterion: Criterion) -> Model:
+    """The model in the current precision.
+
+    A penalty that overflows float32 bars its pair. That is harmless only where values are sums
+    of rewards: a gain or a probability can be optimal through any finite penalty.
+    """
+    narrows = jax.dtypes.canonicalize_dtype(np.float64) != np.float64
+    if narrows and not isinstance(criterion, Discounted | FiniteHorizon):
+        for leaf in jax.tree.leaves(mdp, is_leaf=lambda node: isinstance(node, Rows)):
+            if getattr(leaf, "dtype", None) != np.float64 or has_tracer(leaf):
+                continue
+            sizes = np.abs(np.asarray(leaf))
+            if (largest := sizes.max(where=sizes < np.inf, initial=0)) > np.finfo(np.float32).max:
+                raise ModelError(
+                    f"the model holds a number of size {largest:.3g}, which does not fit in "
+                    "float32; turn on JAX's x64 mode, or mark a forbidden pair as inadmissible"
+                )
+    return mdp.for_solving()
+
+
 def _solve_frozen(mdp: Model, criterion: Criterion, options: Options) -> Solution:
     """Solve with no tangent in sight, so that no loop is differentiated."""
     check_problem(mdp, criterion)
@@ -127,7 +149,7 @@ def _solve_frozen(mdp: Model, criterion: Criterion, options: Options) -> Solutio
             "under jit, vmap and grad"
         )
     with precision_scope(mdp, criterion, options.solver, numbers):
-        model, criterion = mdp.for_solving(), in_current_precision(criterion)
+        model, criterion = _for_solving(mdp, criterion), in_current_precision(criterion)
         if traced and not isinstance(criterion, FiniteHorizon):
             model, criterion = frozen((model, criterion))
         if traced:
@@ -173,7 +195,7 @@ def evaluate(
     if isinstance(criterion, FiniteHorizon):
         return warn_unless_converged(solve_quietly(mdp, criterion.following(policy), options))
     with precision_scope(mdp, criterion, policy, solver, tol, rtol, max_iterations, initial):
-        model = mdp.for_solving()
+        model = _for_solving(mdp, criterion)
         choice, known = checked_choice(model, policy)
         restricted = Restricted(model, choice)
         own = _solve_frozen(restricted, criterion, options)

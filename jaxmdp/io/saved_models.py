@@ -30,7 +30,11 @@ def take_apart(table: Table) -> Parts:
     pattern, probabilities, traced_successors, rewards = table.listed()
     validation.check_rewards(pattern, rewards, table.sign)
     summing = min(table.layout.packing.depth, numbers.most_terms(pattern, probabilities))
-    per_entry = table.entry_rewards
+    per_entry, poisoned = table.entry_rewards, table.poisoned
+    # A transition that is too unlikely for float32 still decides what can be reached.
+    underflowed = np.flatnonzero(
+        (probabilities == 0) & (True if pattern.support is None else pattern.support)
+    )
     meta = {
         "n_states": pattern.n_states,
         "pair_shape": list(map(int, pattern.pair_shape)),
@@ -54,6 +58,8 @@ def take_apart(table: Table) -> Parts:
         "transition_positions": pattern.entry_source,
         "stops": pattern.stops,
         "barred": pattern.barred,
+        "underflowed": underflowed if len(underflowed) else None,
+        "invalid_rows": None if poisoned is None else table.layout.from_slots(poisoned),
     }
     names, more = _description_parts(table.description)
     return meta | names, {k: v for k, v in (arrays | more).items() if v is not None}
@@ -63,6 +69,7 @@ def put_together(meta: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Tabl
     """The inverse of `take_apart`."""
     sign, probabilities = validation.check_sense(meta["sense"]), arrays["probabilities"]
     support = probabilities > 0
+    support[arrays.get("underflowed", [])] = True
     pattern = Pattern(
         *(int(meta["n_states"]), arrays["states"], arrays["actions"], arrays["starts"]),
         *(arrays.get("successors"), tuple(meta["pair_shape"]), tuple(meta["transition_shape"])),
@@ -76,7 +83,8 @@ def put_together(meta: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Tabl
     rewards = numbers.Rewards(
         sign * arrays["rewards"], meta["reward_roundings"], meta["reward_error"]
     )
-    rows = numbers.Transitions(pattern, probabilities, None, meta["probability_roundings"])
+    sound = ~arrays["invalid_rows"] if "invalid_rows" in arrays else None
+    rows = numbers.Transitions(pattern, probabilities, sound, meta["probability_roundings"])
     _check(rows, rewards, sign, meta["stochastic"])
     per_entry = arrays.get("transition_rewards")
     with precision_scope():

@@ -36,6 +36,12 @@ def _with_final_state(pairs: Pairs) -> Pairs:
     )
 
 
+def _positive(pairs: Pairs) -> np.ndarray:
+    """The probabilities. One that underflowed becomes the least there is, so that it is read."""
+    probabilities = np.asarray(pairs.probabilities)
+    return np.maximum(probabilities, np.finfo(probabilities.dtype).smallest_subnormal)
+
+
 def _unique(names: Iterable[str]) -> list[str]:
     """The names, with underscores added until no two are alike."""
     found: dict[str, None] = {}
@@ -73,7 +79,7 @@ def to_csv(mdp: Model, pairs: Pairs, path: PathLike) -> None:
         "idstatefrom": named(np.repeat(pairs.states, widths), states),
         "idaction": named(np.repeat(pairs.actions, widths), mdp.description.action_names),
         "idstateto": named(pairs.successors, states),
-        "probability": np.asarray(pairs.probabilities),
+        "probability": _positive(pairs),
         "reward" if mdp.sense == "max" else "cost": mdp.sign * rewards,
     }
     write_csv(path, columns)
@@ -121,7 +127,7 @@ def to_drn(mdp: Model, pairs: Pairs, path: PathLike) -> None:
     lines = [
         _state_lines(mdp, n_states),
         joined("\taction ", actions, " [", joined(*rewards.values(), separator=", "), "]\n"),
-        joined("\t\t", pairs.successors, " : ", np.asarray(pairs.probabilities), "\n"),
+        joined("\t\t", pairs.successors, " : ", _positive(pairs), "\n"),
     ]
     # Each line goes with a pair. A stable sort then puts a state before its first action.
     first_pairs = np.searchsorted(pairs.states, np.arange(n_states))

@@ -36,7 +36,7 @@ class Listed(NamedTuple):
         if has_tracer(support):
             valid, support = valid & (support == known).all(), known
             if rule.substochastic:
-                slack = validation.stopping_slack(pattern, probabilities.dtype)
+                slack = validation.stopping_slack(pattern, probabilities, rule, probabilities.dtype)
                 valid &= ((pair_sums(pattern, probabilities) < 1 - slack) == stops).all()
         elif probabilities.dtype == np.float32:
             # A transition that is too unlikely for float32 still decides what can be reached.
@@ -64,10 +64,19 @@ def on_device(tree: Any) -> Any:
     return tree if is_traced() else jax.device_put(tree)
 
 
+def rounded_rewards(rewards: Array, dtype: Any) -> Array:
+    """Rewards in `dtype`. One that underflows keeps its sign, which decides if a loop is free."""
+    rounded = as_array(rewards, dtype)
+    if has_tracer(rewards) or rounded.dtype == rewards.dtype:
+        return rounded
+    least = np.copysign(np.finfo(dtype).smallest_subnormal, rounded)
+    return np.where((rounded == 0) & (np.asarray(rewards) != 0), least, rounded)
+
+
 def _reward_fields(
     layout: Layout, rewards: Rewards, expectation: Array, poisoned: Array | None, dtype: Any
 ) -> Fields:
-    slots = layout.to_slots(as_array(rewards.values, dtype), -np.inf)
+    slots = layout.to_slots(rounded_rewards(rewards.values, dtype), -np.inf)
     if poisoned is not None:
         slots = namespace(slots, poisoned).where(poisoned & (slots != -np.inf), np.nan, slots)
     errors = frozen([as_array(error, dtype) for error in (expectation, *rewards[1:])])

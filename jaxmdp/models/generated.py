@@ -240,7 +240,13 @@ class Generated(Model):
         rewards = np.full(shape, -np.inf)
         rewards.flat[listed.sources] = listed.rewards
         successors, probabilities = paths.rectangle(listed, shape)
-        return from_successors(
+        if self.stages[0].recipe.rule.substochastic:
+            # What a row lost when its events were merged is no probability of stopping.
+            whole = np.zeros(shape, bool)
+            whole.flat[listed.sources] = ~listed.stops
+            sums = probabilities.sum(2, dtype=np.float64)
+            probabilities = probabilities / np.where(whole & (sums > 0), sums, 1)[..., None]
+        table = from_successors(
             successors,
             probabilities,
             self.sign * rewards,
@@ -248,6 +254,13 @@ class Generated(Model):
             dtype=self.dtype,
             substochastic=not self.stochastic,
         )
+        # Multiplying out has rounded, and dividing a row by its sum can double that.
+        with precision_scope(self):
+            own, added = jax.device_get((self.accuracy, table.errors))
+            expectation = 2 * own.expectation + added.expectation + 1
+            errors = (expectation, own.reward + added.reward, own.reward_error)
+            accuracy = jax.device_put(Accuracy(*(as_array(part, self.dtype) for part in errors)))
+        return dataclasses.replace(table, errors=accuracy)
 
     def scale_transitions(self, factors: Any) -> "Generated":
         """`factors` belongs to the last step that draws an event.

@@ -58,7 +58,7 @@ def entry_values(pattern: Pattern, values: Any, name: str, only_pattern: bool = 
     if only_pattern:
         # An entry that the pattern lists twice must not count twice.
         repeats = sparse.csr_array((np.ones(len(rows)), (rows, columns)), matrix_shape)
-        found = found / repeats[rows, columns].astype(np.result_type(found.dtype, np.float32))
+        found = found / repeats[rows, columns]
         if not has_tracer(values):
             listed = sparse.csr_array(values != 0)[pattern.sources]
             outside = (listed > (repeats != 0)[pattern.sources]).sum(1) > 0
@@ -158,7 +158,7 @@ def measured(
 ) -> Pattern:
     """The pattern with the support of these normalised rows, and the pairs at which they stop."""
     if stops is None:
-        slack = validation.stopping_slack(pattern, probabilities.dtype)
+        slack = validation.stopping_slack(pattern, probabilities, rule, probabilities.dtype)
         stops = pair_sums(pattern, probabilities) < 1 - slack
     support = probabilities > 0
     return dataclasses.replace(

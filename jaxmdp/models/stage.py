@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.arrays import Array, pytree, static, stored, take, unit_roundoff
+from jaxmdp.arrays import Array, pytree, static, stored, take
 from jaxmdp.compiling import Snapshot
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
@@ -224,7 +224,9 @@ class Stage:
         fine: Array = True
         if self.recipe.events is not None:
             sums = fused_sum(probabilities, 2)
-            slack = min(2 * unit_roundoff(dtype) * given.shape[2], validation.ROW_SUM_TOLERANCE)
+            slack = 0.0
+            if self.recipe.rule.substochastic:
+                slack = validation.sum_slack(fused_sum((probabilities > 0).astype(dtype), 2), dtype)
             fine, stops = validation.judge_sums(sums, slack, self.recipe.rule)
             probabilities /= jnp.where(stops | (sums == 0), 1, sums)[..., None]
         if raw.factors is not None:

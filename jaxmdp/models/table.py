@@ -162,7 +162,14 @@ class Table(Model):
         return self.layout.find_choice(policy)
 
     def for_solving(self) -> "Table":
-        return in_current_precision(self._measured())
+        return self._measured()._in_precision()
+
+    def _in_precision(self) -> "Table":
+        table = in_current_precision(self)
+        if table.dtype == self.dtype:
+            return table
+        rewards = assembly.rounded_rewards(self.slot_rewards, table.dtype)
+        return dataclasses.replace(table, slot_rewards=rewards)
 
     def _measured(self) -> "Table":
         """The table with its pattern brought up to date, if a transformation has returned it."""
@@ -215,7 +222,7 @@ class Table(Model):
         It works under `jit`, `vmap` and `grad`.
         """
         with precision_scope(self, rewards, probabilities):
-            table = in_current_precision(self)._with_sense(self.sense if sense is None else sense)
+            table = self._in_precision()._with_sense(self.sense if sense is None else sense)
             pattern = table.layout.pattern
             given = None if rewards is None else numbers.given_rewards(pattern, rewards, table.sign)
             if probabilities is not None:

@@ -139,9 +139,17 @@ def wrong_sum(total: float) -> str:
     )
 
 
-def stopping_slack(pattern: Pattern, dtype: Any) -> np.ndarray:
-    """The largest deficit of each row that counts as rounding."""
-    return np.minimum(2 * unit_roundoff(dtype) * pattern.widths, ROW_SUM_TOLERANCE).astype(dtype)
+def sum_slack(terms: Array, dtype: Any) -> Array:
+    """The largest deficit that counts as rounding, in a row with so many nonzero `terms`."""
+    slack = 2 * unit_roundoff(dtype) * terms
+    return as_array(namespace(terms).minimum(slack, ROW_SUM_TOLERANCE), dtype)
+
+
+def stopping_slack(pattern: Pattern, probabilities: Array, rule: RowRule, dtype: Any) -> Array:
+    """The `sum_slack` of each row, where the rule needs it. Adding a zero does not round."""
+    if not rule.substochastic:
+        return np.zeros((), dtype)
+    return sum_slack(pair_sums(pattern, (probabilities > 0).astype(np.float32)), dtype)
 
 
 def normalise_concrete(
@@ -167,7 +175,8 @@ def normalise_concrete(
             ),
         )
     sums = run_sums(probabilities, pattern.starts)
-    fine, stops = judge_sums(sums, stopping_slack(pattern, dtype).astype(np.float64), rule)
+    slack = stopping_slack(pattern, probabilities, rule, dtype).astype(np.float64)
+    fine, stops = judge_sums(sums, slack, rule)
     refuse(
         ~(fine | barred),
         lambda pair: f"{pattern.place(pair)}: {wrong_sum(sums[pair])}",
@@ -187,7 +196,7 @@ def normalise_traced(
     dtype = probabilities.dtype
     probabilities = xp.where(usable, probabilities, 0)
     sums = pair_sums(pattern, probabilities).astype(dtype)
-    fine, stops = judge_sums(sums, stopping_slack(pattern, dtype), rule)
+    fine, stops = judge_sums(sums, stopping_slack(pattern, probabilities, rule, dtype), rule)
     fine &= pair_sums(pattern, (~usable).astype(dtype)) == 0
     scale = pair_repeat(pattern, xp.where(fine & ~stops, sums, 1))
     return xp.where(pair_repeat(pattern, fine), probabilities / scale, 0), fine
