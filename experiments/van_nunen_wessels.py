@@ -59,7 +59,7 @@ def policy_value(mdp, criterion, policy):
 
 def inventory(capacity, plain):
     mdp, criterion = jm.problems.moving_interest(capacity=capacity)
-    weighted = jm.Discounted(criterion.discount, discounting.find_weights(mdp, criterion))
+    weighted = jm.Discounted(criterion.discount, weights=discounting.find_weights(mdp, criterion))
     rates = (discounting.contraction_rate(mdp, given) for given in (criterion, weighted))
     print("capacity {}: rate {:.5f} without weights, {:.5f} with them".format(capacity, *rates))
     methods = {
