@@ -58,7 +58,7 @@ def entry_values(pattern: Pattern, values: Any, name: str, only_pattern: bool = 
     if only_pattern:
         # An entry that the pattern lists twice must not count twice.
         repeats = sparse.csr_array((np.ones(len(rows)), (rows, columns)), matrix_shape)
-        found = found / repeats[rows, columns]
+        found = as_array(found, np.float64) / repeats[rows, columns]
         if not has_tracer(values):
             listed = sparse.csr_array(values != 0)[pattern.sources]
             outside = (listed > (repeats != 0)[pattern.sources]).sum(1) > 0
