@@ -23,6 +23,7 @@ _FEW = 2000
 """A strongly connected set of at most this many states is factorised without a second thought."""
 _WIDEST = 3000
 """Beyond this estimate of a separator's size, factorising takes too long."""
+_FEW_RETURNS, _MOST_FILL = 64, 1 << 22
 
 
 class Iterate(NamedTuple):
@@ -87,13 +88,21 @@ class Part:
             self._narrow = True
         try:
             system = sparse.csr_array(sparse.eye_array(n, format="csr") - chain).T
-            factors = sparse_linalg.splu(system, diag_pivot_thresh=0, relax=1, panel_size=1)
+            order = "NATURAL" if _nearly_triangular(chain) else "COLAMD"
+            factors = sparse_linalg.splu(system, order, diag_pivot_thresh=0, relax=1, panel_size=1)
         except RuntimeError:
             return None
         value = factors.solve(self.rewards[choice], "T")
         weights = factors.solve(self.raises[choice] + self.rate * (chain @ np.abs(value)), "T")
         sound = np.isfinite(value).all() and ((weights > 0) & (weights < np.inf)).all()
         return Iterate(value, weights, choice) if sound else None
+
+
+def _nearly_triangular(chain: sparse.csr_array) -> bool:
+    """Whether few states are entered from earlier ones. In this order only their columns fill."""
+    edges = chain.tocoo()
+    returns = len(np.unique(edges.col[edges.col > edges.row]))
+    return returns <= min(_FEW_RETURNS, _MOST_FILL / chain.shape[0])
 
 
 def _separator(chain: sparse.csr_array) -> float:
