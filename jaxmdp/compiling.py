@@ -1,13 +1,11 @@
-"""Compiling for a concrete call, whose first result should come soon, and reusing the code."""
+"""Compiling for a concrete call, whose first result should come soon."""
 
 import functools
-import hashlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 _CLASSIC_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 """XLA's older code generator for CPUs compiles small fusions in about half the time."""
@@ -28,71 +26,3 @@ def compiled(function: Callable[..., Any], optimise: bool, *static: str) -> Call
     """`jax.jit` of a function that is never called under a transformation."""
     options = quick_options() | ({} if optimise else {"xla_backend_optimization_level": 0})
     return jax.jit(function, static_argnames=static, compiler_options=options)
-
-
-class Trace:
-    """A jaxpr that is equal to others with the same operations."""
-
-    def __init__(self, jaxpr: Any) -> None:
-        self.jaxpr, self._operations = jaxpr, _operations(jaxpr)
-
-    def __hash__(self) -> int:
-        return hash(self._operations)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Trace) and self._operations == other._operations
-
-
-class Snapshot:
-    """A function as it is now, for arguments shaped like the examples.
-
-    Compiled code knows a plain function by its identity, and misses a change in what it reads.
-    Snapshots are equal if they compute the same.
-    """
-
-    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
-        # JAX would reuse its last trace of `function` itself.
-        closed, shapes = jax.make_jaxpr(lambda *at: function(*at), return_shape=True)(*examples)
-        self._trace, self._structure = Trace(closed.jaxpr), jax.tree.structure(shapes)
-        self._constants = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
-        contents = (
-            id(x) if isinstance(x, jax.Array) else hashlib.sha256(x.tobytes()).digest()
-            for x in self._constants
-        )
-        self._key = (self._trace, self._structure, *contents)
-
-    def __call__(self, *arguments: Any) -> Any:
-        jaxpr = self._trace.jaxpr
-        pairs = zip(jax.tree.leaves(arguments), jaxpr.invars, strict=True)
-        leaves = (jax.numpy.asarray(leaf, variable.aval.dtype) for leaf, variable in pairs)
-        results = jax.core.eval_jaxpr(jaxpr, self._constants, *leaves)
-        return jax.tree.unflatten(self._structure, results)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Snapshot) and self._key == other._key
-
-
-def _operations(jaxpr: Any) -> tuple[Any, ...]:
-    numbers: dict[Any, int] = {}
-
-    def name(variable: Any) -> tuple[Any, Any]:
-        if isinstance(variable, Literal):
-            return variable.aval, np.asarray(variable.val).tobytes()
-        return variable.aval, numbers.setdefault(variable, len(numbers))
-
-    def settings(equation: Any) -> Any:
-        # A derivative rule is a new closure each time, and the function determines it.
-        call = equation.params.get("call_jaxpr")
-        if equation.primitive.name == "custom_jvp_call" and call is not None and not call.consts:
-            return _operations(call.jaxpr)
-        return tuple(sorted(equation.params.items()))
-
-    inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
-    steps = tuple(
-        (each.primitive, settings(each), *map(name, (*each.invars, *each.outvars)))
-        for each in jaxpr.eqns
-    )
-    return inputs, steps, tuple(map(name, jaxpr.outvars))

@@ -61,11 +61,15 @@ def model_html(model: Any) -> str:
     return _html(type(model).__name__, (), _model_facts(model))
 
 
+def rounded(number: float, rounding: str, digits: int) -> float:
+    """A number to so many significant digits, in one of `decimal`'s directions."""
+    return float(decimal.Context(digits, rounding).create_decimal(float(number)))
+
+
 def _cell(name: str, number: float) -> str:
     """Ten digits. Bounds are rounded outwards, so they still hold as shown."""
     rounding = {"lower": decimal.ROUND_FLOOR, "upper": decimal.ROUND_CEILING}.get(name)
-    context = decimal.Context(10, rounding or decimal.ROUND_HALF_EVEN)
-    return f"{float(context.create_decimal(float(number))):.10g}"
+    return f"{rounded(number, rounding or decimal.ROUND_HALF_EVEN, 10):.10g}"
 
 
 def _solution_parts(solution: Any, statuses: Any) -> tuple[str, list[str], list[list[str]]]:

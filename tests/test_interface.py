@@ -27,7 +27,7 @@ from jaxmdp.solution import History
 PINNED = Path(__file__).with_name("interface.txt")
 PACKAGE = Path(jm.__file__).parent
 LAYERS = [
-    {"errors", "arrays", "compiling", "display", "storage", "solution", "tangents"},
+    {"errors", "arrays", "compiling", "snapshots", "display", "storage", "solution", "tangents"},
     {"models"},
     {"criteria"},
     {"solvers"},

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 import jaxmdp as jm
+from jaxmdp.display import rounded
 from jaxmdp.io.description import action_names
 from jaxmdp.storage import atomic_write
 
@@ -26,8 +27,7 @@ def printable(text: str) -> str:
 
 def number(value: float, rounding: str = decimal.ROUND_HALF_EVEN, digits: int = _DIGITS) -> str:
     """A number to so many significant digits."""
-    rounded = decimal.Context(digits, rounding).create_decimal(float(value))
-    return format(float(rounded) + 0.0, f"#.{digits}g").removesuffix(".")
+    return format(rounded(value, rounding, digits) + 0.0, f"#.{digits}g").removesuffix(".")
 
 
 def bounded(value: float, lower: float, upper: float) -> list[str]:

@@ -24,6 +24,7 @@ _FEW = 2000
 _WIDEST = 3000
 """Beyond this estimate of a separator's size, factorising takes too long."""
 _FEW_RETURNS, _MOST_FILL = 64, 1 << 22
+"""The most columns, and cells in all, that may fill in when a block keeps its own order."""
 
 
 class Iterate(NamedTuple):

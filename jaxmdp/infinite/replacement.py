@@ -32,9 +32,9 @@ from jaxmdp.arrays import (
     static,
     unit_roundoff,
 )
-from jaxmdp.compiling import Trace
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.infinite.numerics import gauss
+from jaxmdp.snapshots import Trace
 from jaxmdp.solution import Status
 from jaxmdp.tangents import frozen, with_tangent
 

@@ -157,7 +157,7 @@ def measured(
     pattern: Pattern, probabilities: np.ndarray, rule: RowRule, stops: Array = None
 ) -> Pattern:
     """The pattern with the support of these normalised rows, and the pairs at which they stop."""
-    if stops is None:
+    if stops is None and rule.substochastic:
         slack = validation.stopping_slack(pattern, probabilities, rule, probabilities.dtype)
         stops = pair_sums(pattern, probabilities) < 1 - slack
     support = probabilities > 0

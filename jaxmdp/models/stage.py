@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.arrays import Array, pytree, static, stored, take
-from jaxmdp.compiling import Snapshot
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.blocks import fused_sum, map_blocks, rows_of
 from jaxmdp.models.grid import Grid, Split
 from jaxmdp.models.validation import RowRule
+from jaxmdp.snapshots import Snapshot
 
 _CACHED_CELLS = 1 << 18
 """On a CPU, a block of this many transitions keeps the function's temporaries in the cache."""

@@ -12,7 +12,8 @@ from typing import Any
 import jax
 
 from jaxmdp.arrays import Array
-from jaxmdp.compiling import Trace, quick_options
+from jaxmdp.compiling import quick_options
+from jaxmdp.snapshots import Trace
 
 _KEPT_PROGRAMS = 16
 _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
