@@ -90,9 +90,8 @@ RETURNED = {
 
 INTERNAL_FIELDS = {
     jm.extend.Block: {"owners"},
-    jm.extend.Certificate: {"headway"},
-    jm.extend.Chain: {"rough"},
-    jm.extend.PolicyEquation: {"project", "direction", "rough"},
+    jm.extend.Certificate: {"headway", "scores"},
+    jm.extend.PolicyEquation: {"project", "direction"},
 }
 
 

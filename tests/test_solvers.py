@@ -73,19 +73,6 @@ def test_members_that_share_their_rows_get_their_own_answers_and_derivatives(x64
     np.testing.assert_allclose(back(found)[0], 0.9 * np.asarray(found) @ data.transitions)
 
 
-@pytest.mark.parametrize("varying", [False, True])
-def test_float32_proposals_reach_a_float64_answer(varying):
-    """This many scattered successors are relaxed in float32, the long rows included."""
-    widths = lambda rng, n: np.where(rng.random(n) < 0.001, 500, 4)  # noqa: E731
-    data = random_listed(np.full(60_000, 2), widths)
-    discount = np.random.default_rng(0).uniform(0.9, 0.99, 120_000) if varying else 0.99
-    mdp = data.model()
-    solution = jm.solve(mdp, jm.Discounted(discount), tol=1e-7)
-    assert mdp.rows.scattered and solution.iterations < 25
-    q = data.q_values(discount, solution.value)
-    np.testing.assert_allclose(q.reshape(-1, 2).max(1), solution.value, atol=1e-8, rtol=0)
-
-
 @pytest.mark.parametrize("form", ["regular", "ragged", "shared"])
 def test_dropping_pairs_keeps_the_callers_numbers(form, monkeypatch):
     monkeypatch.setattr(dropping, "_COMPILE_COST", 0)

@@ -34,6 +34,8 @@ class Certificate(NamedTuple):
     """Pair data: the mask that was passed in, less the pairs now proven suboptimal."""
     headway: Array | bool = False
     """Whether the sweep made progress that the bounds do not show yet, so it is no stall."""
+    scores: Array | None = None
+    """Pair data: the Q of which `updated` is the best, if the sweep has stored it anyway."""
 
 
 class PolicyEquation(NamedTuple):
@@ -44,14 +46,12 @@ class PolicyEquation(NamedTuple):
             hold up to that part. For a constant discount it is the constant part.
         direction: a positive vector near the slowest mode of `apply`, if `project` leaves that
             mode in. Residuals are measured relative to it.
-        rough: `apply` in float32, where the model offers a quicker one. For proposals only.
     """
 
     rewards: Array
     apply: Callable[[Array], Array]
     project: Callable[[Array], Array] = lambda residual: residual
     direction: Array | None = None
-    rough: Callable[[Array], Array] | None = None
 
     def residual(self, vector: Array) -> Array:
         """The part of `rewards + apply(vector) - vector` that matters."""

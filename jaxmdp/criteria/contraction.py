@@ -116,7 +116,7 @@ class Contraction(Equation):
         model = self.model
         if not keep_q and isinstance(model, Table) and model.slot_rewards.size > _MANY_PAIRS:
             q = stored(lambda: self.scan(only_q, vector, pairs=active)[1])
-            return model.sweep(lambda block: (block.best(block.pairs), None), pairs=q)
+            return model.sweep(lambda block: (block.best(block.pairs), block.pairs), pairs=q)
         return self.scan(visit, vector, pairs=active)
 
     def state_rates(self) -> tuple[Array, Array]:
@@ -184,7 +184,7 @@ class Contraction(Equation):
                 return None, block.pairs >= block.spread(block.states)
 
             active = self.model.sweep(survive, states=stored(lambda: threshold), pairs=q)[1]
-        return Certificate(updated, choice, lower, upper, floor, active)
+        return Certificate(updated, choice, lower, upper, floor, active, scores=q)
 
     def policy_discount(self, choice: Array) -> Array:
         """The discount under a policy: a scalar, or state data."""
@@ -193,9 +193,6 @@ class Contraction(Equation):
     def follow(self, choice: Array) -> PolicyEquation:
         chain, discount = self.model.follow(choice), self.policy_discount(choice)
         policy = PolicyEquation(chain.rewards, lambda vector: discount * chain.expect(vector))
-        if (rough := chain.rough) is not None:
-            factor = jnp.asarray(discount, jnp.float32)
-            policy = policy._replace(rough=lambda vector: factor * rough(vector))
         if self.uniform:
             return policy._replace(project=lambda residual: residual - residual.mean())
         weights = jnp.ones_like(chain.rewards) if self.weights is None else self.weights

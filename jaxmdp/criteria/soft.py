@@ -143,7 +143,7 @@ class Soft(Contraction):
             data = ((self.discount if jnp.ndim(self.discount) else None,), (self.pair_data,))
             return self.model.sweep(recomputed, (self.anchor, vector), *data)[0]
 
-        return super().follow(choice)._replace(rewards=rewards, apply=apply, rough=None)
+        return super().follow(choice)._replace(rewards=rewards, apply=apply)
 
     def correct(self, choice: np.ndarray, residual: np.ndarray, solver: LinearSolver) -> Array:
         if not self.model.holds_pairs or self.model.policy_matrix(choice) is None:

@@ -60,7 +60,7 @@ class Block(NamedTuple):
 
     def best(self, scores: Array) -> tuple[Array, Array]:
         """The largest score of each state, and the first choice that attains it."""
-        top, choice = _row_best(scores)
+        top, choice = row_best(scores)
         if self.owners is None:
             return top, choice
         n = len(top) - len(self.owners)
@@ -85,7 +85,7 @@ def _better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Arra
 
 
 @jax.custom_jvp
-def _row_best(scores: Array) -> tuple[Array, Array]:
+def row_best(scores: Array) -> tuple[Array, Array]:
     """Each row's maximum and its first column, in one pass that JAX cannot differentiate."""
     columns = lax.broadcasted_iota(jnp.int32, scores.shape, 1)
     if scores.shape[1] >= 32:
@@ -98,9 +98,9 @@ def _row_best(scores: Array) -> tuple[Array, Array]:
     return lax.reduce((scores, columns), start, _better, (1,))
 
 
-@_row_best.defjvp
+@row_best.defjvp
 def _row_best_jvp(primals: Any, tangents: Any) -> Any:
-    top, choice = _row_best(primals[0])
+    top, choice = row_best(primals[0])
     slope = jnp.take_along_axis(tangents[0], choice[:, None], 1, mode="clip")[:, 0]
     return (top, choice), (slope, np.zeros(choice.shape, jax.dtypes.float0))
 
@@ -113,8 +113,6 @@ class Chain(NamedTuple):
 
     rewards: Array
     expect: Callable[[Array], Array]
-    rough: Callable[[Array], Array] | None = None
-    """A quicker `expect` for proposals: it is not differentiable."""
 
 
 class Work(NamedTuple):

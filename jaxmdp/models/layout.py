@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.arrays import Array, gather, has_tracer, namespace
+from jaxmdp.models.hints import Hints
 from jaxmdp.models.packing import SMALL, Packing, Slots, plan_packing, plan_slots
 from jaxmdp.models.pattern import Pattern, run_sums, runs, starts_of
 from jaxmdp.models.rows import DenseRows, Rows, SparseRows, Tail
@@ -93,12 +94,8 @@ class Layout:
         if self.pattern.dense:
             return DenseRows(blocks[0])
         targets = self._pack(namespace(successors).maximum(successors, 0))
-        hints: tuple[bool, int | None] = (False, None)
-        if not has_tracer(successors):
-            hints = (
-                _is_scattered(self.pattern.n_states, successors),
-                _narrow_band(self.pattern, successors),
-            )
+        width = None if self.packing.chunk else self.packing.main
+        hints = Hints() if has_tracer(successors) else Hints.of(self.pattern, successors, width)
         if not self.packing.chunk:
             return SparseRows(targets[0], blocks[0], None, *hints)
         chunks, long = self.packing.chunks, self.packing.widths > self.packing.main
@@ -148,26 +145,6 @@ class Layout:
         everything = np.full(len(self.kept), fill, entries.dtype)
         everything[self.kept] = entries
         return everything
-
-
-def _is_scattered(n_states: int, successors: np.ndarray) -> bool:
-    """Whether a stretch of the entries reads from cache lines all over a long vector."""
-    length = min(1 << 14, n_states // 4)
-    stretch = successors[len(successors) // 2 :][:length]
-    return n_states >= 1 << 13 and len(np.unique(stretch // 8)) > length // 4
-
-
-def _narrow_band(pattern: Pattern, successors: np.ndarray) -> int | None:
-    """The bandwidth, if it is small against the number of states."""
-    widest = 0
-    for pairs in (min(1000, len(pattern.states)), len(pattern.states)):
-        ends = successors[: pattern.starts[pairs]]
-        skips = np.abs(ends - np.repeat(pattern.states[:pairs], pattern.widths[:pairs]))
-        counted = ends >= 0 if pattern.support is None else pattern.support[: len(ends)]
-        widest = int(skips.max(initial=1, where=counted))
-        if widest > min(8, pattern.n_states // 64):
-            return None
-    return widest
 
 
 def _gather_or(values: Array, positions: np.ndarray, fill: float) -> Array:

@@ -3,14 +3,14 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.arrays import Array, pytree, static, stored, take
+from jaxmdp.arrays import Array, gather, namespace, pytree, static, stored, take
 from jaxmdp.models.products import FEW_ENTRIES, dot, shared_dot
 
 _WIDEST_BY_COLUMN = 4
@@ -38,28 +38,6 @@ class Tail:
         sums = jax.ops.segment_sum(chunks, self.owners, self.n_long + 1, indices_are_sorted=True)
         return take(sums, self.index)
 
-    def rough(self, share: float) -> Callable[[Array], Array]:
-        """`expect` in float32, when about this share of the chunks belongs to rows in `index`.
-
-        Those are moved to a front with room for two standard deviations more. The others are
-        read only if it overflows.
-        """
-        spread = (share * max(1 - share, 0) / max(self.n_long, 1)) ** 0.5
-        size = int(len(self.owners) * min(1.03 * share + 2 * spread, 1)) or 1
-        starts = jnp.searchsorted(self.owners, jnp.arange(self.n_long + 2, dtype=jnp.int32))
-        lengths = jnp.zeros(self.n_long + 1, jnp.int32).at[self.index].set(1) * jnp.diff(starts)
-        ends, places = stored(lengths.cumsum), jnp.arange(size, dtype=jnp.int32)
-        count, owners = ends[-1], jnp.searchsorted(ends, places, "right")
-        front = stored(lambda: places + (starts[1:] - ends).at[owners].get(mode="clip"))
-        front = jnp.minimum(front, len(self.owners) - 1)
-        parts = (take(self.successors, front), take(self.probabilities, front).astype(jnp.float32))
-        quick = Tail(parts[0], parts[1], owners, self.index, self.n_long)
-
-        def whole(vector: Array) -> Array:
-            return self.expect(vector.astype(self.probabilities.dtype)).astype(jnp.float32)
-
-        return lambda vector: jax.lax.cond(count <= size, quick.expect, whole, vector)
-
 
 @pytree
 class SparseRows:
@@ -72,6 +50,8 @@ class SparseRows:
     """Whether successors lie all over a long vector, so that its fitting the cache matters."""
     bandwidth: int | None = static(None)
     """The most states that a transition skips, if that is known to be few."""
+    skips: tuple[int, ...] | None = static(None)
+    """Every successor less its state, if those differences are known to be few, as on a grid."""
 
     @property
     def size(self) -> int:
@@ -94,7 +74,8 @@ class SparseRows:
     def under(self, rows: Array) -> Callable[[Array], Array]:
         """`expect` for the given rows. Short ones are copied by column, which XLA vectorises."""
         width = self.successors.shape[1]
-        if len(rows) * width < FEW_ENTRIES or width > _WIDEST_BY_COLUMN or self.tail:
+        narrow = width <= _WIDEST_BY_COLUMN and not (self.tail or self.scattered)
+        if len(rows) * width < FEW_ENTRIES or not narrow:
             return self.select(rows).expect
         columns = [
             (take(self.successors[:, k], rows), take(self.probabilities[:, k], rows))
@@ -104,23 +85,18 @@ class SparseRows:
             operator.add, (chances * take(vector, ends) for ends, chances in columns)
         )
 
-    def rough(self, share: float) -> Callable[[Array], Array]:
-        """`expect` in float32, for rows that are this share of those they were selected from."""
-        main = functools.partial(dot, self.successors, self.probabilities.astype(jnp.float32))
-        if self.tail is None:
-            return main
-        tail = self.tail.rough(share)
-        return lambda vector: main(vector) + tail(vector)
+    def diagonals(self, states: Array, rows: Array, skips: Sequence[int]) -> list[Array]:
+        """Entry i of diagonal d is the chance that `rows[i]` leads to `states[i] + skips[d]`.
 
-    def diagonals(self, rows: Array) -> tuple[Array, ...]:
-        """Entry s of diagonal d is the chance that `rows[s]` leads to s + d - `bandwidth`."""
-        assert self.bandwidth is not None and self.tail is None
-        successors, chances = take(self.successors, rows), take(self.probabilities, rows)
-        skips = successors - jnp.arange(len(rows), dtype=jnp.int32)[:, None]
-        return tuple(
-            sum(jnp.where(skips[:, k] == skip, chances[:, k], 0) for k in range(skips.shape[1]))
-            for skip in range(-self.bandwidth, self.bandwidth + 1)
-        )
+        Tails are left out.
+        """
+        successors, chances = gather(self.successors, rows), gather(self.probabilities, rows)
+        columns = [(successors[:, k] - states, chances[:, k]) for k in range(chances.shape[1])]
+        where = namespace(successors, chances).where
+        return [
+            functools.reduce(operator.add, (where(own == skip, part, 0) for own, part in columns))
+            for skip in skips
+        ]
 
     def matrix(self, rows: np.ndarray, n_states: int) -> sparse.csr_array:
         """The given rows on the host. Padding stays in as explicit zeros."""
@@ -143,7 +119,6 @@ class DenseRows:
     """Rows over all states, `[R, S]`."""
 
     probabilities: Array
-    scattered = False
     bandwidth = None
 
     @property

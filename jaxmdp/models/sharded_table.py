@@ -1,6 +1,5 @@
 """A table split over devices. Each device's share is a bare `Table`, and all have one shape."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -18,7 +17,7 @@ from jaxmdp.arrays import (
     static,
 )
 from jaxmdp.models.base import Accuracy, Chain, Visitor
-from jaxmdp.models.rows import DenseRows, Rows, Tail
+from jaxmdp.models.rows import DenseRows, Rows, SparseRows, Tail
 from jaxmdp.models.sharded import Facts, Origin, Partition, Sharded, on_host
 from jaxmdp.models.table import Table
 
@@ -149,7 +148,7 @@ def _deal_rows(rows: Rows, stored: np.ndarray) -> Rows:
         return DenseRows(probabilities)
     tail = rows.tail and _deal_tail(rows.tail, stored)
     successors = _rows_or(rows.successors, stored, 0)
-    return dataclasses.replace(rows, successors=successors, probabilities=probabilities, tail=tail)
+    return SparseRows(successors, probabilities, tail)
 
 
 def _deal_tail(tail: Tail, stored: np.ndarray) -> Tail:

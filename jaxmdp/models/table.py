@@ -41,7 +41,7 @@ from jaxmdp.models.layout import Layout
 from jaxmdp.models.numbers import GivenRewards
 from jaxmdp.models.packing import plan_slots
 from jaxmdp.models.pattern import Pairs
-from jaxmdp.models.rows import Rows, SparseRows
+from jaxmdp.models.rows import Rows
 from jaxmdp.models.validation import RowRule
 
 
@@ -113,10 +113,7 @@ class Table(Model):
         rows, rewards = self._rows_of(choice), self.pick(self.slot_rewards, choice)
         if len(self.rows.probabilities) <= self.n_states:
             return Chain(rewards, functools.partial(self._expect_at, rows))
-        if not (isinstance(self.rows, SparseRows) and self.rows.scattered):
-            return Chain(rewards, self.rows.under(rows))
-        chosen = self.rows.select(rows)
-        return Chain(rewards, chosen.expect, chosen.rough(len(rows) / len(self.rows.probabilities)))
+        return Chain(rewards, self.rows.under(rows))
 
     def _expect_at(self, rows: Array, vector: Array) -> Array:
         return take(stored(lambda: self.rows.expect(vector)), rows)
@@ -124,23 +121,23 @@ class Table(Model):
     def valid(self) -> Array:
         return jnp.isfinite(best_rewards(self)[0]).all()
 
-    def _slots_of(self, choice: Array) -> Array:
+    def slots_of(self, choice: Array) -> Array:
+        """The flat positions in pair data that a choice selects."""
         xp = namespace(choice)
         return xp.arange(self.n_states, dtype=np.int32) * self.slot_rewards.shape[1] + choice
 
+    def rows_at(self, slots: Array) -> Array:
+        """The stored rows of the pairs at these flat positions."""
+        return slots if self.row_of is None else _flat_gather(self.row_of, slots)
+
     def _rows_of(self, choice: Array) -> Array:
-        return self._slots_of(choice) if self.row_of is None else self.pick(self.row_of, choice)
+        return self.rows_at(self.slots_of(choice))
 
     def pick(self, data: Array, choice: Array) -> Array:
-        return gather(namespace(data).asarray(data).reshape(-1), self._slots_of(choice))
+        return _flat_gather(data, self.slots_of(choice))
 
     def policy_matrix(self, choice: np.ndarray) -> Any:
         return self.rows.matrix(self._rows_of(choice), self.n_states)
-
-    def policy_diagonals(self, choice: Array) -> tuple[Array, ...]:
-        """A policy's transitions, as `SparseRows.diagonals` gives them."""
-        assert isinstance(self.rows, SparseRows)
-        return self.rows.diagonals(self._rows_of(choice))
 
     def to_pairs(self, values: Array) -> Array:
         return self.layout.to_slots(numbers.pair_values(self.layout.pattern, values, "the data"), 0)
@@ -280,9 +277,8 @@ class Table(Model):
             return cls(**assembly.store_lists(pairs, accuracy), stochastic=stochastic)
 
 
-def is_scattered(model: Model) -> bool:
-    """Whether a model is a table whose chains have a `rough` product."""
-    return isinstance(model, Table) and model.rows.scattered
+def _flat_gather(data: Array, slots: Array) -> Array:
+    return gather(namespace(data).asarray(data).reshape(-1), slots)
 
 
 def bandwidth(model: Model) -> int | None:

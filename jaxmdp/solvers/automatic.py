@@ -1,6 +1,7 @@
 """The default solver: it starts with the cheapest method and moves on when progress is slow.
 
-1. Sweeps under the policy, which suffice where the chain mixes fast.
+1. Sweeps under the policy, which suffice where the chain mixes fast. On a scattered table they are
+   those of `rivals.py`.
 2. A factorisation on the host, as soon as it is predicted to cost no more than a few times the
    sweeps that failed to finish. A wrong guess therefore wastes a bounded share of the time.
 3. Once, a guess from shortest paths, where value has far to travel.
@@ -20,19 +21,25 @@ import numpy as np
 from jax import lax
 
 from jaxmdp.arrays import Array, pytree, static
-from jaxmdp.criteria.base import Equation, PolicyEquation
+from jaxmdp.criteria.base import Certificate, Equation, PolicyEquation
 from jaxmdp.criteria.contraction import Contraction
-from jaxmdp.models.table import Table, bandwidth, is_scattered
-from jaxmdp.solvers import uncertified
+from jaxmdp.models.table import Table, bandwidth
+from jaxmdp.solvers import rivals, uncertified
 from jaxmdp.solvers.base import Advice, Adviser, Solver, Sweep
 from jaxmdp.solvers.distances import guess_by_distance
-from jaxmdp.solvers.modified_policy_iteration import Effort, ModifiedPolicyIteration, sweep_limits
+from jaxmdp.solvers.modified_policy_iteration import (
+    Effort,
+    ModifiedPolicyIteration,
+    Step,
+    sweep_limits,
+)
 from jaxmdp.solvers.policy_iteration import (
     DirectEvaluation,
     evaluate_by_krylov,
     evaluate_in_strides,
 )
-from jaxmdp.solvers.relaxation import relax, relax_roughly
+from jaxmdp.solvers.relaxation import relax
+from jaxmdp.solvers.shortcuts import by_diagonals, own_rows
 from jaxmdp.solvers.structured import exact_solver, solve_deterministic, try_exactly
 
 _LONG = 128
@@ -71,6 +78,24 @@ class _Automatic(ModifiedPolicyIteration):
             " (with Krylov steps)" if self.krylov or self.strides else ""
         )
 
+    def _is_rough(self, equation: Equation) -> bool:
+        rows = own_rows(equation) if self.rough else None
+        return rows is not None and rows.scattered and not exact_solver(equation.model, False)
+
+    def init(self, equation: Equation, value: Array) -> Effort:
+        state = super().init(equation, value)
+        return state._replace(rivals=rivals.no_rivals(value)) if self._is_rough(equation) else state
+
+    def _observe(self, equation: Equation, certificate: Certificate, state: Effort) -> Effort:
+        if not self._is_rough(equation) or certificate.scores is None:
+            return state
+        return state._replace(rivals=rivals.closest_rivals(certificate.scores, certificate.updated))
+
+    def _reduction(self, equation: Equation, changed: Array) -> Array:
+        if self._is_rough(equation):
+            return rivals.reduction(changed, equation.model.n_states)
+        return super()._reduction(equation, changed)
+
     def _limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
         limit = jnp.maximum(super()._limit(equation, state, stable), self.fewest)
         if (solve := exact_solver(equation.model, self.traced)) is None:
@@ -85,21 +110,24 @@ class _Automatic(ModifiedPolicyIteration):
         equation: Equation,
         policy: PolicyEquation,
         residual: Array,
-        changed: Array,
+        step: Step,
         *effort: Array,
     ) -> tuple[Array, Array]:
         (target, limit, bold), first = effort, 0.0
+        policy = by_diagonals(equation, policy, step.choice)
         if (solve := exact_solver(equation.model, self.traced)) is not None:
             first, residual = try_exactly(solve, policy, residual, limit >= _EXACT)
         if self.strides:
-            rest, left = _in_strides(policy, residual, bold & (changed < _SETTLED), *effort)
+            rest, left = _in_strides(policy, residual, bold & (step.changed < _SETTLED), *effort)
         elif self.krylov:
             steps = jnp.where(bold & (limit >= self.long), limit // 4, 0)
             rest, left = evaluate_by_krylov(
                 policy, residual, target, steps, limit - 2 * steps, bold
             )
-        elif self.rough and policy.rough is not None and solve is None:
-            rest, left = relax_roughly(policy, residual, *effort)
+        elif self._is_rough(equation):
+            assert isinstance(equation, Contraction)
+            pairs = (step.choice, step.rivals)
+            rest, left = rivals.relax_with_rivals(equation, policy, *pairs, residual, *effort)
         else:
             paired = isinstance(equation.model, Table) and len(residual) > _MANY_STATES
             rest, left = relax(policy, residual, *effort, paired=paired)
@@ -142,8 +170,7 @@ class _Adviser:
             proposal = self.evaluate(equation, sweep, budget)
         if proposal is not None:
             return Advice(proposal, method="PolicyIteration (direct)")
-        own_exact = exact_solver(equation.model, False) is not None
-        if is_scattered(equation.model) and not own_exact and state.rate > 0.98:
+        if self.solver._is_rough(equation) and state.rate > 0.98:
             self.solver = dataclasses.replace(self.solver, rough=False)
         if not self.guessed and state.rate > 0.98 and sweep.iteration < 8:
             self.guessed = True

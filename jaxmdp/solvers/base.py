@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmdp.arrays import Array
-from jaxmdp.criteria.base import Equation
+from jaxmdp.criteria.base import Certificate, Equation
 
 
 class Sweep(NamedTuple):
@@ -56,6 +56,10 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def step(self, equation: Equation, sweep: Sweep, state: Any) -> tuple[Array, Any]:
         """The next vector to examine, and the next state."""
+
+    def _observe(self, equation: Equation, certificate: Certificate, state: Any) -> Any:
+        """The state, with whatever is to be kept of a sweep besides what `Sweep` holds."""
+        return state
 
     def adviser(self) -> Adviser | None:
         """Optionally, a function that a concrete solve calls on the host with NumPy data.

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxmdp.models.base import Model
+from jaxmdp.models.pattern import starts_of
 from jaxmdp.models.rows import SparseRows
 from jaxmdp.models.table import Table
 from jaxmdp.solvers.base import Sweep
@@ -59,7 +60,7 @@ def _moves(table: Table) -> sparse.csr_array | None:
     if not 0 < costs.max() < np.inf:
         return None
     # Built without summing, so that the search sees the cheapest of several equal moves.
-    first = np.searchsorted(np.sort(starts), np.arange(n_states + 1)).astype(np.int32)
+    first = starts_of(np.bincount(starts, minlength=n_states)).astype(np.int32)
     order = slice(None) if table.owners is None else np.argsort(starts, kind="stable")
     forward = sparse.csr_array((costs[order], ends[order], first), (n_states, n_states))
     return forward.T.tocsr()

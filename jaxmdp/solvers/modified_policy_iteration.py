@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jaxmdp.arrays import Array, pytree, static
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.solvers.base import Solver, Sweep
-from jaxmdp.solvers.relaxation import relax
+from jaxmdp.solvers.relaxation import QUICK, relax
 
 _WORK_PER_STEP = 4e8
 """Transitions that one step may read, so that a concrete solve can stop soon."""
 _SWEEP_OVERHEAD = 2000
 _STRIKES = 8
-_QUICK = 0.85
 
 
 class Effort(NamedTuple):
@@ -32,6 +31,16 @@ class Effort(NamedTuple):
     """The smallest Bellman residual so far."""
     strikes: Array
     """The steps since then."""
+    rivals: Any = None
+    """The pairs that nearly won the last sweep, where the default solver keeps those."""
+
+
+class Step(NamedTuple):
+    """An improved policy, the share of its actions that have changed, and its rivals."""
+
+    choice: Array
+    changed: Array
+    rivals: Any
 
 
 def sweep_limits(equation: Equation) -> tuple[int, int]:
@@ -70,23 +79,26 @@ class ModifiedPolicyIteration(Solver):
 
         # Short evaluations of a periodic chain make the policy swing from one step to the next.
         swinging = (changed > 0.25) & (sweep.iteration > 4)
-        # Where sweeps converge fast, the target alone should end them.
-        quick = state.unfinished & (state.rate < _QUICK)
+        quick = state.unfinished & (state.rate < QUICK)
         limit = self._limit(equation, state, (error < 1.5 * state.left) | swinging | quick)
-        reduction = jnp.maximum(jnp.minimum(changed, 0.2), sweep.shrink / 2)
+        reduction = jnp.maximum(self._reduction(equation, changed), sweep.shrink / 2)
         target = error * jnp.maximum(reduction, 4 * jnp.finfo(dtype).eps)
         if self.sweeps is not None:
             limit, target = jnp.int32(self.sweeps), jnp.zeros_like(target)
         # Only plain sweeps are sure to converge, so a run that makes no headway gets those alone.
         bold = strikes < _STRIKES
         allowed = jnp.where(sweep.shrink < 1, limit, 0)
-        correction, left = self._evaluate(
-            equation, policy, residual, changed, target, allowed, bold
-        )
+        step = Step(sweep.choice, changed, state.rivals)
+        correction, left = self._evaluate(equation, policy, residual, step, target, allowed, bold)
         rate = (left / error) ** (1 / jnp.maximum(limit, 1).astype(dtype))
         least = jnp.minimum(error, state.least)
-        effort = Effort(sweep.choice, limit, left, left > target, rate, least, strikes)
+        effort = Effort(
+            sweep.choice, limit, left, left > target, rate, least, strikes, state.rivals
+        )
         return sweep.value + correction, effort
+
+    def _reduction(self, equation: Equation, changed: Array) -> Array:
+        return jnp.minimum(changed, 0.2)
 
     def _limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
         longer = jnp.where(state.unfinished, 2 * state.limit, state.limit)
@@ -97,10 +109,10 @@ class ModifiedPolicyIteration(Solver):
         equation: Equation,
         policy: PolicyEquation,
         residual: Array,
-        changed: Array,
+        step: Step,
         *effort: Array,
     ) -> tuple[Array, Array]:
-        """A correction and the residual left, when this share of the actions has `changed`.
+        """A correction and the residual left.
 
         The effort is a target, a limit and leave to be bold.
         """

@@ -1,8 +1,7 @@
 """Policy iteration on the host between two certificates, on sweeps that certify nothing."""
 
-from typing import Any
+from collections.abc import Callable
 
-import jax
 import numpy as np
 from scipy import linalg
 
@@ -18,23 +17,20 @@ _MOST_STEPS, _MOST_COST = 16, 2e8
 """The limits between two certificates. The cost is in transitions."""
 
 
-def _steps(equation: Contraction, budget: float) -> range:
-    return range(max(1, min(_MOST_STEPS, int(_MOST_COST / (equation.model.work.sweep + budget)))))
-
-
 def _backup(equation: Contraction, vector: Array) -> tuple[Array, Array]:
     return equation.backup(vector, None, False)[0]
 
 
 def iterate(
-    equation: Contraction, sweep: Sweep, evaluate: DirectEvaluation, budget: float
+    equation: Contraction, sweep: Sweep, direct: DirectEvaluation, budget: float
 ) -> np.ndarray | None:
     """The value of the last policy whose evaluation was within the budget."""
-    rows = equation.model.rows if isinstance(equation.model, Table) else None
-    if isinstance(rows, SparseRows) and rows.bandwidth and rows.tail is None:
-        return _iterate_banded(equation, sweep.value, rows.bandwidth)
-    value = None
-    for _ in _steps(equation, budget):
+    model, value = equation.model, None
+    evaluate: Callable[[Contraction, Sweep, float], np.ndarray | None] = direct
+    rows = model.rows if isinstance(model, Table) else None
+    if isinstance(rows, SparseRows) and (width := rows.bandwidth) and rows.tail is None:
+        evaluate, budget = _BandedEvaluation(model.n_states, width), model.n_states * width**2
+    for _ in range(max(1, min(_MOST_STEPS, int(_MOST_COST / (model.work.sweep + budget))))):
         if value is not None:
             updated, choice = map(np.asarray, compiled(_backup, True)(equation, value))
             if np.array_equal(choice, sweep.choice):
@@ -46,26 +42,24 @@ def iterate(
     return value
 
 
-def _banded_system(equation: Contraction, vector: Array) -> tuple[Any, ...]:
-    """The greedy choice, its residual, and the diagonals of its discounted matrix."""
-    assert isinstance(equation.model, Table)
-    updated, choice = _backup(equation, vector)
-    discount, diagonals = equation.policy_discount(choice), equation.model.policy_diagonals(choice)
-    residual = equation.follow(choice).project(updated - vector)
-    return choice, residual, [discount * diagonal for diagonal in diagonals]
+class _BandedEvaluation:
+    """Keeps I - M in LAPACK's band storage, and rewrites only the rows whose action changes."""
 
+    def __init__(self, n_states: int, width: int) -> None:
+        self.width, self.choice = width, np.full(n_states, -1, np.int32)
+        self.padded = np.zeros((2 * width + 1, n_states + 2 * width))
 
-def _iterate_banded(equation: Contraction, value: np.ndarray, width: int) -> np.ndarray:
-    """`iterate` if no transition skips more than `width` states. The host gets only the band."""
-    system, last, n = compiled(_banded_system, True), None, len(value)
-    padded = np.zeros((2 * width + 1, n + 2 * width))
-    for _ in _steps(equation, n * width**2):
-        choice, residual, diagonals = jax.tree.map(np.asarray, system(equation, value))
-        if last is not None and np.array_equal(choice, last):
-            break
-        for at, diagonal in enumerate(diagonals):
-            np.subtract(at == width, diagonal, out=padded[-1 - at, at : at + n])
-        band = padded[:, width:-width]
+    def __call__(self, equation: Contraction, sweep: Sweep, budget: float) -> np.ndarray:
+        table, width = equation.model, self.width
+        assert isinstance(table, Table) and isinstance(table.rows, SparseRows)
+        states, self.choice = np.flatnonzero(sweep.choice != self.choice), sweep.choice
+        rows = table.rows_at(table.slots_of(sweep.choice)[states])
+        discount = np.asarray(equation.policy_discount(sweep.choice))
+        discount = discount[states] if discount.ndim else discount
+        for at, diagonal in enumerate(table.rows.diagonals(states, rows, range(-width, width + 1))):
+            self.padded[-1 - at][states + at] = (at == width) - discount * diagonal
+        residual = sweep.updated - sweep.value
+        residual = residual - residual.mean() if equation.uniform else residual
+        band = self.padded[:, width:-width]
         correction = linalg.solve_banded((width, width), band, residual, check_finite=False)
-        value, last = (value + correction).astype(value.dtype), choice
-    return value
+        return (sweep.value + correction).astype(sweep.value.dtype)
