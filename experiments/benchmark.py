@@ -98,8 +98,9 @@ def main_workloads() -> None:
     for name, make in WORKLOADS.items():
         data, cold = make(), in_new_process(__file__, "--child", "jaxmdp", name, 1)
         mdp = build(data)
-        ours, solution = warm(lambda mdp=mdp, data=data: solve(mdp, data.discount))
-        theirs, method, value = best_of_quantecon(name, data)
+        call, (_, method, value) = partial(solve, mdp, data.discount), best_of_quantecon(name, data)
+        solution, peer = call(), peers.quantecon_model(data)
+        ours, theirs = in_turns(11, call, partial(peers.quantecon_solve, peer, method))
         assert np.abs(value - solution.value).max() < 2 * peers.TOLERANCE
         third, difference = "over 10", "-"
         try:

@@ -105,6 +105,11 @@ def gather(values: Array, indices: Array) -> Array:
     return np.take(np.asarray(values), np.asarray(indices), axis=0)
 
 
+def flat_gather(values: Array, positions: Array) -> Array:
+    """`gather` from the flattened array."""
+    return gather(namespace(values).asarray(values).reshape(-1), positions)
+
+
 def unit_roundoff(dtype: Any) -> float:
     """The largest relative error of one correctly rounded operation."""
     return float(jnp.finfo(dtype).eps) / 2

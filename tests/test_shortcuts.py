@@ -4,10 +4,10 @@ import jax
 import numpy as np
 import pytest
 from scipy import sparse
-from tables import assert_encloses, corridor, random_listed
+from tables import Listed, assert_encloses, corridor, random_listed
 
 import jaxmdp as jm
-from jaxmdp.solvers import rivals, shortcuts
+from jaxmdp.solvers import kept_bands, rivals, shortcuts, uncertified
 
 N = 9003
 """Enough states to count as scattered, and no multiple of a group."""
@@ -118,3 +118,45 @@ def test_traced_probabilities_may_leave_the_diagonals(x64):
     q = rewards + 0.9 * (after * np.asarray(solution.value)[successors]).sum(-1)
     assert solution.converged
     np.testing.assert_allclose(q.max(1), solution.value, atol=1e-6, rtol=0)
+
+
+def stock(n, set_up):
+    """Orders of up to 149 units arrive before a demand of up to 9, and holding stock is dear."""
+    states, orders = np.nonzero(np.arange(n)[:, None] + np.arange(150) < n)
+    left = np.maximum((states + orders)[:, None] - np.arange(10), 0)
+    law = np.tile(np.random.default_rng(0).dirichlet(np.ones(10)), (len(states), 1))
+    matrix = sparse.csr_array((law.ravel(), left.ravel(), np.arange(len(states) + 1) * 10))
+    sold, kept = states + orders - (law * left).sum(1), (law * left).sum(1)
+    return Listed(
+        states, orders, matrix, 4 * sold - 0.05 * kept - 2 * orders - set_up * (orders > 0)
+    )
+
+
+def watched(monkeypatch, owner, name):
+    """The results of the calls of a function, as they come."""
+    results, function = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a: results.append(function(*a)) or results[-1])
+    return results
+
+
+@pytest.mark.parametrize("per", [None, "state", "pair"])
+def test_falling_stock_is_solved_by_its_head_and_nearby_steps(per, monkeypatch):
+    values = watched(monkeypatch, kept_bands.FallingBand, "__call__")
+    nearby = watched(monkeypatch, uncertified, "_backup_within")
+    data = stock(1500, 30)
+    drawn = np.random.default_rng(0).uniform(0.9949, 0.995, len(data.states))
+    discount = {None: 0.995, "state": drawn[:1500], "pair": drawn}[per]
+    solution = jm.solve(data.model(), jm.Discounted(discount))
+    assert solution.converged and solution.iterations <= 5
+    assert nearby and values and all(value is not None for value in values)
+    optimum = data.optimum(discount[data.states] if per == "state" else discount)
+    assert_encloses(solution, optimum, 1e-8)
+
+
+def test_a_long_head_is_left_to_the_general_factorisation(monkeypatch):
+    values = watched(monkeypatch, kept_bands.FallingBand, "__call__")
+    data = stock(1500, 30)
+    data = data._replace(rewards=data.rewards + 0.3 * data.states)
+    solution = jm.solve(data.model(), jm.Discounted(0.995))
+    assert solution.converged and any(value is None for value in values)
+    assert_encloses(solution, data.optimum(0.995), 1e-7)

@@ -25,6 +25,8 @@ from jaxmdp.arrays import (
     Array,
     allowance,
     as_array,
+    flat_gather,
+    gather,
     namespace,
     pytree,
     static,
@@ -189,6 +191,12 @@ class Contraction(Equation):
     def policy_discount(self, choice: Array) -> Array:
         """The discount under a policy: a scalar, or state data."""
         return self.discount if self.pair_data is None else self.model.pick(self.pair_data, choice)
+
+    def discount_at(self, states: Array, slots: Array) -> Array:
+        """The discount of the pairs at these flat positions in pair data, or the one scalar."""
+        if self.pair_data is not None:
+            return flat_gather(self.pair_data, slots)
+        return gather(self.discount, states) if np.ndim(self.discount) else as_array(self.discount)
 
     def follow(self, choice: Array) -> PolicyEquation:
         chain, discount = self.model.follow(choice), self.policy_discount(choice)

@@ -3,14 +3,14 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.arrays import Array, gather, namespace, pytree, static, stored, take
+from jaxmdp.arrays import Array, pytree, static, stored, take
 from jaxmdp.models.products import FEW_ENTRIES, dot, shared_dot
 
 _WIDEST_BY_COLUMN = 4
@@ -85,17 +85,14 @@ class SparseRows:
             operator.add, (chances * take(vector, ends) for ends, chances in columns)
         )
 
-    def diagonals(self, states: Array, rows: Array, skips: Sequence[int]) -> list[Array]:
-        """Entry i of diagonal d is the chance that `rows[i]` leads to `states[i] + skips[d]`.
-
-        Tails are left out.
-        """
-        successors, chances = gather(self.successors, rows), gather(self.probabilities, rows)
-        columns = [(successors[:, k] - states, chances[:, k]) for k in range(chances.shape[1])]
-        where = namespace(successors, chances).where
+    def diagonals(self, rows: Array) -> list[Array]:
+        """Entry s of diagonal d is the chance that `rows[s]` leads to s + `skips[d]`."""
+        assert self.skips is not None and self.tail is None
+        successors, chances = take(self.successors, rows), take(self.probabilities, rows)
+        own = successors - jnp.arange(len(rows), dtype=jnp.int32)[:, None]
         return [
-            functools.reduce(operator.add, (where(own == skip, part, 0) for own, part in columns))
-            for skip in skips
+            sum(jnp.where(own[:, k] == skip, chances[:, k], 0) for k in range(own.shape[1]))
+            for skip in self.skips
         ]
 
     def matrix(self, rows: np.ndarray, n_states: int) -> sparse.csr_array:

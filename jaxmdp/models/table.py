@@ -12,6 +12,7 @@ import numpy as np
 from jaxmdp.arrays import (
     Array,
     as_array,
+    flat_gather,
     gather,
     has_tracer,
     in_current_precision,
@@ -128,13 +129,13 @@ class Table(Model):
 
     def rows_at(self, slots: Array) -> Array:
         """The stored rows of the pairs at these flat positions."""
-        return slots if self.row_of is None else _flat_gather(self.row_of, slots)
+        return slots if self.row_of is None else flat_gather(self.row_of, slots)
 
     def _rows_of(self, choice: Array) -> Array:
         return self.rows_at(self.slots_of(choice))
 
     def pick(self, data: Array, choice: Array) -> Array:
-        return _flat_gather(data, self.slots_of(choice))
+        return flat_gather(data, self.slots_of(choice))
 
     def policy_matrix(self, choice: np.ndarray) -> Any:
         return self.rows.matrix(self._rows_of(choice), self.n_states)
@@ -275,10 +276,6 @@ class Table(Model):
         """
         with precision_scope(pairs):
             return cls(**assembly.store_lists(pairs, accuracy), stochastic=stochastic)
-
-
-def _flat_gather(data: Array, slots: Array) -> Array:
-    return gather(namespace(data).asarray(data).reshape(-1), slots)
 
 
 def bandwidth(model: Model) -> int | None:

@@ -114,11 +114,7 @@ def relax_with_rivals(
         kept = policy.project(best)
         return residuals - (best - kept)[0], policy.size(kept)
 
-    discount = equation.discount
-    if equation.pair_data is not None:
-        discount = take(equation.pair_data.reshape(-1), slots)
-    elif jnp.ndim(discount):
-        discount = with_rivals(discount)
+    discount = equation.discount_at(with_rivals(jnp.arange(n, dtype=jnp.int32)), slots)
     narrow, product = jnp.asarray(discount, jnp.float32), rough_product(table, chosen)
     direction = None if policy.direction is None else policy.direction.astype(jnp.float32)
     rough = policy._replace(apply=lambda x: (narrow * product(x))[:n], direction=direction)

@@ -37,8 +37,7 @@ def by_diagonals(equation: Equation, policy: PolicyEquation, choice: Array) -> P
     if rows is None or (skips := rows.skips) is None or len(skips) * n > _CACHED:
         return policy
     assert isinstance(equation, Contraction) and isinstance(equation.model, Table)
-    chosen = equation.model.rows_at(equation.model.slots_of(choice))
-    diagonals = rows.diagonals(jnp.arange(n, dtype=jnp.int32), chosen, skips)
+    diagonals = rows.diagonals(equation.model.rows_at(equation.model.slots_of(choice)))
     discount, reach = equation.policy_discount(choice), max(map(abs, skips))
 
     def apply(vector: Array) -> Array:

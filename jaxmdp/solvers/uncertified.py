@@ -1,20 +1,20 @@
 """Policy iteration on the host between two certificates, on sweeps that certify nothing."""
 
-from collections.abc import Callable
-
 import numpy as np
-from scipy import linalg
 
-from jaxmdp.arrays import Array
+from jaxmdp.arrays import Array, unit_roundoff
 from jaxmdp.compiling import compiled
 from jaxmdp.criteria.contraction import Contraction
 from jaxmdp.models.rows import SparseRows
-from jaxmdp.models.table import Table
+from jaxmdp.models.table import Table, bandwidth
 from jaxmdp.solvers.base import Sweep
+from jaxmdp.solvers.kept_bands import FallingBand, NarrowBand
 from jaxmdp.solvers.policy_iteration import DirectEvaluation
 
 _MOST_STEPS, _MOST_COST = 16, 2e8
 """The limits between two certificates. The cost is in transitions."""
+_NEARBY = 1 / 8
+"""The share of the states up to which NumPy sweeps them sooner than the device sweeps all."""
 
 
 def _backup(equation: Contraction, vector: Array) -> tuple[Array, Array]:
@@ -25,41 +25,56 @@ def iterate(
     equation: Contraction, sweep: Sweep, direct: DirectEvaluation, budget: float
 ) -> np.ndarray | None:
     """The value of the last policy whose evaluation was within the budget."""
-    model, value = equation.model, None
-    evaluate: Callable[[Contraction, Sweep, float], np.ndarray | None] = direct
-    rows = model.rows if isinstance(model, Table) else None
-    if isinstance(rows, SparseRows) and (width := rows.bandwidth) and rows.tail is None:
-        evaluate, budget = _BandedEvaluation(model.n_states, width), model.n_states * width**2
+    model, value, nearby = equation.model, None, None
+    plain = isinstance(model, Table) and isinstance(model.rows, SparseRows) and not model.rows.tail
+    local = plain and isinstance(model, Table) and model.owners is None
+    kept: NarrowBand | FallingBand | None = None
+    if plain and (width := bandwidth(model)):
+        kept, budget = NarrowBand(equation, width), model.n_states * width**2
+    elif plain and not direct.price:
+        kept = FallingBand(equation, budget)
     for _ in range(max(1, min(_MOST_STEPS, int(_MOST_COST / (model.work.sweep + budget))))):
         if value is not None:
-            updated, choice = map(np.asarray, compiled(_backup, True)(equation, value))
-            if np.array_equal(choice, sweep.choice):
+            if nearby is None:
+                updated, choice = map(np.asarray, compiled(_backup, True)(equation, value))
+            else:
+                updated, choice = _backup_within(equation, value, sweep.choice, nearby)
+            if not len(changed := np.flatnonzero(choice != sweep.choice)):
                 break
             sweep = sweep._replace(value=value, updated=updated, choice=choice)
-        if (better := evaluate(equation, sweep, budget)) is None:
+            nearby = _around(changed, len(value)) if local else None
+        if kept is None or (better := kept(sweep)) is None:
+            kept, better = None, direct(equation, sweep, budget)
+        if better is None:
             break
         value = better
     return value
 
 
-class _BandedEvaluation:
-    """Keeps I - M in LAPACK's band storage, and rewrites only the rows whose action changes."""
+def _around(changed: np.ndarray, n_states: int) -> slice | None:
+    """The stretch of states in which the next changes are likely, if it is short."""
+    margin = (changed[-1] - changed[0]) // 4 + 16
+    stretch = slice(max(changed[0] - margin, 0), min(changed[-1] + margin, n_states))
+    return stretch if stretch.stop - stretch.start <= _NEARBY * n_states else None
 
-    def __init__(self, n_states: int, width: int) -> None:
-        self.width, self.choice = width, np.full(n_states, -1, np.int32)
-        self.padded = np.zeros((2 * width + 1, n_states + 2 * width))
 
-    def __call__(self, equation: Contraction, sweep: Sweep, budget: float) -> np.ndarray:
-        table, width = equation.model, self.width
-        assert isinstance(table, Table) and isinstance(table.rows, SparseRows)
-        states, self.choice = np.flatnonzero(sweep.choice != self.choice), sweep.choice
-        rows = table.rows_at(table.slots_of(sweep.choice)[states])
-        discount = np.asarray(equation.policy_discount(sweep.choice))
-        discount = discount[states] if discount.ndim else discount
-        for at, diagonal in enumerate(table.rows.diagonals(states, rows, range(-width, width + 1))):
-            self.padded[-1 - at][states + at] = (at == width) - discount * diagonal
-        residual = sweep.updated - sweep.value
-        residual = residual - residual.mean() if equation.uniform else residual
-        band = self.padded[:, width:-width]
-        correction = linalg.solve_banded((width, width), band, residual, check_finite=False)
-        return (sweep.value + correction).astype(sweep.value.dtype)
+def _backup_within(
+    equation: Contraction, value: np.ndarray, choice: np.ndarray, stretch: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    """`_backup` of a policy's own value, up to a constant, if only these states may improve."""
+    table = equation.model
+    assert isinstance(table, Table) and isinstance(table.rows, SparseRows)
+    rewards, states = np.asarray(table.slot_rewards)[stretch], np.r_[stretch]
+    slots = states[:, None] * rewards.shape[1] + np.arange(rewards.shape[1])
+    rows, inverse = table.rows_at(slots.ravel()), slice(None)
+    if table.row_of is not None and (last := rows.max()) - (first := rows.min()) < len(rows):
+        rows, inverse = np.arange(first, last + 1), rows - first
+    future = (table.rows.matrix(rows, len(value)) @ value)[inverse].reshape(slots.shape)
+    q = rewards + equation.discount_at(states[:, None], slots) * future
+    best, lines = q.argmax(1), np.arange(len(q))
+    gain = q[lines, best] - q[lines, choice[stretch]]
+    better = gain > 8 * unit_roundoff(value.dtype) * np.abs(q[lines, best])
+    updated, choice = value.copy(), choice.copy()
+    updated[states[better]] += gain[better]
+    choice[states[better]] = best[better]
+    return updated, choice
