@@ -129,7 +129,7 @@ class _Session:
             supplied = self.run.sweep._replace(updated=proposal)
             self.run = self.run._replace(sweep=supplied, supplied=np.True_)
             self.method = advice.method or self.method
-            self.next_advice = self.iteration + advice.wait
+            self.next_advice = self.iteration + 1
 
 
 def _iterate(

@@ -113,7 +113,7 @@ def advance(
         proposal, state = lax.cond(run.supplied, keep, propose, run)
         vector = equation.normalise(proposal)
         certificate, memory = equation.examine_with(vector, run.active, run.memory)
-        state = solver._observe(equation, certificate, state)
+        state = solver._observe(equation, certificate.scores, certificate.updated, state)
         run = run._replace(solver_state=state, memory=memory)
         return _judge(equation, goal, run, vector, certificate)
 

@@ -81,7 +81,7 @@ def solve(
         tol, rtol: stop when the bounds' width and the policy's loss are within
             `tol + rtol * abs(value)` in every state. With neither, `tol` is 1e-6 or the floor
             of the precision where that is wider. With one, the other is 0.
-        max_iterations: the most full sweeps; by default a million.
+        max_iterations: the most certified sweeps; by default a million.
         initial: the first vector `[S]`, such as the value of a similar problem.
         eliminate: whether to prove actions suboptimal and leave them out.
         progress: show a bar. By default one appears on a terminal after two seconds.

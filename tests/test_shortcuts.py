@@ -50,6 +50,17 @@ def test_rivals_spare_full_sweeps(eliminate):
     assert_solves(data, 0.99, default)
 
 
+def test_a_long_table_is_certified_only_when_it_may_be_solved():
+    data = random_listed(np.full(2 * N, 3), WIDTHS["even"])
+    solution = jm.solve(data.model(), jm.Discounted(0.99), tol=1e-7)
+    assert solution.iterations <= 3
+    assert_solves(data, 0.99, solution)
+    with pytest.warns(jm.ConvergenceWarning, match="below the floor"):
+        beyond = jm.solve(data.model(), jm.Discounted(0.99), tol=1e-14)
+    assert beyond.iterations < 10
+    assert_encloses(beyond, solution.value, 1e-7)
+
+
 @pytest.mark.parametrize("width", [3, 40])
 def test_each_group_sends_its_closest_losing_pair(width, x64):
     rng = np.random.default_rng(0)

@@ -27,7 +27,7 @@ _ANY_WIDTH = 1e30
 
 
 class Trial(NamedTuple):
-    """A design that was visited, bounds on its objective, and the full sweeps spent on it."""
+    """A design that was visited, bounds on its objective, and the certified sweeps spent on it."""
 
     design: Array
     lower: float
@@ -56,7 +56,7 @@ class Design:
 
     @property
     def sweeps(self) -> int:
-        """The full sweeps spent on all designs."""
+        """The certified sweeps spent on all designs."""
         return sum(trial.sweeps for trial in self.trials)
 
 

@@ -15,19 +15,21 @@ exact solve in JAX if the chain is narrowly banded.
 
 import dataclasses
 import math
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxmdp.arrays import Array, pytree, static
-from jaxmdp.criteria.base import Certificate, Equation, PolicyEquation
+from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.criteria.contraction import Contraction
 from jaxmdp.models.table import Table, bandwidth
 from jaxmdp.solvers import rivals, uncertified
 from jaxmdp.solvers.base import Advice, Adviser, Solver, Sweep
 from jaxmdp.solvers.distances import guess_by_distance
 from jaxmdp.solvers.modified_policy_iteration import (
+    WORK_PER_STEP,
     Effort,
     ModifiedPolicyIteration,
     Step,
@@ -52,8 +54,18 @@ _SETTLED = 2e-3
 """The share of changed actions below which a policy is worth evaluating well."""
 _MANY_STATES = 1 << 14
 """From here a table's policy sweeps repay being compiled in pairs."""
+_MOST_STEPS = 8
+"""The most improvements between two certificates."""
 _CALL_COST = 2e5
 """The overhead of a step on the host, in transitions."""
+
+
+class _Steps(NamedTuple):
+    sweep: Sweep
+    state: Effort
+    aim: Array
+    room: Array
+    """The share of one step's work that is left."""
 
 
 @pytree
@@ -63,10 +75,12 @@ class _Automatic(ModifiedPolicyIteration):
     Attributes:
         fewest: the least limit on policy sweeps. It is positive once a guess has been made.
         long: the limit from which `krylov` steps are made.
+        quiet: the steps before which no advice is wanted.
     """
 
     fewest: Array = np.int32(0)
     long: Array = np.int32(_LONG)
+    quiet: Array = np.int32(0)
     krylov: bool = static(False)
     rough: bool = static(False)
     strides: bool = static(False)
@@ -86,10 +100,38 @@ class _Automatic(ModifiedPolicyIteration):
         state = super().init(equation, value)
         return state._replace(rivals=rivals.no_rivals(value)) if self._is_rough(equation) else state
 
-    def _observe(self, equation: Equation, certificate: Certificate, state: Effort) -> Effort:
-        if not self._is_rough(equation) or certificate.scores is None:
+    def step(self, equation: Equation, sweep: Sweep, state: Effort) -> tuple[Array, Any]:
+        """On a long table, sweeps that cannot yet meet the tolerance go without a certificate."""
+        if self.traced or own_rows(equation) is None or len(sweep.value) <= _MANY_STATES:
+            return super().step(equation, sweep, state)
+        assert isinstance(equation, Contraction)
+        full, policy = (part / WORK_PER_STEP for part in equation.model.work)
+
+        def once(loop: _Steps) -> _Steps:
+            proposal, state, aim = self._step(equation, loop.sweep, loop.state, loop.aim)
+            cost = jnp.maximum(full + policy * state.limit.astype(jnp.float32), 1 / _MOST_STEPS)
+            short = (state.left > aim) & jnp.isfinite(state.left) & (sweep.shrink < 1)
+            again = short & (loop.room > cost) & jnp.logical_not(self.wants_advice(equation, state))
+
+            def improve() -> _Steps:
+                (updated, choice), scores = equation.backup(proposal, None, False)
+                made = sweep._replace(value=proposal, updated=updated, choice=choice)
+                kept = self._observe(equation, scores, updated, state)
+                return _Steps(made, kept, aim, loop.room - cost)
+
+            def stop() -> _Steps:
+                return _Steps(loop.sweep._replace(value=proposal), state, aim, jnp.float32(0))
+
+            return lax.cond(again, improve, stop)
+
+        first = _Steps(sweep, state, jnp.zeros_like(state.left), jnp.float32(1))
+        last = lax.while_loop(lambda loop: loop.room > 0, once, first)
+        return last.sweep.value, last.state
+
+    def _observe(self, equation: Equation, scores: Array, best: Array, state: Effort) -> Effort:
+        if not self._is_rough(equation) or scores is None:
             return state
-        return state._replace(rivals=rivals.closest_rivals(certificate.scores, certificate.updated))
+        return state._replace(rivals=rivals.closest_rivals(scores, best))
 
     def _reduction(self, equation: Equation, changed: Array) -> Array:
         if self._is_rough(equation):
@@ -136,7 +178,7 @@ class _Automatic(ModifiedPolicyIteration):
     def wants_advice(self, equation: Equation, state: Effort) -> Array | bool:
         cheap = state.limit < math.ceil(_CALL_COST / equation.model.work.policy)
         slow = state.unfinished & ((state.rate >= _SLOW) | cheap)
-        return bandwidth(equation.model) is not None or slow
+        return bandwidth(equation.model) is not None or slow & (state.steps >= self.quiet)
 
     def adviser(self) -> Adviser:
         return _Adviser(self)
@@ -172,13 +214,14 @@ class _Adviser:
             return Advice(proposal, method="PolicyIteration (direct)")
         if self.solver._is_rough(equation) and state.rate > 0.98:
             self.solver = dataclasses.replace(self.solver, rough=False)
-        if not self.guessed and state.rate > 0.98 and sweep.iteration < 8:
+        if not self.guessed and state.rate > 0.98 and state.steps < 7:
             self.guessed = True
             if (guess := guess_by_distance(equation.model, sweep)) is not None:
                 fewest = np.int32(min(guess[1] // 6, sweep_limits(equation)[1]))
-                self.solver = dataclasses.replace(self.solver, fewest=fewest)
                 # No Krylov step carries value further than its sweeps do, so the journey is first.
-                return Advice(guess[0], self.solver, wait=int(7 * guess[1] / fewest))
+                quiet = np.int32(state.steps + 7 * guess[1] / fewest)
+                self.solver = dataclasses.replace(self.solver, fewest=fewest, quiet=quiet)
+                return Advice(guess[0], self.solver)
         if self.solver.fewest:
             self.solver = dataclasses.replace(self.solver, strides=True)
         elif state.limit >= min(_LONG, sweep_limits(equation)[1]) and not self.solver.krylov:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmdp.arrays import Array
-from jaxmdp.criteria.base import Certificate, Equation
+from jaxmdp.criteria.base import Equation
 
 
 class Sweep(NamedTuple):
@@ -31,8 +31,6 @@ class Advice(NamedTuple):
     proposal: np.ndarray | None = None
     solver: "Solver | None" = None
     method: str | None = None
-    wait: int = 1
-    """The sweeps between a proposal and the next advice."""
 
 
 Adviser = Callable[[Equation, Sweep, Any], Advice]
@@ -57,8 +55,8 @@ class Solver(abc.ABC):
     def step(self, equation: Equation, sweep: Sweep, state: Any) -> tuple[Array, Any]:
         """The next vector to examine, and the next state."""
 
-    def _observe(self, equation: Equation, certificate: Certificate, state: Any) -> Any:
-        """The state, with whatever is to be kept of a sweep besides what `Sweep` holds."""
+    def _observe(self, equation: Equation, scores: Array, best: Array, state: Any) -> Any:
+        """The state, with whatever is to be kept of a sweep's `Certificate.scores`."""
         return state
 
     def adviser(self) -> Adviser | None:

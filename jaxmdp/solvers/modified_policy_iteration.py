@@ -9,7 +9,7 @@ from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.solvers.base import Solver, Sweep
 from jaxmdp.solvers.relaxation import QUICK, relax
 
-_WORK_PER_STEP = 4e8
+WORK_PER_STEP = 4e8
 """Transitions that one step may read, so that a concrete solve can stop soon."""
 _SWEEP_OVERHEAD = 2000
 _STRIKES = 8
@@ -31,6 +31,8 @@ class Effort(NamedTuple):
     """The smallest Bellman residual so far."""
     strikes: Array
     """The steps since then."""
+    steps: Array
+    """The steps in all."""
     rivals: Any = None
     """The pairs that nearly won the last sweep, where the default solver keeps those."""
 
@@ -46,7 +48,7 @@ class Step(NamedTuple):
 def sweep_limits(equation: Equation) -> tuple[int, int]:
     """The fewest and the most policy sweeps that a limit allows."""
     work = equation.model.work
-    most = int(max(4, min(4096, _WORK_PER_STEP / (work.policy + _SWEEP_OVERHEAD))))
+    most = int(max(4, min(4096, WORK_PER_STEP / (work.policy + _SWEEP_OVERHEAD))))
     return int(min(most, max(4, 2 * work.sweep / work.policy))), most
 
 
@@ -68,9 +70,15 @@ class ModifiedPolicyIteration(Solver):
             raise ValueError(f"sweeps is {self.sweeps!r}; give a whole number from 0 upwards")
         limit, huge = jnp.int32(sweep_limits(equation)[0]), jnp.array(jnp.inf, value.dtype)
         nothing, zero = jnp.full(value.shape, -1, jnp.int32), jnp.zeros((), value.dtype)
-        return Effort(nothing, limit, huge, jnp.array(False), zero, huge, jnp.int32(0))
+        return Effort(nothing, limit, huge, jnp.array(False), zero, huge, *jnp.zeros(2, jnp.int32))
 
     def step(self, equation: Equation, sweep: Sweep, state: Effort) -> tuple[Array, Any]:
+        return self._step(equation, sweep, state, jnp.zeros_like(state.left))[:2]
+
+    def _step(
+        self, equation: Equation, sweep: Sweep, state: Effort, aim: Array
+    ) -> tuple[Array, Effort, Array]:
+        """`step`, and the residual that would meet the tolerance. That is `aim`, unless it is 0."""
         policy, residual = equation.follow(sweep.choice), sweep.updated - sweep.value
         dtype = residual.dtype
         error = policy.size(policy.project(residual))
@@ -78,11 +86,12 @@ class ModifiedPolicyIteration(Solver):
         strikes = jnp.where(error < state.least, 0, state.strikes + 1)
 
         # Short evaluations of a periodic chain make the policy swing from one step to the next.
-        swinging = (changed > 0.25) & (sweep.iteration > 4)
+        swinging = (changed > 0.25) & (state.steps > 3)
         quick = state.unfinished & (state.rate < QUICK)
         limit = self._limit(equation, state, (error < 1.5 * state.left) | swinging | quick)
-        reduction = jnp.maximum(self._reduction(equation, changed), sweep.shrink / 2)
-        target = error * jnp.maximum(reduction, 4 * jnp.finfo(dtype).eps)
+        reduction = jnp.maximum(self._reduction(equation, changed), 4 * jnp.finfo(dtype).eps)
+        aim = jnp.where(aim > 0, aim, error * sweep.shrink)
+        target = jnp.maximum(error * reduction, aim / 2)
         if self.sweeps is not None:
             limit, target = jnp.int32(self.sweeps), jnp.zeros_like(target)
         # Only plain sweeps are sure to converge, so a run that makes no headway gets those alone.
@@ -92,10 +101,11 @@ class ModifiedPolicyIteration(Solver):
         correction, left = self._evaluate(equation, policy, residual, step, target, allowed, bold)
         rate = (left / error) ** (1 / jnp.maximum(limit, 1).astype(dtype))
         least = jnp.minimum(error, state.least)
+        counts = (strikes, state.steps + 1)
         effort = Effort(
-            sweep.choice, limit, left, left > target, rate, least, strikes, state.rivals
+            sweep.choice, limit, left, left > target, rate, least, *counts, state.rivals
         )
-        return sweep.value + correction, effort
+        return sweep.value + correction, effort, aim
 
     def _reduction(self, equation: Equation, changed: Array) -> Array:
         return jnp.minimum(changed, 0.2)
