@@ -171,3 +171,13 @@ def test_a_long_head_is_left_to_the_general_factorisation(monkeypatch):
     solution = jm.solve(data.model(), jm.Discounted(0.995))
     assert solution.converged and any(value is None for value in values)
     assert_encloses(solution, data.optimum(0.995), 1e-7)
+
+
+def test_members_of_a_batch_follow_their_own_policies(x64):
+    data, discounts = random_listed(np.full(1100, 3), WIDTHS["even"]), np.array([0.5, 0.9, 0.99])
+    mdp = data.model()
+    solutions = jax.jit(jax.vmap(lambda d: jm.solve(mdp, jm.Discounted(d), tol=1e-7)))(discounts)
+    assert (solutions.iterations < 15).all()
+    for member, discount in enumerate(discounts):
+        solution = jax.tree.map(lambda field, at=member: np.asarray(field[at]), solutions)
+        assert_solves(data, discount, solution)

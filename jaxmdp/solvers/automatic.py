@@ -41,7 +41,7 @@ from jaxmdp.solvers.policy_iteration import (
     evaluate_in_strides,
 )
 from jaxmdp.solvers.relaxation import relax
-from jaxmdp.solvers.shortcuts import by_diagonals, own_rows
+from jaxmdp.solvers.shortcuts import by_diagonals, for_batches, own_rows
 from jaxmdp.solvers.structured import exact_solver, solve_deterministic, try_exactly
 
 _LONG = 128
@@ -156,6 +156,7 @@ class _Automatic(ModifiedPolicyIteration):
         *effort: Array,
     ) -> tuple[Array, Array]:
         (target, limit, bold), first = effort, 0.0
+        policy = for_batches(equation, policy, step.choice) if self.traced else policy
         policy = by_diagonals(equation, policy, step.choice)
         if (solve := exact_solver(equation.model, self.traced)) is not None:
             first, residual = try_exactly(solve, policy, residual, limit >= _EXACT)

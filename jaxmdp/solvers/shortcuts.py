@@ -48,6 +48,16 @@ def by_diagonals(equation: Equation, policy: PolicyEquation, choice: Array) -> P
     return policy._replace(apply=apply)
 
 
+def for_batches(equation: Equation, policy: PolicyEquation, choice: Array) -> PolicyEquation:
+    """The same policy, with the product that suits `vmap`."""
+    if (rows := own_rows(equation)) is None:
+        return policy
+    assert isinstance(equation, Contraction) and isinstance(equation.model, Table)
+    chosen = rows.select(equation.model.rows_at(equation.model.slots_of(choice)))
+    discount = equation.policy_discount(choice)
+    return policy._replace(apply=lambda vector: discount * chosen.expect(vector, shared=True))
+
+
 def is_averaged(table: Table) -> bool:
     """Whether `rough_product` replaces the tails by a guess, which may be a poor one."""
     assert isinstance(table.rows, SparseRows)
