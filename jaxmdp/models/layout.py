@@ -93,7 +93,12 @@ class Layout:
         blocks = self._pack(probabilities)
         if self.pattern.dense:
             return DenseRows(blocks[0])
-        targets = self._pack(namespace(successors).maximum(successors, 0))
+        # An exact packing is a view, which must not be of the pattern's own array.
+        fine = (
+            not (has_tracer(successors) or self.packing.is_exact())
+            and successors.min(initial=0) >= 0
+        )
+        targets = self._pack(successors if fine else namespace(successors).maximum(successors, 0))
         width = None if self.packing.chunk else self.packing.main
         hints = Hints() if has_tracer(successors) else Hints.of(self.pattern, successors, width)
         if not self.packing.chunk:

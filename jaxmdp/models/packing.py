@@ -9,6 +9,7 @@ from jaxmdp.models.products import LANE, WIDEST_UNROLLED
 
 SMALL = 1 << 14
 """Up to this many cells, padding costs less than compiling a second shape."""
+_ALIGNMENT = 64
 
 
 def _histogram(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -87,7 +88,13 @@ class Packing(NamedTuple):
 
     def _masks(self) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
         """The used cells of the main block and of the tail, and the entries in the tail."""
-        in_main = np.arange(self.main, dtype=np.int32) < self.widths[:, None]
+        columns = np.arange(self.main, dtype=np.int32)
+        if self.main > WIDEST_UNROLLED:
+            in_main = columns < self.widths[:, None]
+        else:  # NumPy copies short rows faster than it compares them.
+            in_main = (columns < np.arange(self.main + 1)[:, None]).take(
+                self.widths, 0, mode="clip"
+            )
         if not self.chunk:
             return in_main, None, None
         long = np.flatnonzero(self.widths > self.main)
@@ -124,7 +131,13 @@ class Packing(NamedTuple):
 
 
 def _fill(used: np.ndarray, entries: np.ndarray, fill: int) -> np.ndarray:
-    block = np.full(used.shape, fill, entries.dtype)
+    """A new block, aligned so that JAX on a CPU takes it over without a copy."""
+    size = used.size * entries.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    block = (
+        memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(entries.dtype).reshape(used.shape)
+    )
+    block.fill(fill)
     block[used] = entries
     return block
 
