@@ -33,10 +33,10 @@ class Snapshot:
         # JAX would reuse its last trace of `function` itself.
         closed, shapes = jax.make_jaxpr(lambda *at: function(*at), return_shape=True)(*examples)
         self._trace, self._structure = Trace(closed.jaxpr), jax.tree.structure(shapes)
-        self._constants = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
+        self.constants = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
         contents = (
             id(x) if isinstance(x, jax.Array) else hashlib.sha256(x.tobytes()).digest()
-            for x in self._constants
+            for x in self.constants
         )
         self._key = (self._trace, self._structure, *contents)
 
@@ -44,7 +44,7 @@ class Snapshot:
         jaxpr = self._trace.jaxpr
         pairs = zip(jax.tree.leaves(arguments), jaxpr.invars, strict=True)
         leaves = (jax.numpy.asarray(leaf, variable.aval.dtype) for leaf, variable in pairs)
-        results = jax.core.eval_jaxpr(jaxpr, self._constants, *leaves)
+        results = jax.core.eval_jaxpr(jaxpr, self.constants, *leaves)
         return jax.tree.unflatten(self._structure, results)
 
     def __hash__(self) -> int:

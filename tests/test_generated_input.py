@@ -141,6 +141,33 @@ def test_a_new_model_sees_what_its_function_closes_over_now():
         assert jm.from_function(1, 1, 1, loop).pairs().rewards == [pay]
 
 
+def paying(pay):
+    mdp = jm.from_function(1, 1, 1, lambda state, *_: (state, 1.0, pay), tabulate=False)
+    return jm.solve(mdp, jm.Discounted(0.5), jm.ValueIteration()).value[0]
+
+
+def discounting(discount):
+    mdp = jm.from_function(1, 1, 1, lambda state, *_: (state, 1.0, 1.0))
+    return jm.solve(mdp, jm.Discounted(lambda *_: discount), jm.ValueIteration()).value[0]
+
+
+@pytest.mark.parametrize(
+    ("worth", "name", "values"),
+    [(paying, "a function of the model", [1, 1.5]), (discounting, "the discount", [2, 4])],
+)
+def test_a_traced_value_that_a_function_closes_over_works_or_is_named(worth, name, values):
+    batch = np.float32([0.5, 0.75])
+    assert np.allclose(jax.jit(jax.vmap(worth))(batch), values, atol=1e-3)
+    for transformed, at in (
+        (jax.vmap(worth), batch),
+        (jax.grad(worth), batch[0]),
+        (jax.jit(jax.grad(worth)), batch[0]),
+        (jax.grad(jax.jit(worth)), batch[0]),
+    ):
+        with pytest.raises(jm.ModelError, match=f"{name} closes over.*in params"):
+            transformed(at)
+
+
 def test_steps_must_fit_together():
     decision = jm.Decision(step, to={"left": 2})
     for steps, message in (

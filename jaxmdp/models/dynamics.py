@@ -203,4 +203,5 @@ def _build(
         stages = [Stage(np.zeros(2, dtype), recipe=recipe) for recipe in recipes]
         gate = stages.pop() if gated else None
         kind: Any = {"sense": sense, "stochastic": not rule.substochastic, "tabulate": tabulate}
-        return Generated(as_params(params, dtype), tuple(stages), gate, **kind).surveyed()
+        model = Generated(as_params(params, dtype), tuple(stages), gate, **kind)
+        return model.surveyed(new_functions=True)

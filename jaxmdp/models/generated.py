@@ -19,7 +19,7 @@ from jaxmdp.arrays import (
     static,
 )
 from jaxmdp.errors import ModelError
-from jaxmdp.models import faults, memory, paths, step_costs, validation
+from jaxmdp.models import closures, faults, memory, paths, step_costs, validation
 from jaxmdp.models.base import Accuracy, Chain, Compaction, Model, Visitor, Work
 from jaxmdp.models.build import from_successors
 from jaxmdp.models.fixed_pattern import on_pattern
@@ -275,6 +275,7 @@ class Generated(Model):
                 raise ModelError("the model draws no event; give a discount per state or pair")
             if callable(factors):
                 now: Any = stage.snapshot(factors, model.params)
+                closures.check_constants(now.constants, model.params, "the discount")
                 discounts = (*stage.recipe.discounts, now)
                 changes: Any = {"recipe": dataclasses.replace(stage.recipe, discounts=discounts)}
             else:
@@ -309,13 +310,13 @@ class Generated(Model):
             origin = (self.origin if has_tracer(self) else self) if is_traced(params) else None
             return dataclasses.replace(model, params=params, sense=sense, origin=origin).surveyed()
 
-    def surveyed(self) -> "Generated":
+    def surveyed(self, new_functions: bool = False) -> "Generated":
         """The model with its steps measured, checked if concrete, and stored where they fit."""
         self._require(memory.cluster_bytes())
         room = {True: np.inf, False: 0}.get(self.tabulate, self._budget * (1 - 1 / BLOCK_SHARE))  # type: ignore[arg-type]
         stages, suspect = list(self._all_stages), False
         for i in sorted(range(len(stages)), key=lambda i: table_bytes(stages[i], stages[i].width)):
-            found = survey(stages[i], self.params, room, 0 < i < len(self.stages))
+            found = survey(stages[i], self.params, room, 0 < i < len(self.stages), new_functions)
             stages[i] = found.stage
             room -= 0 if found.stage.table is None else table_bytes(found.stage, found.stage.width)
             suspect |= found.faulty or found.strands or (found.bars and 0 < i < len(self.stages))

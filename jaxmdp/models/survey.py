@@ -11,7 +11,7 @@ from scipy import sparse
 
 from jaxmdp.arrays import Array, has_tracer, is_traced, namespace
 from jaxmdp.compiling import compiled
-from jaxmdp.models import memory
+from jaxmdp.models import closures, memory
 from jaxmdp.models.blocks import balanced, map_blocks
 from jaxmdp.models.stage import Outcomes, Stage
 
@@ -131,16 +131,20 @@ def _with_table(stage: Stage, table: Outcomes, inner: bool) -> Stage:
     return dataclasses.replace(stage, table=table, matrix=matrix)
 
 
-def survey(stage: Stage, params: Any, room: float, inner: bool) -> Survey:
+def survey(stage: Stage, params: Any, room: float, inner: bool, new: bool = False) -> Survey:
     """Measure a step, and store it if it takes at most `room` bytes.
 
     `inner` says that the step is not a model's first, so that it is applied to all points at once.
+    `new` says that its functions have not been seen before.
     """
     stage = Stage(np.zeros(2, stage.extent.dtype), stage.factors, recipe=stage.recipe)
-    if is_traced(stage, params):
-        store = _fits(stage, stage.width, room / _TRACED_SHARE)
+    traced = is_traced(stage, params)
+    store = _fits(stage, stage.width, room / _TRACED_SHARE) if traced else _fits(stage, 1, room)
+    if new:
+        closures.check_step(stage, params)
+    if traced:
         return Survey(_survey_traced(stage, params, store, inner))
-    blocks: list[Outcomes] | None = [] if _fits(stage, 1, room) else None
+    blocks: list[Outcomes] | None = [] if store else None
     extent, flags, width = stage.extent, np.zeros(3, bool), 1
     for rows, extents in evaluate_on_host(stage, params, range(stage.recipe.shape[0])):
         barred = rows.rewards == -np.inf
