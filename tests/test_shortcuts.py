@@ -50,6 +50,14 @@ def test_rivals_spare_full_sweeps(eliminate):
     assert_solves(data, 0.99, default)
 
 
+@pytest.mark.parametrize("weight", [1e-50, 1e50])
+def test_weights_need_not_fit_in_float32(weight):
+    data = random_listed(np.full(N, 3), WIDTHS["even"])
+    criterion = jm.Discounted(np.linspace(0.9, 0.99, N), weights=np.full(N, weight))
+    solution = jm.solve(data.model(), criterion, tol=1e-7, max_iterations=16)
+    assert_solves(data, criterion.discount[data.states], solution)
+
+
 def test_a_long_table_is_certified_only_when_it_may_be_solved():
     data = random_listed(np.full(2 * N, 3), WIDTHS["even"])
     solution = jm.solve(data.model(), jm.Discounted(0.99), tol=1e-7)
@@ -129,6 +137,36 @@ def test_traced_probabilities_may_leave_the_diagonals(x64):
     q = rewards + 0.9 * (after * np.asarray(solution.value)[successors]).sum(-1)
     assert solution.converged
     np.testing.assert_allclose(q.max(1), solution.value, atol=1e-6, rtol=0)
+
+
+def test_probabilities_that_were_traced_may_leave_the_band(x64):
+    n = 40_000
+    successors = np.clip(np.arange(n)[:, None, None] + [[-1, 1, -n], [-1, 1, n]], 0, n - 1)
+    rewards = np.random.default_rng(0).normal(size=(n, 2))
+    before, after = (np.broadcast_to(law, (n, 2, 3)) for law in ([0.5, 0.5, 0], [0.4, 0.4, 0.2]))
+    banded = jm.from_successors(successors, before, rewards)
+    mdp = jax.jit(lambda law: banded.replace(probabilities=law))(after)
+    solution = jm.solve(mdp, jm.Discounted(0.99), max_iterations=30)
+    q = rewards + 0.99 * (after * solution.value[successors]).sum(-1)
+    np.testing.assert_allclose(q.max(1), solution.value, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("n", "solver", "dtype"),
+    [(3000, None, np.float32), (3000, jm.PolicyIteration(), np.float64), (20000, None, np.float64)],
+)
+def test_rounding_does_not_keep_tied_actions_swinging(n, solver, dtype):
+    """Many policies have closed classes of their own, and the rewards are exact for this value."""
+    rng, discount = np.random.default_rng(0), 1 - 2.0**-10
+    successors = np.clip(np.arange(n)[:, None, None] + rng.integers(-1, 2, (n, 4, 2)), 0, n - 1)
+    laws = np.abs(rng.integers(1, 64, (n, 4, 1)) / 64 - [0, 1])
+    optimum, gaps = rng.integers(-100, 100, n) * 2.0**20, (rng.random((n, 4)) < 0.8) * 2.0**20
+    gaps[:, 0] = 0
+    rewards = optimum[:, None] - discount * (laws * optimum[successors]).sum(-1) - gaps
+    mdp = jm.from_successors(successors, laws, rewards, dtype=dtype)
+    solution = jm.solve(mdp, jm.Discounted(discount), solver, max_iterations=40)
+    assert solution.converged and solution.active[gaps == 0].all()
+    assert_encloses(solution, optimum, 0)
 
 
 def stock(n, set_up):

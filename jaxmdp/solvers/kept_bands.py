@@ -53,16 +53,19 @@ def _band(skips: np.ndarray, weights: np.ndarray, below: int, above: int) -> np.
 
 
 class NarrowBand(_Kept):
-    """For a table in which no transition skips more than `width` states."""
+    """For a table whose hint is that no transition skips more than `width` states."""
 
     def __init__(self, equation: Contraction, width: int) -> None:
         super().__init__(equation)
         self.width, self.padded = width, np.zeros((2 * width + 1, len(self.choice) + 2 * width))
 
-    def __call__(self, sweep: Sweep) -> np.ndarray:
-        """The value of the sweep's policy."""
+    def __call__(self, sweep: Sweep) -> np.ndarray | None:
+        """The value of the sweep's policy. After None, the object is of no more use."""
         states, width = self._changes(sweep.choice), self.width
-        for at, diagonal in enumerate(_band(*self._entries(states), width, width).T):
+        skips, weights = self._entries(states)
+        if np.abs(skips).max(initial=0) > width:
+            return None  # Traced numbers have made more successors possible.
+        for at, diagonal in enumerate(_band(skips, weights, width, width).T):
             self.padded[-1 - at, at:][states] = diagonal
         band, residual = self.padded[:, width:-width], self._residual(sweep)
         correction = linalg.solve_banded((width, width), band, residual, check_finite=False)

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp.arrays import Array, pytree
+from jaxmdp.arrays import Array, pytree, unit_roundoff
 from jaxmdp.criteria.base import Equation, PolicyEquation
+from jaxmdp.criteria.contraction import Contraction
 from jaxmdp.solvers import direct
 from jaxmdp.solvers.base import Advice, Adviser, Solver, Sweep
 from jaxmdp.solvers.krylov import bicgstab
@@ -15,6 +16,8 @@ from jaxmdp.solvers.modified_policy_iteration import sweep_limits
 from jaxmdp.solvers.relaxation import relax
 
 _STRIDE_STEPS = 3
+_NOISE = 4
+"""A residual within this many roundings of the largest value may be no residual at all."""
 
 
 def evaluate_by_krylov(
@@ -52,6 +55,24 @@ def evaluate_in_strides(
     return correction, policy.size(policy.project(residual + policy.apply(correction) - correction))
 
 
+def without_noise(equation: Equation, sweep: Sweep) -> Sweep:
+    """A sweep on the host, less the residuals that are mere rounding if little else is left.
+
+    An exact solve multiplies those by the horizon. That sets tied actions apart, differently each
+    time, so the policy would never settle. What is left out is less than the floor allows for.
+    """
+    if type(equation) is not Contraction:
+        return sweep
+    weights = 1 if equation.weights is None else np.asarray(equation.weights)
+    noise = _NOISE * unit_roundoff(sweep.value.dtype) * np.abs(sweep.value / weights).max()
+    residual = (sweep.updated - sweep.value) / weights
+    if not np.ptp(residual) * (1 - float(equation.rates.high)) < 4 * noise:
+        return sweep
+    level = np.median(residual) if equation.uniform else 0
+    real = np.abs(residual - level) > noise
+    return sweep._replace(updated=np.where(real, sweep.updated - level, sweep.value))
+
+
 class DirectEvaluation:
     """Evaluates policies exactly on the host, and remembers a price that was too high."""
 
@@ -68,6 +89,7 @@ class DirectEvaluation:
             self.price = price if solution is None else 0.0
             return solution
 
+        sweep = without_noise(equation, sweep)
         correction = equation.correct(sweep.choice, sweep.updated - sweep.value, solver)
         return None if correction is None else (sweep.value + correction).astype(sweep.value.dtype)
 

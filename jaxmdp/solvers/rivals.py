@@ -116,20 +116,23 @@ def relax_with_rivals(
 
     discount = equation.discount_at(with_rivals(jnp.arange(n, dtype=jnp.int32)), slots)
     narrow, product = jnp.asarray(discount, jnp.float32), rough_product(table, chosen)
-    direction = None if policy.direction is None else policy.direction.astype(jnp.float32)
+    scale, direction = 1, None
+    if policy.direction is not None:  # Weights need not fit in float32.
+        scale = policy.direction.max()
+        direction = (policy.direction / scale).astype(jnp.float32)
     rough = policy._replace(apply=lambda x: (narrow * product(x))[:n], direction=direction)
     averaged = is_averaged(table)
     reach = _AVERAGED_REDUCTION if averaged else _ROUGH_REDUCTION
 
     def once(loop: _Rounds) -> _Rounds:
         aim = jnp.maximum(target / loop.error, reach).astype(jnp.float32)
-        start = (loop.residuals / loop.error).astype(jnp.float32)
+        start = (loop.residuals / (loop.error * scale)).astype(jnp.float32)
 
         def sweep(vector: Array) -> Array:
             return better(stored(lambda: start + narrow * product(vector)))
 
         step, left = relax(rough, better(start), aim, limit, bold, sweep=sweep)
-        step, reached = step.astype(dtype) * loop.error, left <= aim
+        step, reached = step.astype(dtype) * (loop.error * scale), left <= aim
 
         def trusted() -> _Rounds:
             error = jnp.where(reached, target, left.astype(dtype) * loop.error)

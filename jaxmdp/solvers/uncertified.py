@@ -9,7 +9,7 @@ from jaxmdp.models.rows import SparseRows
 from jaxmdp.models.table import Table, bandwidth
 from jaxmdp.solvers.base import Sweep
 from jaxmdp.solvers.kept_bands import FallingBand, NarrowBand
-from jaxmdp.solvers.policy_iteration import DirectEvaluation
+from jaxmdp.solvers.policy_iteration import DirectEvaluation, without_noise
 
 _MOST_STEPS, _MOST_COST = 16, 2e8
 """The limits between two certificates. The cost is in transitions."""
@@ -25,15 +25,15 @@ def iterate(
     equation: Contraction, sweep: Sweep, direct: DirectEvaluation, budget: float
 ) -> np.ndarray | None:
     """The value of the last policy whose evaluation was within the budget."""
-    model, value, nearby = equation.model, None, None
+    model, value, nearby, cost = equation.model, None, None, budget
     plain = isinstance(model, Table) and isinstance(model.rows, SparseRows) and not model.rows.tail
     local = plain and isinstance(model, Table) and model.owners is None
     kept: NarrowBand | FallingBand | None = None
     if plain and (width := bandwidth(model)):
-        kept, budget = NarrowBand(equation, width), model.n_states * width**2
+        kept, cost = NarrowBand(equation, width), model.n_states * width**2
     elif plain and not direct.price:
         kept = FallingBand(equation, budget)
-    for _ in range(max(1, min(_MOST_STEPS, int(_MOST_COST / (model.work.sweep + budget))))):
+    for _ in range(max(1, min(_MOST_STEPS, int(_MOST_COST / (model.work.sweep + cost))))):
         if value is not None:
             if nearby is None:
                 updated, choice = map(np.asarray, compiled(_backup, True)(equation, value))
@@ -43,7 +43,7 @@ def iterate(
                 break
             sweep = sweep._replace(value=value, updated=updated, choice=choice)
             nearby = _around(changed, len(value)) if local else None
-        if kept is None or (better := kept(sweep)) is None:
+        if kept is None or (better := kept(without_noise(equation, sweep))) is None:
             kept, better = None, direct(equation, sweep, budget)
         if better is None:
             break
