@@ -236,3 +236,22 @@ def test_the_outside_cases(outside_models):
         assert solution.lower[state] <= float(case["value"]) <= solution.upper[state], case
         own = jm.evaluate(mdp, criterion, solution.policy, rtol=1e-6)
         np.testing.assert_allclose(own.value, solution.value, rtol=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("n", "seed", "ending"),
+    [(3000, 4, 2.0**-10), (20000, 0, 2.0**-10), (20000, 2, 2.0**-20), (60000, 1, 2.0**-10)],
+)
+def test_ties_and_values_that_cancel_to_zero_leave_narrow_bounds(n, seed, ending):
+    """The rewards are exact for this optimum, and many actions attain it."""
+    rng = np.random.default_rng(seed)
+    near = np.clip(np.arange(n)[:, None, None] + rng.integers(-1, 2, (n, 4, 2)), 0, n - 1)
+    laws = np.abs(rng.integers(1, 64, (n, 4, 1)) / 64 - [0, 1]) * (1 - ending)
+    successors = np.pad(near, [(0, 0), (0, 0), (0, 1)])
+    laws = np.pad(laws, [(0, 0), (0, 0), (0, 1)], constant_values=ending)
+    optimum, gaps = 1.0 * rng.integers(-100, 100, n), rng.random((n, 4)) < 0.8
+    optimum[0] = successors[0] = gaps[0] = gaps[:, 0] = 0
+    rewards = optimum[:, None] - (laws * optimum[successors]).sum(-1) - gaps
+    solution = jm.solve(jm.from_successors(successors, laws, rewards), jm.Total())
+    assert (solution.lower <= optimum).all() and (optimum <= solution.upper).all()
+    assert (solution.upper - solution.lower).max() < 1e-10 / ending

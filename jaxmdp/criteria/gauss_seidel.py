@@ -70,12 +70,31 @@ class Part:
         owners = np.repeat(np.arange(self.n_states, dtype=np.int32), widths)
         return bool(((columns < owners) | (columns == self.n_states)).all())
 
+    def expect(self, vector: np.ndarray) -> np.ndarray:
+        """Each pair's mean of a vector that is zero outside the block."""
+        return self.matrix @ np.append(vector, 0)
+
     def passes(self, start: Iterate, count: int) -> Iterate:
         """So many Gauss-Seidel passes over the states in their order."""
         n = self.n_states
         vectors = (buffer(self._size, np.float64, part) for part in start[:2])
         sizes = (np.int32(n), np.int32(count), np.float64(self.rate))
         return Iterate(*(x[:n] for x in on_host(_passes, *self._arrays, *vectors, *sizes)))
+
+    def improved(self, exact: Iterate, margin: np.ndarray) -> np.ndarray:
+        """An evaluated policy, changed only where a pair beats it by the margin.
+
+        Passes would spread a small gain, and rounding might then let the beaten pair win again.
+        """
+        owners = np.repeat(np.arange(self.n_states), np.diff(self.firsts))
+        value, weights = exact.value, exact.weights
+        raised = self.raises + self.expect(weights + self.rate * (np.abs(value) + weights))
+        gains = (self.rewards + self.expect(value) - value[owners]) + (raised - weights[owners])
+        best = np.maximum.reduceat(gains, self.firsts[:-1])
+        winners = np.flatnonzero((gains == best[owners]) & (gains > margin[owners]))
+        choice = exact.choice.copy()
+        choice[owners[winners]] = winners
+        return choice
 
     def evaluate(self, choice: np.ndarray) -> Iterate | None:
         """A policy's v and w by sparse factorisation, or None if rounding ruins them."""
@@ -94,7 +113,11 @@ class Part:
         except RuntimeError:
             return None
         value = factors.solve(self.rewards[choice], "T")
+        # Refining once keeps the rounding of large values out of the residuals of small ones.
+        value += factors.solve(self.rewards[choice] + chain @ value - value, "T")
         weights = factors.solve(self.raises[choice] + self.rate * (chain @ np.abs(value)), "T")
+        # Where the value is zero, the rounding of w itself is all that a raise has to cover.
+        weights += factors.solve(self.rate * (chain @ weights), "T")
         sound = np.isfinite(value).all() and ((weights > 0) & (weights < np.inf)).all()
         return Iterate(value, weights, choice) if sound else None
 

@@ -135,16 +135,23 @@ class _Work:
         for rounds in range(1, _MOST_ROUNDS):
             self.rounds = max(self.rounds, rounds)
             old, now = now, part.passes(now, 1)
-            sizes = part.matrix @ np.append(np.abs(now.value), 0)
-            raises = own[now.choice] + self.rate * (sizes[now.choice] + now.weights)
+            sizes = part.expect(np.abs(now.value))[now.choice]
+            raises = own[now.choice] + self.rate * (sizes + now.weights)
             change = np.maximum(np.abs(now.value - old.value), np.abs(now.weights - old.weights))
-            if (change <= raises / 4).all():
+            # Where terms cancel, a successor may change by far more than the state's own raise.
+            still = (change <= raises / 4).all()
+            if still and (part.expect(change)[now.choice] <= raises / 2).all():
                 return now
             if status := self._reason_to_stop(rounds, now, failures):
                 self.status = status
                 return now
             distance = change.sum()
-            now = part.passes(now, _PASSES << failures)
+            if idle and old is exact:
+                now = now._replace(choice=part.improved(old, raises / 4))
+                if (now.choice == old.choice).all():
+                    return old
+            else:
+                now = part.passes(now, _PASSES << failures)
             if exact is None and not self.slow and (rounds == 1 or distance < before / 30):
                 before = distance
                 continue
