@@ -110,3 +110,20 @@ def test_a_deficit_is_the_probability_of_stopping():
     assert jm.solve(
         jm.from_dense([[[0.75]]], [[1]], normalize=True), jm.Discounted(0.8)
     ).value == pytest.approx([5])
+
+
+def test_a_table_built_in_pieces_holds_every_row_normalised():
+    rng, n = np.random.default_rng(0), 300_000
+    widths = np.where(rng.random(n) < 0.01, rng.integers(0, 6, n), 6)
+    starts = np.r_[0, np.cumsum(widths)]
+    entries = (rng.random(starts[-1]) + 1, rng.integers(0, n, starts[-1]), starts)
+    matrix, vector = sparse.csr_array(entries, (n, n)), rng.normal(size=n)
+    sums = matrix @ np.ones(n)
+    states, actions = np.arange(n), np.zeros(n, int)
+    stay = sparse.diags_array(1.0 * (widths == 0))
+    mdp = jm.from_pairs(states, actions, matrix + stay, np.zeros(n), normalize=True)
+    expected = np.where(widths > 0, matrix @ vector / np.maximum(sums, 1), vector) / 2
+    np.testing.assert_allclose(jm.bellman(mdp, jm.Discounted(0.5), vector), expected, atol=1e-14)
+    leaky = jm.from_pairs(states, actions, matrix / 16, np.zeros(n), substochastic=True)
+    found = jm.bellman(leaky, jm.Discounted(0.5), vector)
+    np.testing.assert_allclose(found, matrix @ vector / 32, atol=1e-14)

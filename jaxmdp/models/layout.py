@@ -171,7 +171,8 @@ def plan_layout(pattern: Pattern, probabilities: Array) -> Layout:
         if kept is not None:
             widths = run_sums(kept, pattern.starts, np.int64)
             probabilities, successors = probabilities[kept], successors[kept]
-        starts = starts_of(widths).astype(np.int32 if len(successors) < 2**31 else np.int64)
+        starts = pattern.starts if kept is None else starts_of(widths)
+        starts = starts.astype(np.int32 if len(successors) < 2**31 else np.int64)
         matrix = sparse.csr_array((probabilities, successors, starts), (n_pairs, pattern.n_states))
         if (shared := find_shared_rows(matrix)) is not None:
             distinct, index = shared

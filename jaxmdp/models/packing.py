@@ -1,11 +1,13 @@
 """Fitting ragged lists into rectangles, with little padding."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmdp.models.pattern import runs, starts_of
 from jaxmdp.models.products import LANE, WIDEST_UNROLLED
+from jaxmdp.models.threads import in_pieces
 
 SMALL = 1 << 14
 """Up to this many cells, padding costs less than compiling a second shape."""
@@ -113,10 +115,21 @@ class Packing(NamedTuple):
         """The main block, followed by the tail if there is one."""
         if self.is_exact():
             return [entries.reshape(-1, self.main)]
-        in_main, in_tail, late = self._masks()
-        if in_tail is None or late is None:
-            return [_fill(in_main, entries, fill)]
-        return [_fill(in_main, entries[~late], fill), _fill(in_tail, entries[late], fill)]
+        main = _aligned((len(self.widths), self.main), entries.dtype)
+        if self.chunk:
+            in_main, in_tail, late = self._masks()
+            assert in_tail is not None and late is not None
+            tail = _aligned(in_tail.shape, entries.dtype)
+            _fill(main, in_main, entries[~late], fill)
+            _fill(tail, in_tail, entries[late], fill)
+            return [main, tail]
+
+        def fill_rows(rows: slice, own: slice) -> None:
+            used = self._replace(widths=self.widths[rows])._masks()[0]
+            _fill(main[rows], used, entries[own], fill)
+
+        in_pieces(fill_rows, starts_of(self.widths))
+        return [main]
 
     def unpack(self, blocks: list[np.ndarray]) -> np.ndarray:
         """The inverse of `pack`."""
@@ -130,16 +143,16 @@ class Packing(NamedTuple):
         return entries
 
 
-def _fill(used: np.ndarray, entries: np.ndarray, fill: int) -> np.ndarray:
-    """A new block, aligned so that JAX on a CPU takes it over without a copy."""
-    size = used.size * entries.itemsize
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty block that JAX on a CPU takes over without a copy."""
+    size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
-    block = (
-        memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(entries.dtype).reshape(used.shape)
-    )
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def _fill(block: np.ndarray, used: np.ndarray, entries: np.ndarray, fill: int) -> None:
     block.fill(fill)
     block[used] = entries
-    return block
 
 
 def plan_packing(widths: np.ndarray) -> Packing:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.arrays import Array
+from jaxmdp.models.threads import in_pieces
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -118,10 +119,15 @@ def runs(firsts: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 def run_sums(values: np.ndarray, starts: np.ndarray, dtype: type = np.float64) -> np.ndarray:
     """The sum of each run of concrete values. An empty run gives zero."""
-    filled = starts[1:] > starts[:-1]
-    if filled.all():
-        return np.add.reduceat(values, starts[:-1], dtype=dtype)
-    sums: np.ndarray = np.zeros(len(filled), dtype)
-    if filled.any():
-        sums[filled] = np.add.reduceat(values, starts[:-1][filled], dtype=dtype)
+    sums: np.ndarray = np.zeros(len(starts) - 1, dtype)
+
+    def add(rows: slice, own: slice) -> None:
+        firsts = starts[rows] - own.start
+        filled = starts[1:][rows] > starts[rows]
+        if filled.all():
+            np.add.reduceat(values[own], firsts, dtype=dtype, out=sums[rows])
+        elif filled.any():
+            sums[rows][filled] = np.add.reduceat(values[own], firsts[filled], dtype=dtype)
+
+    in_pieces(add, starts)
     return sums

@@ -15,7 +15,7 @@ def find_shared_rows(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray] 
     probe = np.random.default_rng(0).random(n_states)
     # Equal rows end in the same successor, so this sample holds whole classes of them.
     last = matrix.indices[np.maximum(matrix.indptr[1:], 1) - 1]
-    sample = np.flatnonzero(probe[last] * _SAMPLE < 1)
+    sample = np.flatnonzero((probe * _SAMPLE < 1)[last])
     if len(sample) > 64 and 2 * len(np.unique(matrix[sample] @ probe)) > len(sample):
         return None
     _, first, index = np.unique(matrix @ probe, return_index=True, return_inverse=True)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxmdp.arrays import Array, as_array, has_tracer, is_traced, namespace, unit_roundoff
 from jaxmdp.errors import ModelError
 from jaxmdp.models.pattern import Pattern, run_sums
+from jaxmdp.models.threads import in_pieces
 
 ROW_SUM_TOLERANCE = 1e-5
 
@@ -181,8 +182,14 @@ def normalise_concrete(
         ~(fine | barred),
         lambda pair: f"{pattern.place(pair)}: {wrong_sum(sums[pair])}",
     )
-    scale = np.repeat(np.where(stops | barred, 1.0, sums), pattern.widths)
-    return np.divide(probabilities, scale, out=scale), stops
+    scale, widths = np.where(stops | barred, 1.0, sums), pattern.widths
+    normalised = np.empty(len(probabilities))
+
+    def divide(rows: slice, own: slice) -> None:
+        np.divide(probabilities[own], np.repeat(scale[rows], widths[rows]), out=normalised[own])
+
+    in_pieces(divide, pattern.starts)
+    return normalised, stops
 
 
 def normalise_traced(
