@@ -1,30 +1,30 @@
 """Large Markov decision processes on JAX, solved with bounds that provably hold."""
 
 from jaxmdp import discounting, extend, infinite, plot, problems, sensitivity
-from jaxmdp.chain import PolicyChain
-from jaxmdp.checkpoint import Checkpoint
-from jaxmdp.criteria.average import Average
+from jaxmdp.analysis.chain import PolicyChain
+from jaxmdp.analysis.operators import bellman, greedy_policy, q_values
+from jaxmdp.analysis.simulation import simulate
+from jaxmdp.criteria.average.bias import BiasOptimal
+from jaxmdp.criteria.average.criterion import Average
 from jaxmdp.criteria.base import Criterion
-from jaxmdp.criteria.bias import BiasOptimal
-from jaxmdp.criteria.discounted import Discounted
-from jaxmdp.criteria.horizon import FiniteHorizon
-from jaxmdp.criteria.reach import Reach
-from jaxmdp.criteria.total import Total
+from jaxmdp.criteria.discounted.criterion import Discounted
+from jaxmdp.criteria.horizon.criterion import FiniteHorizon
+from jaxmdp.criteria.solution import Solution, Status
+from jaxmdp.criteria.total.criterion import Total
+from jaxmdp.criteria.total.reach import Reach
+from jaxmdp.driver.checkpoint import Checkpoint
 from jaxmdp.errors import ConvergenceWarning, ModelError
+from jaxmdp.io.archive.saving import load, save
 from jaxmdp.io.labels import states_where
 from jaxmdp.io.peers import from_gymnasium, from_mdptoolbox, from_quantecon
 from jaxmdp.io.reading import read
-from jaxmdp.io.saving import load, save
 from jaxmdp.io.writing import write
 from jaxmdp.models.base import Model
-from jaxmdp.models.build import from_dense, from_pairs, from_successors
-from jaxmdp.models.dynamics import Chance, Decision, from_afterstates, from_function
-from jaxmdp.models.grid import Grid
-from jaxmdp.models.sharding import from_shards, shard
-from jaxmdp.operators import bellman, greedy_policy, q_values
-from jaxmdp.sensitivity.sweeping import sweep
-from jaxmdp.simulation import simulate
-from jaxmdp.solution import Solution, Status
+from jaxmdp.models.generated.dynamics import Chance, Decision, from_afterstates, from_function
+from jaxmdp.models.generated.grid import Grid
+from jaxmdp.models.sharded.build import from_shards, shard
+from jaxmdp.models.table.build import from_dense, from_pairs, from_successors
+from jaxmdp.sensitivity.sweeps.sweeping import sweep
 from jaxmdp.solve import evaluate, solve
 from jaxmdp.solvers.base import Solver
 from jaxmdp.solvers.hastings import Hastings

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmdp.criteria.solution import Solution
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
-from jaxmdp.sensitivity.results import SweepResult
-from jaxmdp.solution import Solution
+from jaxmdp.sensitivity.sweeps.results import SweepResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

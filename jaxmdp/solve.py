@@ -8,8 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxmdp import driver
-from jaxmdp.arrays import (
+from jaxmdp.backend.arrays import (
     Array,
     as_array,
     has_tracer,
@@ -17,26 +16,27 @@ from jaxmdp.arrays import (
     is_traced,
     namespace,
     precision_scope,
-    unit_roundoff,
 )
-from jaxmdp.checkpoint import journaled
-from jaxmdp.concrete import run_concrete
+from jaxmdp.backend.rounding import unit_roundoff
+from jaxmdp.backend.tangents import frozen
 from jaxmdp.criteria.base import Criterion, Equation, Options, failed
-from jaxmdp.criteria.discounted import Discounted
-from jaxmdp.criteria.horizon import FiniteHorizon
-from jaxmdp.criteria.soft import Soft
+from jaxmdp.criteria.discounted.criterion import Discounted
+from jaxmdp.criteria.discounted.soft import Soft
+from jaxmdp.criteria.horizon.criterion import FiniteHorizon
+from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.derivatives.rule import with_derivatives
+from jaxmdp.driver import loop as driver
+from jaxmdp.driver.checkpoint import journaled
+from jaxmdp.driver.concrete import run_concrete
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 from jaxmdp.models.policies import checked_choice
 from jaxmdp.models.restricted import Restricted
-from jaxmdp.models.rows import Rows
-from jaxmdp.solution import Solution, Status
+from jaxmdp.models.table.rows import Rows
 from jaxmdp.solvers.anchored import Anchored
 from jaxmdp.solvers.automatic import default_solver
 from jaxmdp.solvers.base import Solver
-from jaxmdp.tangents import frozen
 
 _S = TypeVar("_S", bound=Solution)
 

@@ -14,9 +14,9 @@ from workers import in_namespace, interrupted, ring_rows, started, succeed
 from workers.interrupted import N_STATES, saved_iterations, solve
 
 import jaxmdp as jm
-from jaxmdp import storage
+from jaxmdp.backend import storage
+from jaxmdp.driver.progress import Progress
 from jaxmdp.models.base import Description
-from jaxmdp.progress import Progress
 
 SAMPLE = Path(__file__).parent / "data" / "checkpoint-v1.npz"
 RING = ring_rows(np.arange(N_STATES), N_STATES)

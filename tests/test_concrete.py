@@ -9,8 +9,8 @@ import pytest
 from workers.interrupted import solve
 
 import jaxmdp as jm
-from jaxmdp import concrete
-from jaxmdp.progress import Progress
+from jaxmdp.driver import concrete
+from jaxmdp.driver.progress import Progress
 
 
 def with_clock(monkeypatch, step):

@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 import jaxmdp as jm
-from jaxmdp.derivatives.classes import recurrent_classes
 from jaxmdp.derivatives.linear import solve_linear
+from jaxmdp.graph.classes import recurrent_classes
 
 N = 400
 

@@ -183,7 +183,7 @@ def test_what_cannot_fit_is_refused_before_anything_is_evaluated(monkeypatch):
     def never(*_):
         raise AssertionError
 
-    monkeypatch.setattr("jaxmdp.models.memory.device_bytes", lambda: 2**33)
+    monkeypatch.setattr("jaxmdp.backend.memory.device_bytes", lambda: 2**33)
     for sizes, options, message in (
         (({"stock": [range(100)] * 6}, 2, 2), {}, r"needs about 7.276 TiB .* there is 8 GiB"),
         ((10**9, 2, 2), {}, r"1,000,000,000 states .* needs about \S+ GiB"),

@@ -6,15 +6,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmdp.models.graph import (
-    Graph,
-    attract,
-    can_reach,
-    end_components,
-    steer,
-    surely_reach,
-)
-from jaxmdp.models.pattern import starts_of
+from jaxmdp.backend.ragged import starts_of
+from jaxmdp.graph.components import Graph, attract, can_reach, end_components, steer, surely_reach
 
 
 def random_graph(rng, n_states=6):

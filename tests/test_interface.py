@@ -12,17 +12,18 @@ import re
 from pathlib import Path
 
 import jaxmdp as jm
-from jaxmdp.criteria.bias import BiasSolution
-from jaxmdp.criteria.soft import SoftSolution
+from jaxmdp.analysis.simulation import Trajectories
+from jaxmdp.criteria.average.bias import BiasSolution
+from jaxmdp.criteria.discounted.soft import SoftSolution
+from jaxmdp.criteria.solution import History
 from jaxmdp.discounting.monotone import MonotoneSolution
 from jaxmdp.discounting.transformations import Transformed
 from jaxmdp.infinite import countable, replacement, result
 from jaxmdp.io.description import FileDescription
-from jaxmdp.models.generated import Generated
-from jaxmdp.models.table import Table
-from jaxmdp.sensitivity import converging, design, results
-from jaxmdp.simulation import Trajectories
-from jaxmdp.solution import History
+from jaxmdp.models.generated.model import Generated
+from jaxmdp.models.table.model import Table
+from jaxmdp.sensitivity import converging, design
+from jaxmdp.sensitivity.sweeps import results
 
 PINNED = Path(__file__).with_name("interface.txt")
 PACKAGE = Path(jm.__file__).parent

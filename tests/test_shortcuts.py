@@ -7,7 +7,8 @@ from scipy import sparse
 from tables import Listed, assert_encloses, corridor, random_listed
 
 import jaxmdp as jm
-from jaxmdp.solvers import kept_bands, rivals, shortcuts, uncertified
+from jaxmdp.solvers import uncertified
+from jaxmdp.solvers.evaluation import kept_bands, rivals, shortcuts
 
 N = 9003
 """Enough states to count as scattered, and no multiple of a group."""

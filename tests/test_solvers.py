@@ -7,10 +7,10 @@ from scipy import linalg, sparse
 from tables import FORMS, Listed, assert_encloses, corridor, random_listed
 
 import jaxmdp as jm
-from jaxmdp import dropping
-from jaxmdp.solvers import direct
+from jaxmdp.driver import dropping
+from jaxmdp.solvers.evaluation import direct
+from jaxmdp.solvers.evaluation.structured import solve_banded
 from jaxmdp.solvers.policy_iteration import evaluate_in_strides
-from jaxmdp.solvers.structured import solve_banded
 
 
 @pytest.mark.parametrize("solver", [jm.ModifiedPolicyIteration(3), jm.PolicyIteration()])

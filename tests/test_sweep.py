@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxmdp as jm
-from jaxmdp.sensitivity import batching, programs, sweeping
+from jaxmdp.sensitivity.sweeps import batching, programs, sweeping
 
 VI = jm.ValueIteration()
 # In state 0, stay for 1 a step, or move to state 1, which pays `later` for ever.

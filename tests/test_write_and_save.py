@@ -10,7 +10,7 @@ from sample_files import REWARDS, SAMPLES, TRANSITIONS, assert_is_machine, numbe
 from scipy import sparse
 
 import jaxmdp as jm
-from jaxmdp import storage
+from jaxmdp.backend import storage
 from jaxmdp.models.base import Description
 
 DENSE, PAIR_REWARDS = TRANSITIONS.reshape(3, 2, 3), REWARDS.reshape(3, 2)

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 import jaxmdp as jm
-from jaxmdp.display import rounded
+from jaxmdp.backend.storage import atomic_write
 from jaxmdp.io.description import action_names
-from jaxmdp.storage import atomic_write
+from jaxmdp.models.display import rounded
 
 _DIGITS = 10
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg")

@@ -10,7 +10,7 @@ import numpy as np
 import jaxmdp as jm
 from jaxmdp.cli import report
 from jaxmdp.cli.question import Posed, Question
-from jaxmdp.sensitivity.results import SweepResult
+from jaxmdp.sensitivity.sweeps.results import SweepResult
 
 
 def run(options: argparse.Namespace) -> bool:

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.arrays import Array
+from jaxmdp.backend.arrays import Array
+from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.models.base import Model
-from jaxmdp.solution import Solution, Status
 
 
 class Certificate(NamedTuple):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmdp.arrays import Array, as_array, namespace
+from jaxmdp.backend.arrays import Array, as_array, namespace
 from jaxmdp.criteria.base import Options
 
 DEFAULT_TOLERANCE = 1e-6

@@ -3,19 +3,19 @@
 import jax
 import jax.numpy as jnp
 
-from jaxmdp.arrays import Array, as_array
-from jaxmdp.criteria.average import Average
+from jaxmdp.backend.arrays import Array, as_array
+from jaxmdp.criteria.average.bias import BiasOptimal
+from jaxmdp.criteria.average.criterion import Average
 from jaxmdp.criteria.base import Criterion, Equation
-from jaxmdp.criteria.bias import BiasOptimal
-from jaxmdp.criteria.discounted import Discounted
-from jaxmdp.criteria.ending import state_set
-from jaxmdp.criteria.reach import Reach
-from jaxmdp.criteria.soft import Soft, log_softmax
-from jaxmdp.criteria.total import Total
+from jaxmdp.criteria.discounted.criterion import Discounted
+from jaxmdp.criteria.discounted.soft import Soft, log_softmax
+from jaxmdp.criteria.total.criterion import Total
+from jaxmdp.criteria.total.ending import state_set
+from jaxmdp.criteria.total.reach import Reach
 from jaxmdp.derivatives.fixed_point import discounted_value, reach_value, total_value
 from jaxmdp.derivatives.gain import gain_and_bias
 from jaxmdp.derivatives.linear import only_if
-from jaxmdp.driver import bare
+from jaxmdp.driver.loop import bare
 from jaxmdp.models.base import Model
 from jaxmdp.models.restricted import Restricted
 

@@ -9,15 +9,16 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxmdp.arrays import Array, allowance, pytree
+from jaxmdp.backend.arrays import Array, pytree
+from jaxmdp.backend.rounding import allowance
 from jaxmdp.criteria.base import Equation
-from jaxmdp.criteria.contraction import Contraction
-from jaxmdp.criteria.soft import Soft
-from jaxmdp.derivatives.classes import distances, recurrent_classes
+from jaxmdp.criteria.discounted.contraction import Contraction
+from jaxmdp.criteria.discounted.soft import Soft
 from jaxmdp.derivatives.linear import solve_linear
+from jaxmdp.graph.classes import distances, recurrent_classes
 from jaxmdp.models.base import Model
 from jaxmdp.models.restricted import Restricted
-from jaxmdp.models.table import Table
+from jaxmdp.models.table.model import Table
 
 
 def push(function: Callable[[Any], Any], tree: Any, tangents: Any, factor: Array = None) -> Any:

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmdp.arrays import Array, take
-from jaxmdp.derivatives.classes import distances, recurrent_classes
+from jaxmdp.backend.arrays import Array, take
 from jaxmdp.derivatives.fixed_point import may_stop
 from jaxmdp.derivatives.linear import solve_linear
+from jaxmdp.graph.classes import distances, recurrent_classes
 from jaxmdp.models.base import Model
 
 

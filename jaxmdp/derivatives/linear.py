@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy import linalg
 
-from jaxmdp.arrays import Array
+from jaxmdp.backend.arrays import Array
 from jaxmdp.criteria.base import PolicyEquation
-from jaxmdp.solvers.krylov import bicgstab
-from jaxmdp.solvers.structured import solve_banded
+from jaxmdp.solvers.evaluation.krylov import bicgstab
+from jaxmdp.solvers.evaluation.structured import solve_banded
 
 Operator = Callable[[Array], Array]
 

@@ -11,14 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmdp.arrays import Array, has_tracer
+from jaxmdp.backend.arrays import Array, has_tracer
+from jaxmdp.backend.tangents import with_tangent
 from jaxmdp.criteria.base import Criterion
+from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.derivatives.criteria import differentiable_answer
 from jaxmdp.derivatives.fixed_point import push
 from jaxmdp.derivatives.linear import only_if
 from jaxmdp.models.base import Model
-from jaxmdp.solution import Solution, Status
-from jaxmdp.tangents import with_tangent
 
 
 def with_derivatives(model: Model, criterion: Criterion, solution: Solution) -> Solution:

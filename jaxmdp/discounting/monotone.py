@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp.arrays import (
+from jaxmdp.backend.arrays import (
     Array,
     as_array,
     has_tracer,
@@ -27,20 +27,20 @@ from jaxmdp.arrays import (
     precision_scope,
     pytree,
     stored,
-    unit_roundoff,
 )
+from jaxmdp.backend.rounding import unit_roundoff
+from jaxmdp.backend.tangents import frozen, with_tangent
 from jaxmdp.criteria.base import failed
-from jaxmdp.criteria.contraction import Contraction
-from jaxmdp.criteria.discounted import Discounted
+from jaxmdp.criteria.discounted.contraction import Contraction
+from jaxmdp.criteria.discounted.criterion import Discounted
 from jaxmdp.criteria.limits import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE
+from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.derivatives.rule import with_derivatives
 from jaxmdp.discounting.weights import check_arguments, contracting
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
-from jaxmdp.solution import Solution, Status
 from jaxmdp.solve import checked_initial, in_plain_types, warn_unless_converged
-from jaxmdp.tangents import frozen, with_tangent
 
 _RUNNING = int(Status.RUNNING)
 _CHUNK_WORK = 2e8

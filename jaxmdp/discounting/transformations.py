@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.arrays import Array, as_array, is_traced, namespace, precision_scope
-from jaxmdp.criteria.discounted import Discounted
+from jaxmdp.analysis.operators import q_values
+from jaxmdp.backend.arrays import Array, as_array, is_traced, namespace, precision_scope
+from jaxmdp.criteria.discounted.criterion import Discounted
 from jaxmdp.discounting.weights import check_arguments, contracting, find_weights
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
-from jaxmdp.models.build import from_pairs
-from jaxmdp.models.table import Table
-from jaxmdp.operators import q_values
+from jaxmdp.models.table.build import from_pairs
+from jaxmdp.models.table.model import Table
 
 
 class Transformed(NamedTuple):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmdp.arrays import (
+from jaxmdp.backend.arrays import (
     Array,
     as_array,
     has_tracer,
@@ -14,8 +14,8 @@ from jaxmdp.arrays import (
     precision_scope,
 )
 from jaxmdp.criteria.base import Options
-from jaxmdp.criteria.contraction import Contraction, with_rates
-from jaxmdp.criteria.discounted import Discounted
+from jaxmdp.criteria.discounted.contraction import Contraction, with_rates
+from jaxmdp.criteria.discounted.criterion import Discounted
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model

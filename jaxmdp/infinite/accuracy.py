@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.arrays import Array, allowance
+from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.rounding import allowance
 from jaxmdp.errors import ModelError
 from jaxmdp.infinite.approximation import Approximation, Grid, out_of_order
 from jaxmdp.infinite.assumptions import Contracting, Residuals

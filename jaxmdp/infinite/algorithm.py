@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import jax
 
-from jaxmdp.arrays import is_traced
+from jaxmdp.backend.arrays import is_traced
+from jaxmdp.criteria.solution import Status
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.infinite.accuracy import FinerGrid, Monotone, check_model
 from jaxmdp.infinite.approximation import Approximation, is_ordered
@@ -15,7 +16,6 @@ from jaxmdp.infinite.assumptions import Margins, Residuals
 from jaxmdp.infinite.iterate import Iterate
 from jaxmdp.infinite.process import Process
 from jaxmdp.infinite.result import Check, ContinuousSolution, Estimate, Evidence
-from jaxmdp.solution import Status
 
 Schedule = Sequence[tuple[Approximation, int]]
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.arrays import Array, take
+from jaxmdp.backend.arrays import Array, take
 from jaxmdp.errors import ModelError
 
 

@@ -16,14 +16,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmdp.arrays import allowance, is_traced
+from jaxmdp.backend.arrays import is_traced
+from jaxmdp.backend.rounding import allowance
 from jaxmdp.criteria.base import Options
-from jaxmdp.criteria.discounted import Discounted
+from jaxmdp.criteria.discounted.criterion import Discounted
 from jaxmdp.criteria.limits import proven_size, tolerances
+from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models import validation
-from jaxmdp.models.build import from_successors
-from jaxmdp.solution import Solution, Status
+from jaxmdp.models.table.build import from_successors
 from jaxmdp.solve import checked_options, solve_quietly
 
 _ROOM = 1e-12

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.arrays import Array
+from jaxmdp.backend.arrays import Array
 from jaxmdp.errors import ModelError
 from jaxmdp.infinite.approximation import Approximation
 from jaxmdp.infinite.numerics import QUICKLY, in_blocks

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp.arrays import Array
+from jaxmdp.backend.arrays import Array
 
 _GOLDEN = (3 - 5**0.5) / 2
 _GOLDEN_STEPS = 28

@@ -19,12 +19,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.arrays import Array
+from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.snapshots import Snapshot
 from jaxmdp.errors import ModelError
 from jaxmdp.infinite.assumptions import Assumption
 from jaxmdp.infinite.numerics import polish
 from jaxmdp.models import validation
-from jaxmdp.snapshots import Snapshot
 
 Value = Callable[[Array], Array]
 """A function of one state."""

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.arrays import Array
+from jaxmdp.backend.arrays import Array
 from jaxmdp.errors import ModelError
 from jaxmdp.infinite.numerics import gauss, polish
 from jaxmdp.infinite.process import Process, Value

@@ -22,21 +22,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp.arrays import (
-    Array,
-    allowance,
-    has_tracer,
-    is_traced,
-    precision_scope,
-    pytree,
-    static,
-    unit_roundoff,
-)
+from jaxmdp.backend.arrays import Array, has_tracer, is_traced, precision_scope, pytree, static
+from jaxmdp.backend.rounding import allowance, unit_roundoff
+from jaxmdp.backend.snapshots import Trace
+from jaxmdp.backend.tangents import frozen, with_tangent
+from jaxmdp.criteria.solution import Status
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.infinite.numerics import gauss
-from jaxmdp.snapshots import Trace
-from jaxmdp.solution import Status
-from jaxmdp.tangents import frozen, with_tangent
 
 Law = Callable[[Array], Array]
 """A JAX function from an age to the cumulative hazard, -log S."""

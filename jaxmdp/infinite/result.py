@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.arrays import Array, is_traced
+from jaxmdp.backend.arrays import Array, is_traced
+from jaxmdp.criteria.solution import Status
 from jaxmdp.errors import ModelError
 from jaxmdp.infinite.approximation import is_ordered, out_of_order
 from jaxmdp.infinite.assumptions import Margins, Residuals
@@ -17,7 +18,6 @@ from jaxmdp.infinite.iterate import Iterate, name_state
 from jaxmdp.infinite.numerics import QUICKLY, in_blocks
 from jaxmdp.infinite.process import Process
 from jaxmdp.models import validation
-from jaxmdp.solution import Status
 
 
 class Check(NamedTuple):

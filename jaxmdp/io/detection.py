@@ -5,8 +5,12 @@ import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
-from jaxmdp.io import csv_columns, csv_table, drn, petsc, prism, prism_sections, umb
+from jaxmdp.io import drn, petsc, umb
+from jaxmdp.io.csv import columns as csv_columns
+from jaxmdp.io.csv import table as csv_table
 from jaxmdp.io.listing import Listing
+from jaxmdp.io.prism import sections as prism_sections
+from jaxmdp.io.prism import transitions as prism
 from jaxmdp.io.source import Source, plain_name
 
 _NOT_READ = {

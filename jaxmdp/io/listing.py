@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxmdp.backend.ragged import run_sums, starts_of
 from jaxmdp.errors import ModelError
 from jaxmdp.io.cells import quoted
 from jaxmdp.io.description import FileDescription, PairNames
 from jaxmdp.models import validation
-from jaxmdp.models.build import from_pairs
-from jaxmdp.models.pattern import run_sums, starts_of
-from jaxmdp.models.table import Table
+from jaxmdp.models.table.build import from_pairs
+from jaxmdp.models.table.model import Table
 from jaxmdp.models.validation import RowRule
 
 MOST_LABEL_BYTES = 2**31

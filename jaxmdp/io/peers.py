@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from jaxmdp.backend.ragged import runs
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Description
-from jaxmdp.models.build import from_dense, from_pairs, from_successors
-from jaxmdp.models.pattern import runs
-from jaxmdp.models.table import Table
+from jaxmdp.models.table.build import from_dense, from_pairs, from_successors
+from jaxmdp.models.table.model import Table
 
 
 def from_gymnasium(env: Any, *, sense: str = "max", dtype: Any = None) -> Table:

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+from jaxmdp.backend.ragged import starts_of
 from jaxmdp.io.listing import Listing, RewardModel
 from jaxmdp.io.source import Source
-from jaxmdp.models.pattern import starts_of
 
 MAGIC = (1211216).to_bytes(4, "big")
 

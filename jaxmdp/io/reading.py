@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxmdp.errors import ModelError
 from jaxmdp.io.source import Source
-from jaxmdp.models.table import Table
+from jaxmdp.models.table.model import Table
 from jaxmdp.models.validation import RowRule
 
 
@@ -43,7 +43,9 @@ def read(
             size, whichever is more, and at most 8 GiB.
         dtype, normalize, substochastic: as for `from_pairs`.
     """
-    from jaxmdp.io import csv_columns, csv_table, detection, listing
+    from jaxmdp.io import detection, listing
+    from jaxmdp.io.csv import columns as csv_columns
+    from jaxmdp.io.csv import table as csv_table
 
     if decimal not in (None, ".", ","):
         raise ModelError(f'decimal is {decimal!r}; use "." or ","')

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmdp.io.csv_table import FORMULA_START
+from jaxmdp.backend.storage import PathLike, atomic_write
+from jaxmdp.io.csv.table import FORMULA_START
 from jaxmdp.io.source import COMPRESSIONS
-from jaxmdp.storage import PathLike, atomic_write
 
 _BLOCK = 2**18
 

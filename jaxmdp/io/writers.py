@@ -8,12 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxmdp.backend.ragged import run_sums, starts_of
+from jaxmdp.backend.storage import PathLike
+from jaxmdp.graph.pairs import Pairs
 from jaxmdp.io.description import action_names
 from jaxmdp.io.text_output import as_text, csv_names, joined, write_csv, write_lines
 from jaxmdp.models.base import Model
-from jaxmdp.models.pattern import Pairs, run_sums, starts_of
-from jaxmdp.models.table import Table
-from jaxmdp.storage import PathLike
+from jaxmdp.models.table.model import Table
 
 STOPPED = "stopped"
 

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from jaxmdp.arrays import has_tracer
+from jaxmdp.backend.arrays import has_tracer
+from jaxmdp.backend.storage import PathLike
 from jaxmdp.errors import ModelError
 from jaxmdp.io.source import plain_name
 from jaxmdp.models.base import Model
-from jaxmdp.storage import PathLike
 
 
 def write(mdp: Model, path: PathLike) -> None:

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp import display
-from jaxmdp.arrays import Array, as_array, namespace, take
+from jaxmdp.backend.arrays import Array, as_array, namespace, take
 from jaxmdp.errors import ModelError
-from jaxmdp.models.pattern import Pairs
+from jaxmdp.graph.pairs import Pairs
+from jaxmdp.models import display
 
 _NO_CHOICE = np.int32(np.iinfo(np.int32).max)
 

@@ -3,11 +3,12 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.arrays import Array, as_array, is_traced, namespace
+from jaxmdp.backend.arrays import Array, as_array, is_traced, namespace
 from jaxmdp.models import validation
-from jaxmdp.models.base import Model
+from jaxmdp.models.base import Block, Model
 
 
 def admissible_slots(model: Model) -> Array:
@@ -44,3 +45,12 @@ def checked_choice(model: Model, policy: Any) -> tuple[Array, Array]:
 @jax.jit
 def _policy_rewards(model: Model, choice: Array) -> Array:
     return model.follow(choice).rewards
+
+
+def best_rewards(model: Model) -> tuple[Array, Array]:
+    """Each state's best reward and a choice that earns it. A NaN reward counts as infinite."""
+
+    def visit(block: Block) -> tuple[tuple[Array, Array], None]:
+        return block.best(jnp.where(jnp.isnan(block.rewards), jnp.inf, block.rewards)), None
+
+    return model.sweep(visit)[0]

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmdp.arrays import Array, has_tracer, namespace, pytree, take
+from jaxmdp.backend.arrays import Array, has_tracer, namespace, pytree, take
+from jaxmdp.graph.pairs import Pairs
 from jaxmdp.models.base import Accuracy, Block, Chain, Model, Visitor, Work
-from jaxmdp.models.pattern import Pairs
 
 
 @pytree

@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.arrays import Array, as_array, has_tracer, is_traced, namespace, unit_roundoff
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace
+from jaxmdp.backend.ragged import run_sums
+from jaxmdp.backend.rounding import unit_roundoff
+from jaxmdp.backend.threads import in_pieces
 from jaxmdp.errors import ModelError
-from jaxmdp.models.pattern import Pattern, run_sums
-from jaxmdp.models.threads import in_pieces
+from jaxmdp.models.pattern import Pattern
 
 ROW_SUM_TOLERANCE = 1e-5
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxmdp.arrays import namespace
+from jaxmdp.backend.arrays import namespace
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
-from jaxmdp.models.build import from_successors
-from jaxmdp.models.table import Table
+from jaxmdp.models.table.build import from_successors
+from jaxmdp.models.table.model import Table
 
 
 def bus_engine(

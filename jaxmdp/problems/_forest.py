@@ -4,9 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxmdp.models.dynamics import from_function
-from jaxmdp.models.generated import Generated
-from jaxmdp.models.grid import Grid
+from jaxmdp.models.generated.dynamics import from_function
+from jaxmdp.models.generated.grid import Grid
+from jaxmdp.models.generated.model import Generated
 
 
 def _year(state: Any, action: Any, event: Any, params: Any) -> tuple[Any, Any, Any]:

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxmdp.models.dynamics import Chance, Decision, from_afterstates
-from jaxmdp.models.generated import Generated
-from jaxmdp.models.grid import Grid
+from jaxmdp.models.generated.dynamics import Chance, Decision, from_afterstates
+from jaxmdp.models.generated.grid import Grid
+from jaxmdp.models.generated.model import Generated
 
 
 def _fits(state: Any, action: Any, params: Any) -> Any:

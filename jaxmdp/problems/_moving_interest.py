@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.criteria.discounted import Discounted
-from jaxmdp.models.dynamics import Chance, Decision, from_afterstates
-from jaxmdp.models.generated import Generated
-from jaxmdp.models.grid import Grid
+from jaxmdp.criteria.discounted.criterion import Discounted
+from jaxmdp.models.generated.dynamics import Chance, Decision, from_afterstates
+from jaxmdp.models.generated.grid import Grid
+from jaxmdp.models.generated.model import Generated
 from jaxmdp.problems._tauchen import tauchen
 
 

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import integrate
 
-from jaxmdp.arrays import Array
-from jaxmdp.criteria.discounted import Discounted
+from jaxmdp.backend.arrays import Array
+from jaxmdp.criteria.discounted.criterion import Discounted
 from jaxmdp.errors import ModelError
 from jaxmdp.infinite.assumptions import LocallyContracting
 from jaxmdp.infinite.renewal import RenewalModel
 from jaxmdp.infinite.replacement import Law, fading_age, weibull
 from jaxmdp.models.base import Model
-from jaxmdp.models.build import from_successors
+from jaxmdp.models.table.build import from_successors
 
 
 def _check_positive(**numbers: float) -> None:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmdp.models.dynamics import Chance, Decision, from_afterstates
-from jaxmdp.models.generated import Generated
-from jaxmdp.models.grid import Grid
+from jaxmdp.models.generated.dynamics import Chance, Decision, from_afterstates
+from jaxmdp.models.generated.grid import Grid
+from jaxmdp.models.generated.model import Generated
 from jaxmdp.problems._tauchen import tauchen
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import special
 
 from jaxmdp.errors import ModelError
-from jaxmdp.models.dynamics import Chance, Decision, from_afterstates
-from jaxmdp.models.generated import Generated
-from jaxmdp.models.grid import Grid
+from jaxmdp.models.generated.dynamics import Chance, Decision, from_afterstates
+from jaxmdp.models.generated.grid import Grid
+from jaxmdp.models.generated.model import Generated
 from jaxmdp.problems._perishable import left_after
 
 

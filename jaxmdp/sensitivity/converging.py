@@ -13,13 +13,15 @@ from typing import cast
 import jax
 import numpy as np
 
-from jaxmdp import driver
-from jaxmdp.arrays import Array, is_traced, pytree, unit_roundoff
-from jaxmdp.criteria.average import Average
+from jaxmdp.backend.arrays import Array, is_traced, pytree
+from jaxmdp.backend.rounding import unit_roundoff
+from jaxmdp.criteria.average.criterion import Average
 from jaxmdp.criteria.base import Criterion, Options
-from jaxmdp.criteria.contraction import Contraction
-from jaxmdp.criteria.discounted import Discounted
+from jaxmdp.criteria.discounted.contraction import Contraction
+from jaxmdp.criteria.discounted.criterion import Discounted
 from jaxmdp.criteria.limits import proven_size, states_tolerance, tolerances
+from jaxmdp.criteria.solution import Solution, Status
+from jaxmdp.driver import loop as driver
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
@@ -27,7 +29,6 @@ from jaxmdp.models.policies import admissible_pairs
 from jaxmdp.sensitivity import terms as sweeps
 from jaxmdp.sensitivity.reward_bracket import bracket_gain
 from jaxmdp.sensitivity.terms import Doubts, Finding, Term
-from jaxmdp.solution import Solution, Status
 from jaxmdp.solve import checked_initial, checked_options
 
 Terms = Callable[[int, Array], Term | Model] | Iterable[Term | Model]

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmdp.arrays import Array, allowance, has_tracer, namespace
+from jaxmdp.backend.arrays import Array, has_tracer, namespace
+from jaxmdp.backend.rounding import allowance
 from jaxmdp.criteria.base import Criterion, Options
 from jaxmdp.criteria.limits import DEFAULT_TOLERANCE
+from jaxmdp.criteria.solution import Solution
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
-from jaxmdp.solution import Solution
 from jaxmdp.solve import checked_options, solve_quietly
 
 Problem = Callable[[Array], tuple[Model, Criterion]]

@@ -10,12 +10,13 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxmdp.arrays import Array, allowance, unit_roundoff
-from jaxmdp.criteria.average import Average
+from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.rounding import allowance, unit_roundoff
+from jaxmdp.criteria.average.criterion import Average
 from jaxmdp.criteria.base import Options
 from jaxmdp.criteria.limits import DEFAULT_TOLERANCE
 from jaxmdp.models.base import Model
-from jaxmdp.models.table import Table
+from jaxmdp.models.table.model import Table
 from jaxmdp.sensitivity.terms import Doubts
 from jaxmdp.solve import solve_quietly
 

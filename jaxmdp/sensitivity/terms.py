@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.arrays import Array, allowance, underflow, unit_roundoff
-from jaxmdp.criteria.contraction import Contraction
+from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.rounding import allowance, underflow, unit_roundoff
+from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Block, Model

@@ -5,7 +5,7 @@ Policy iteration then is Newton's method, the Newton-Kantorovich steps of Rust (
 
 from typing import Any
 
-from jaxmdp.arrays import Array, pytree
+from jaxmdp.backend.arrays import Array, pytree
 from jaxmdp.solvers.base import Advice, Adviser, Solver, Sweep
 
 

@@ -21,13 +21,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp.arrays import Array, pytree, static
+from jaxmdp.backend.arrays import Array, pytree, static
 from jaxmdp.criteria.base import Equation, PolicyEquation
-from jaxmdp.criteria.contraction import Contraction
-from jaxmdp.models.table import Table, bandwidth
-from jaxmdp.solvers import rivals, uncertified
+from jaxmdp.criteria.discounted.contraction import Contraction
+from jaxmdp.models.table.model import Table, bandwidth
+from jaxmdp.solvers import uncertified
 from jaxmdp.solvers.base import Advice, Adviser, Solver, Sweep
 from jaxmdp.solvers.distances import guess_by_distance
+from jaxmdp.solvers.evaluation import rivals
+from jaxmdp.solvers.evaluation.relaxation import relax
+from jaxmdp.solvers.evaluation.shortcuts import by_diagonals, for_batches, own_rows
+from jaxmdp.solvers.evaluation.structured import exact_solver, solve_deterministic, try_exactly
 from jaxmdp.solvers.modified_policy_iteration import (
     WORK_PER_STEP,
     Effort,
@@ -40,9 +44,6 @@ from jaxmdp.solvers.policy_iteration import (
     evaluate_by_krylov,
     evaluate_in_strides,
 )
-from jaxmdp.solvers.relaxation import relax
-from jaxmdp.solvers.shortcuts import by_diagonals, for_batches, own_rows
-from jaxmdp.solvers.structured import exact_solver, solve_deterministic, try_exactly
 
 _LONG = 128
 """From this limit on policy sweeps, half of the effort goes to BiCGStab."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmdp.arrays import Array
+from jaxmdp.backend.arrays import Array
 from jaxmdp.criteria.base import Equation
 
 

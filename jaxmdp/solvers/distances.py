@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from jaxmdp.backend.ragged import starts_of
 from jaxmdp.models.base import Model
-from jaxmdp.models.pattern import starts_of
-from jaxmdp.models.rows import SparseRows
-from jaxmdp.models.table import Table
+from jaxmdp.models.table.model import Table
+from jaxmdp.models.table.rows import SparseRows
 from jaxmdp.solvers.base import Sweep
 
 _FAR = 48

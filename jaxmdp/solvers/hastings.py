@@ -10,9 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmdp.arrays import Array, pytree, static
+from jaxmdp.backend.arrays import Array, pytree, static
+from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.base import Equation
-from jaxmdp.criteria.gain import Gain
 from jaxmdp.models.base import Block
 from jaxmdp.solvers.base import Solver, Sweep
 from jaxmdp.solvers.modified_policy_iteration import sweep_limits

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp.arrays import (
+from jaxmdp.backend.arrays import (
     Array,
     has_tracer,
     in_current_precision,
@@ -24,9 +24,9 @@ from jaxmdp.arrays import (
     pytree,
     static,
 )
-from jaxmdp.criteria.average import Average
+from jaxmdp.criteria.average.criterion import Average
+from jaxmdp.criteria.average.gain import DAMPING, Gain
 from jaxmdp.criteria.base import Equation
-from jaxmdp.criteria.gain import DAMPING, Gain
 from jaxmdp.models.base import Model
 from jaxmdp.solvers.base import Solver, Sweep
 

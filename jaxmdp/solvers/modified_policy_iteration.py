@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxmdp.arrays import Array, pytree, static
+from jaxmdp.backend.arrays import Array, pytree, static
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.solvers.base import Solver, Sweep
-from jaxmdp.solvers.relaxation import QUICK, relax
+from jaxmdp.solvers.evaluation.relaxation import QUICK, relax
 
 WORK_PER_STEP = 4e8
 """Transitions that one step may read, so that a concrete solve can stop soon."""

@@ -6,14 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp.arrays import Array, pytree, unit_roundoff
+from jaxmdp.backend.arrays import Array, pytree
+from jaxmdp.backend.rounding import unit_roundoff
 from jaxmdp.criteria.base import Equation, PolicyEquation
-from jaxmdp.criteria.contraction import Contraction
-from jaxmdp.solvers import direct
+from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.solvers.base import Advice, Adviser, Solver, Sweep
-from jaxmdp.solvers.krylov import bicgstab
+from jaxmdp.solvers.evaluation import direct
+from jaxmdp.solvers.evaluation.krylov import bicgstab
+from jaxmdp.solvers.evaluation.relaxation import relax
 from jaxmdp.solvers.modified_policy_iteration import sweep_limits
-from jaxmdp.solvers.relaxation import relax
 
 _STRIDE_STEPS = 3
 _NOISE = 4

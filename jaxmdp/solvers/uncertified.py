@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from jaxmdp.arrays import Array, unit_roundoff
-from jaxmdp.compiling import compiled
-from jaxmdp.criteria.contraction import Contraction
-from jaxmdp.models.rows import SparseRows
-from jaxmdp.models.table import Table, bandwidth
+from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.compiling import compiled
+from jaxmdp.backend.rounding import unit_roundoff
+from jaxmdp.criteria.discounted.contraction import Contraction
+from jaxmdp.models.table.model import Table, bandwidth
+from jaxmdp.models.table.rows import SparseRows
 from jaxmdp.solvers.base import Sweep
-from jaxmdp.solvers.kept_bands import FallingBand, NarrowBand
+from jaxmdp.solvers.evaluation.kept_bands import FallingBand, NarrowBand
 from jaxmdp.solvers.policy_iteration import DirectEvaluation, without_noise
 
 _MOST_STEPS, _MOST_COST = 16, 2e8

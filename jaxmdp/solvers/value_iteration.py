@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxmdp.arrays import Array, pytree
+from jaxmdp.backend.arrays import Array, pytree
 from jaxmdp.criteria.base import Equation
 from jaxmdp.solvers.base import Solver, Sweep
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxmdp as jm
-from jaxmdp import storage
+from jaxmdp.backend import storage
 from workers import ring_rows
 
 N_STATES = 40

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import jaxmdp as jm
-from jaxmdp.sensitivity.batching import Batch
+from jaxmdp.sensitivity.sweeps.batching import Batch
 from workers import ring_rows
 
 RING = ring_rows(np.arange(41), 41)

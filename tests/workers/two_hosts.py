@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import jaxmdp as jm
-from jaxmdp import concrete
+from jaxmdp.driver import concrete
 from jaxmdp.solvers.base import Advice
 from workers import ring_rows, started, succeed
 

@@ -1,0 +1,1 @@
+"""Questions about a model and a policy: Bellman operators, the chain, simulation."""

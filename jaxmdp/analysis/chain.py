@@ -1,0 +1,111 @@
+"""The Markov chain of one policy: its classes, periods and long-run distributions."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxmdp.backend.arrays import is_traced, precision_scope
+from jaxmdp.criteria.average.criterion import Average
+from jaxmdp.errors import ModelError
+from jaxmdp.graph.poisson import PoissonSystem, as_chain
+from jaxmdp.models.base import Model
+from jaxmdp.models.policies import checked_choice
+from jaxmdp.models.restricted import Restricted
+
+
+class PolicyChain:
+    """A model under a policy `[S]`, analysed on the host with sparse matrices.
+
+    Classes and periods are exact. Distributions come from a linear solve in float64, and carry
+    no bound. With `durations`, as for `Average`, they are shares of time and not of steps.
+    """
+
+    def __init__(self, mdp: Model, policy: Any, *, durations: Any = None) -> None:
+        if is_traced(mdp, policy, durations):
+            raise ModelError("PolicyChain needs a concrete call; use it outside jit, vmap and grad")
+        n = mdp.n_states
+        with precision_scope():
+            choice = np.asarray(checked_choice(mdp, policy)[0])
+            times = np.asarray(Average(durations).equation(mdp).durations(choice), float)
+            matrix = _matrix(mdp, choice)
+        self._n, self._chain = n, as_chain(matrix, not mdp.stochastic)
+        times = np.append(np.broadcast_to(times, n), np.ones(self._chain.shape[0] - n))
+        self._system = PoissonSystem(self._chain, times)
+
+    def __repr__(self) -> str:
+        transient = np.count_nonzero(self.classes < 0)
+        return f"PolicyChain({self._n} states, {self.n_classes} classes, {transient} transient)"
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        """The transition probabilities, `[S, S]`."""
+        return self._chain[: self._n, : self._n]
+
+    @property
+    def classes(self) -> np.ndarray:
+        """`[S]`: each state's recurrent class, or -1. They are ordered by their first states."""
+        return self._system.classes[: self._n].copy()
+
+    @property
+    def n_classes(self) -> int:
+        """The number of recurrent classes. It is zero if the process is sure to stop."""
+        return int(self.classes.max()) + 1
+
+    @functools.cached_property
+    def periods(self) -> np.ndarray:
+        """The period of each class: the greatest common divisor of the lengths of its cycles."""
+        if not self.n_classes:
+            return np.zeros(0, np.int64)
+        classes, matrix = self.classes, self.matrix
+        depth = csgraph.dijkstra(matrix, indices=self._firsts(), unweighted=True, min_only=True)
+        tails = np.repeat(np.arange(self._n), np.diff(matrix.indptr))
+        inside = classes[tails] >= 0
+        tails, heads = tails[inside], matrix.indices[inside]
+        periods = np.zeros(self.n_classes, np.int64)
+        np.gcd.at(periods, classes[tails], (depth[tails] + 1 - depth[heads]).astype(np.int64))
+        return periods
+
+    @functools.cached_property
+    def stationary(self) -> np.ndarray:
+        """`[S]`: the stationary distribution of each class, side by side, and zero elsewhere.
+
+        It sums to `n_classes`.
+        """
+        start = np.zeros(self._chain.shape[0])
+        start[self._firsts()] = 1
+        return self._system.occupation(start)[: self._n]
+
+    def limiting(self, start: Any) -> np.ndarray:
+        """`[S]`: the long-run share of each state, from a state or a distribution `[S]`.
+
+        It is the limit of the averages over time, which exists for periodic chains too. What it
+        lacks of 1 is the probability of stopping.
+        """
+        start, first = np.asarray(start), np.zeros(self._chain.shape[0])
+        if start.shape == () and start.dtype.kind in "iu" and 0 <= start < self._n:
+            first[start] = 1
+        elif start.shape == (self._n,) and (start >= 0).all() and abs(start.sum() - 1) < 1e-5:
+            first[: self._n] = start / start.sum(dtype=float)
+        else:
+            raise ModelError(
+                f"start must be a state below {self._n}, or {self._n} probabilities that sum to 1"
+            )
+        return self._system.occupation(first)[: self._n]
+
+    def _firsts(self) -> np.ndarray:
+        numbers, firsts = np.unique(self.classes, return_index=True)
+        return firsts[numbers >= 0]
+
+
+def _matrix(mdp: Model, choice: np.ndarray) -> Any:
+    if (matrix := mdp.policy_matrix(choice)) is not None:
+        return matrix
+    if (pairs := Restricted(mdp, choice).pairs()) is None:
+        raise ModelError(
+            "the policy's transitions are not stored and are too many to list; "
+            "use simulate for this model, or give it more memory"
+        )
+    return pairs.matrix()

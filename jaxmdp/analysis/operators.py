@@ -1,0 +1,52 @@
+"""The textbook operators of a discounted problem, in the caller's sign and layout."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmdp.backend.arrays import Array, as_array, in_current_precision, is_traced, precision_scope
+from jaxmdp.criteria.discounted.contraction import Contraction
+from jaxmdp.criteria.discounted.criterion import Discounted
+from jaxmdp.driver.loop import bare
+from jaxmdp.models import validation
+from jaxmdp.models.base import Model
+
+
+@jax.jit(static_argnames="keep_q")
+def _backup(equation: Contraction, vector: Array, keep_q: bool) -> Any:
+    return equation.backup(vector, None, keep_q)
+
+
+def _apply(mdp: Model, criterion: Discounted, value: Any, keep_q: bool) -> tuple[Any, Array]:
+    if not isinstance(criterion, Discounted):
+        raise TypeError(f"criterion is {criterion!r}; these operators take a jm.Discounted")
+    value = validation.per_state(value, "value", mdp.n_states)
+    traced = is_traced(mdp, criterion, value)
+    if not traced:
+        validation.refuse(
+            ~np.isfinite(value), lambda state: f"state {state}: value is {value[state]}, not finite"
+        )
+    with precision_scope(mdp, criterion, value):
+        model = mdp.for_solving()
+        equation = bare(in_current_precision(criterion).bind(model))
+        result = _backup(equation, model.sign * as_array(value, model.dtype), keep_q)
+    return result if traced else jax.tree.map(np.array, result)
+
+
+def bellman(mdp: Model, criterion: Discounted, value: Any) -> Array:
+    """T v: the best of reward + discount * P v in each state."""
+    return mdp.sign * _apply(mdp, criterion, value, False)[0][0]
+
+
+def q_values(mdp: Model, criterion: Discounted, value: Any) -> Array:
+    """reward + discount * P v, shaped like the pair rewards.
+
+    An inadmissible pair gets -inf, or +inf when minimising.
+    """
+    return mdp.sign * mdp.from_pairs(_apply(mdp, criterion, value, True)[1], -np.inf)
+
+
+def greedy_policy(mdp: Model, criterion: Discounted, value: Any) -> Array:
+    """The action that attains T v in each state. A tie goes to the lowest number."""
+    return mdp.to_policy(_apply(mdp, criterion, value, False)[0][1])

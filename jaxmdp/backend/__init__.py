@@ -1,0 +1,1 @@
+"""All that knows a platform: arrays, kernels, rounding, compiling, memory and files."""

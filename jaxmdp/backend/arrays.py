@@ -1,0 +1,110 @@
+"""Small tools for code that runs both on concrete data and under JAX's transformations."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array = Any
+"""A NumPy array, a JAX array or a tracer."""
+
+_T = TypeVar("_T")
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field of a `pytree` class as part of its structure, not a leaf."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True)
+def pytree(cls: type[_T]) -> type[_T]:
+    """Make `cls` a frozen dataclass that JAX can flatten."""
+    own_repr = "__repr__" in vars(cls) or cls.__repr__ is not object.__repr__
+    frozen = dataclasses.dataclass(frozen=True, eq=False, repr=not own_repr)(cls)
+    return jax.tree_util.register_dataclass(frozen)
+
+
+def has_tracer(*trees: Any) -> bool:
+    """Whether any leaf is abstract, so that its numbers cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether work on these arguments belongs to a caller's transformation.
+
+    Inside `jit` that is so even when every argument is concrete.
+    """
+    return has_tracer(trees) or has_tracer(jax.device_put(np.int32(0)))
+
+
+def namespace(*trees: Any) -> ModuleType:
+    """`jax.numpy` for abstract data and NumPy otherwise, which needs no compilation."""
+    return jnp if has_tracer(trees) else np
+
+
+def precision_scope(*trees: Any) -> contextlib.AbstractContextManager[Any]:
+    """Allow float64 in a concrete call. Under a transformation the caller's mode decides."""
+    return contextlib.nullcontext() if is_traced(trees) else jax.enable_x64(True)
+
+
+def in_current_precision(tree: _T) -> _T:
+    """Round float64 leaves to float32 if JAX's x64 mode is off."""
+    if jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
+        return tree
+
+    def narrow(leaf: Any) -> Any:
+        if getattr(leaf, "dtype", None) != np.float64:
+            return leaf
+        if has_tracer(leaf):
+            return jax.lax.convert_element_type(leaf, np.float32)
+        with np.errstate(over="ignore"):
+            return np.asarray(leaf).astype(np.float32)
+
+    return jax.tree.map(narrow, tree)
+
+
+def as_array(values: Any, dtype: Any = None) -> Array:
+    """Convert to a NumPy array, or to a JAX array if `values` holds tracers."""
+    if has_tracer(values):
+        return jnp.asarray(values, dtype and jax.dtypes.canonicalize_dtype(dtype))
+    with np.errstate(over="ignore"):
+        return np.asarray(values, dtype)
+
+
+def take(values: Array, indices: Array) -> Array:
+    """Gather along the first axis, with indices that are known to be in range."""
+    gather = jnp.asarray(values).at[indices]
+    return gather.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def stored(compute: Callable[[], _T]) -> _T:
+    """The result of `compute`, written to memory once.
+
+    XLA fuses a producer into a gather and then repeats it for every index. It fuses across an
+    optimisation barrier too, but not across a branch that it cannot decide.
+    """
+    opaque, shapes = jax.lax.optimization_barrier(jnp.array(True)), jax.eval_shape(compute)
+    return jax.lax.cond(opaque, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
+def maxima(*arrays: Array) -> tuple[Array, ...]:
+    """The largest entry of each `[S]` array, in one pass. It may overlook a NaN."""
+    lowest = tuple(jnp.array(-jnp.inf, array.dtype) for array in arrays)
+    return jax.lax.reduce(arrays, lowest, lambda a, b: tuple(map(jax.lax.max, a, b)), (0,))
+
+
+def gather(values: Array, indices: Array) -> Array:
+    """Like `take`, but concrete data stays on the host."""
+    if has_tracer(values, indices):
+        return take(in_current_precision(values), indices)
+    return np.take(np.asarray(values), np.asarray(indices), axis=0)
+
+
+def flat_gather(values: Array, positions: Array) -> Array:
+    """`gather` from the flattened array."""
+    return gather(namespace(values).asarray(values).reshape(-1), positions)

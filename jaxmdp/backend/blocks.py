@@ -1,0 +1,54 @@
+"""Loops over blocks of rows, and sums that do not store their terms."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmdp.backend.arrays import Array, take
+
+
+def balanced(count: int, most: int) -> tuple[int, int]:
+    """The number and the size of equal blocks that cover `count` rows, `most` at a time."""
+    n_blocks = -(-count // max(most, 1))
+    return n_blocks, -(-count // n_blocks)
+
+
+def map_blocks(function: Callable[[Array | None], Any], count: int, most: int) -> Any:
+    """Join what `function` returns for blocks of the rows 0 to `count` - 1.
+
+    It gets the numbers of the rows, or None for all of them. Reverse differentiation keeps
+    nothing of a block and computes it again.
+    """
+    n_blocks, size = balanced(count, most)
+    if n_blocks == 1:
+        return function(None)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def block(first: Array) -> Any:
+        return function(first + jnp.minimum(lax.iota(jnp.int32, size), count - 1 - first))
+
+    parts = lax.map(block, size * lax.iota(jnp.int32, n_blocks))
+    return jax.tree.map(lambda part: part.reshape(n_blocks * size, *part.shape[2:])[:count], parts)
+
+
+def rows_of(tree: Any, rows: Array | None) -> Any:
+    """The given rows of every array, or all of them."""
+    return jax.tree.map(jnp.asarray if rows is None else lambda array: take(array, rows), tree)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def fused_sum(terms: Array, axis: int) -> Array:
+    """`terms.sum(axis)`. XLA stores the terms of a reduction that it recognises as a sum."""
+    if terms.shape[axis] == 1:
+        return terms.squeeze(axis)
+    zero = jnp.zeros((), terms.dtype)
+    return lax.reduce(terms, zero, lambda total, term: lax.sub(total, lax.neg(term)), (axis,))
+
+
+@fused_sum.defjvp
+def _fused_sum_jvp(axis: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return fused_sum(primals[0], axis), tangents[0].sum(axis)

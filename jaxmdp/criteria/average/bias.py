@@ -1,0 +1,111 @@
+"""Gain first, then bias, then further terms. The equations are in `laurent.py`."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, pytree, static
+from jaxmdp.backend.rounding import unit_roundoff
+from jaxmdp.criteria.average import laurent
+from jaxmdp.criteria.average.criterion import Average
+from jaxmdp.criteria.average.gain import Gain
+from jaxmdp.criteria.average.multichain import allowed_gap, policy_floor
+from jaxmdp.criteria.base import Criterion, Runner
+from jaxmdp.criteria.limits import iteration_limit, states_tolerance
+from jaxmdp.criteria.solution import Solution, Status
+from jaxmdp.errors import ModelError
+from jaxmdp.models.base import Model
+
+
+@pytree
+class BiasSolution(Solution):
+    """A solution whose `bias` is y_0, and whose `terms`, `[order, S]`, are y_1 onwards."""
+
+    terms: Array = None
+
+    def _negated(self) -> Solution:
+        return dataclasses.replace(super()._negated(), terms=0 - self.terms)  # type: ignore[call-arg]
+
+
+@pytree
+class BiasOptimal(Criterion):
+    """Among the policies of the best gain, optimise the bias, and then further terms.
+
+    With the discount 1 / (1 + rho), a policy's value is (1 + rho) (g / rho + y_0 + rho y_1 + ...).
+    As under `Average`, the bounds on the gain, `policy_loss` (in gain) and `active` are proven.
+    `bias`, `terms` and the policy's optimality beyond the gain are not: they rest on `tie`.
+
+    Attributes:
+        order: how many terms after the bias to optimise.
+        tie: actions count as equally good if they differ by less than this share of the rewards
+            and terms. The default depends on the precision and the method.
+    """
+
+    order: int = static(0)
+    _: dataclasses.KW_ONLY
+    tie: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.order, int | np.integer) or self.order < 0:
+            raise ModelError(f"order is {self.order!r}; give a whole number from 0 upwards")
+
+    def equation(self, model: Model) -> Gain:
+        return Average().equation(model)
+
+    def _tie(self, dtype: Any, power: float) -> Array:
+        tie = as_array(np.finfo(dtype).eps ** power if self.tie is None else self.tie, dtype)
+        if tie.shape or (not has_tracer(tie) and not 0 <= tie < 1):
+            raise ModelError(f"tie is {self.tie!r}; give one small number, such as 1e-9")
+        return tie
+
+    def _expand(self, model: Model, run: Runner, gain: Solution) -> laurent.Expansion:
+        left = iteration_limit(run.options) - gain.iterations
+        if not run.traced and (pairs := model.pairs()) is not None and pairs.valid:
+            tie, deadline = float(self._tie(model.dtype, 2 / 3)), run.options.deadline
+            return laurent.by_policy_iteration(pairs, gain.policy, self.order, tie, left, deadline)
+        found = laurent.by_sweeps(model.bare(), self.order, self._tie(model.dtype, 1 / 3), left)
+        found = laurent.Expansion(*(found if run.traced else map(np.asarray, found)))
+        xp, solved = jnp if run.traced else np, found.status == int(Status.CONVERGED)
+        choice = xp.where(solved, found.policy, model.to_choice(gain.policy))
+        return found._replace(policy=model.to_policy(choice))
+
+    def solve(self, model: Model, run: Runner) -> Solution:
+        if not model.holds_pairs:
+            raise ModelError(
+                "BiasOptimal keeps a number for each pair, and this model is sharded or has too "
+                "many; give it one device and more memory, or use Average()"
+            )
+        xp, options = jnp if run.traced else np, run.options
+        gain, stages = Average().solve_in_stages(model, run)
+        found = self._expand(model, run, gain)
+        terms = as_array(found.terms, model.dtype)
+        with np.errstate(invalid="ignore", over="ignore"):
+            if stages is None:
+                choice, every = model.to_choice(found.policy), np.ones(model.n_states, bool)
+                floor = as_array(policy_floor(self.equation(model.bare()), terms[0], choice, every))
+                floor = floor if model.stochastic else xp.minimum(floor, 0)
+                gaps, spent = (gain.upper - floor) * (1 + 4 * unit_roundoff(model.dtype)), 0
+            else:
+                stages.spent = before = gain.iterations + found.sweeps
+                gaps, spent = stages.certify(gain, found.policy, terms[0]), stages.spent - before
+            same = (found.policy == gain.policy).all()
+            allowed = allowed_gap(options, gain.lower, gain.upper)
+            if not states_tolerance(options):
+                rounding = self.equation(model).error(terms[0])[1]
+                allowed = xp.maximum(allowed, 4 * (gain.policy_loss + as_array(rounding)))
+            proven = same | (gaps <= allowed).all()
+        loss = xp.where(same, gain.policy_loss, xp.where(gaps < np.inf, gaps, np.inf).max())
+        status = xp.where(proven, int(Status.CONVERGED), int(Status.STALLED))
+        status = xp.where(found.status == int(Status.CONVERGED), status, found.status)
+        fields = {field.name: getattr(gain, field.name) for field in dataclasses.fields(gain)}
+        return dataclasses.replace(
+            BiasSolution(**fields),
+            policy=found.policy,
+            policy_loss=loss,
+            status=xp.where(gain.converged, status, gain.status),
+            iterations=gain.iterations + found.sweeps + spent,
+            bias=terms[0],
+            terms=terms[1:],
+        )

@@ -1,0 +1,194 @@
+"""Running a gain equation through the phases in which its bounds stand still.
+
+While the greedy policy has classes of different gains, the iterates drift along d and the bounds
+do not move. Either another action overtakes in the end, and the run leaps to that point, or the
+optimal gain varies. That is proven by a set that no action leaves, on which d is low, beside a
+set in which some policy stays with high scores. Both are found by sweeps alone.
+"""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmdp.backend.arrays import Array, namespace
+from jaxmdp.criteria.average.communicating import relative_values
+from jaxmdp.criteria.average.gain import Gain
+from jaxmdp.criteria.base import Runner
+from jaxmdp.criteria.limits import DEFAULT_MAX_ITERATIONS, iteration_limit
+from jaxmdp.criteria.solution import History, Solution, Status
+from jaxmdp.models.base import Block
+
+_ROUND = 20
+"""A round takes at most this many times its patience in sweeps."""
+_LEAPS = 2
+"""After this many stalls a concrete run turns to policy iteration on the host."""
+_NOISE = 32
+"""Bounds that stall within this multiple of their rounding error are as good as they get."""
+
+
+class _Diagnosis(NamedTuple):
+    vector: Array
+    leapt: Array
+    varies: Array
+    noisy: Array
+
+
+def _gain_varies(equation: Gain, vector: Array, best: Array, margin: Array) -> Array:
+    """Shrink the states of low d and those of high d to closed sets, and see if both last."""
+    dtype, shift = vector.dtype, 0 * vector if equation.shift is None else equation.shift
+    low, high = equation.least(best), equation.greatest(best)
+    if equation.leaks:
+        low, high = jnp.minimum(low, 0), jnp.maximum(high, 0)
+    third = (high - low) / 3
+
+    def visit(block: Block, scores: Array, _: Array) -> tuple[Any, None]:
+        escapes = (scores > -jnp.inf) & (block.expected[0] > 0)
+        stays = (scores >= block.spread(block.states)) & (block.expected[1] == 0)
+        return (block.total(escapes.astype(dtype)) == 0, block.total(stays.astype(dtype)) > 0), None
+
+    def both(poor: Array, rich: Array) -> Array:
+        if equation.leaks:
+            # A process that has stopped is closed too, with a gain of zero.
+            poor, rich = poor | (low + third >= 0), rich | (high - third <= 0)
+        found = equation.greatest(poor.astype(dtype)) * equation.greatest(rich.astype(dtype))
+        return ((found > 0) & (third > margin)).any()
+
+    def shrink(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+        poor, rich, _, count = loop
+        outside = ((~poor).astype(dtype), (~rich).astype(dtype))
+        trapped, kept = equation.scan(visit, vector, *outside, states=high - third + shift)[0]
+        changed = ((poor & ~trapped) | (rich & ~kept)).any()
+        return poor & trapped, rich & kept, changed, count + 1
+
+    def unfinished(loop: tuple[Array, ...]) -> Array:
+        return loop[2] & both(*loop[:2]) & (loop[3] < 4 * equation.idle_limit)
+
+    start = (best <= low + third, best >= high - third, jnp.array(True), jnp.int32(0))
+    poor, rich, changed, _ = lax.while_loop(unfinished, shrink, start)
+    return ~changed & both(poor, rich)
+
+
+@jax.jit
+def _diagnose(equation: Gain, vector: Array, boldness: Array) -> _Diagnosis:
+    """Why the bounds stand still at this vector, and where to go on from."""
+    top, choice = equation.scan(lambda block, scores, _: (block.best(scores), None), vector)[0]
+    best = top if equation.shift is None else top - equation.shift
+    relative, fixed = equation.error(vector)
+    noise = relative * equation.greatest(jnp.abs(top)) + fixed
+    drift = equation.normalise(best)
+    span = 2 * equation.greatest(jnp.abs(drift))
+
+    def visit(block: Block, scores: Array, durations: Array) -> tuple[Any, None]:
+        own, top = map(block.spread, block.states)
+        rise, gap = (block.expected[0] - own) / durations, top - scores
+        catches_up = (scores > -jnp.inf) & (gap > _NOISE * jnp.max(noise)) & (rise > 0)
+        speed = block.best(jnp.where(catches_up, rise / gap, 0))[0]
+        return (speed, block.best(jnp.where(gap <= 0, jnp.abs(rise), 0))[0]), None
+
+    speed, bend = equation.scan(visit, vector, drift, states=(drift, top))[0]
+    # Go past the first overtaking, but only as far as the greedy scores stay near d.
+    distance = jnp.minimum(boldness / equation.greatest(speed), span / equation.greatest(bend) / 2)
+    leap = (distance < jnp.inf) & (distance > 16 * equation.step) & (span > _NOISE * noise)
+    following = vector + jnp.where(leap, distance, equation.step) * drift
+    varies = _gain_varies(equation, vector, best, noise)
+    return _Diagnosis(following, leap.any(), varies, (span <= _NOISE * noise).all())
+
+
+class _Round(NamedTuple):
+    solution: Solution
+    vector: Array
+    patience: Array
+    boldness: Array
+    idle: Array
+    """Sweeps since the round in which a bound last improved."""
+    again: Array
+
+
+def joined(first: History | None, second: History | None) -> History | None:
+    """Two histories, one after the other."""
+    if first is None or second is None:
+        return first or second
+    return History(*map(np.concatenate, zip(first, second, strict=True)))
+
+
+def _merged(old: Solution, new: Solution) -> Solution:
+    xp, sound = namespace(old, new), new.status != int(Status.INVALID)
+    lower, upper = xp.maximum(old.lower, new.lower), xp.minimum(old.upper, new.upper)
+    return dataclasses.replace(
+        new,
+        value=xp.where(sound, xp.clip(new.value, lower, upper), np.nan),
+        lower=lower,
+        upper=upper,
+        iterations=old.iterations + new.iterations,
+        history=joined(old.history, new.history),
+    )
+
+
+def settle(equation: Gain, run: Runner, **changes: Any) -> Solution:
+    """Run the driver, and again from a better vector whenever it stalls for no good reason."""
+    model, limit = equation.model, changes.pop("max_iterations", iteration_limit(run.options))
+    initial = changes.pop("initial", run.options.initial)
+    initial = np.zeros(model.n_states, model.dtype) if initial is None else initial
+    # Information may have to cross every state before a bound moves.
+    most_idle = min(300 + 30 * model.n_states, DEFAULT_MAX_ITERATIONS)
+    resumes = getattr(changes.get("solver", run.options.solver), "resumes", True)
+    patience = equation.idle_limit if resumes else np.int32(most_idle)
+    bare = equation.with_model(model.bare(), None)
+
+    def attempt(vector: Array, patience: Array, left: Array) -> Solution:
+        patient = dataclasses.replace(equation, idle_limit=patience)
+        return run(patient, initial=vector, max_iterations=left, **changes)
+
+    def advance(last: _Round) -> _Round:
+        old = last.solution
+        left, xp = limit - old.iterations, jnp if run.traced else np
+        # Bounds that only creep are looked into as well.
+        length = xp.minimum(left, _ROUND * xp.minimum(last.patience, 2**24)) if resumes else left
+        new = attempt(last.vector, last.patience, length)
+        crept = (new.status == int(Status.MAX_ITERATIONS)) & (length < left)
+        if run.traced or crept:
+            new = dataclasses.replace(new, status=xp.where(crept, int(Status.STALLED), new.status))
+        solution, stalled = _merged(old, new), new.status == int(Status.STALLED)
+        if not run.traced and not stalled:
+            return last._replace(solution=solution, again=False)
+        patient = dataclasses.replace(bare, idle_limit=last.patience)
+        found = _diagnose(patient, new.bias, last.boldness)
+        found = found if run.traced else jax.device_get(found)
+        improved = ((new.lower > old.lower) | (new.upper < old.upper)).any()
+        idle = xp.where(improved, 0, last.idle + new.iterations)
+        status = xp.where(solution.iterations < limit, new.status, int(Status.MAX_ITERATIONS))
+        status = xp.where(found.noisy, int(Status.PRECISION), status)
+        status = xp.where(found.varies, int(Status.GAIN_VARIES), status)
+        status = xp.where(stalled, status, new.status)
+        return _Round(
+            dataclasses.replace(solution, status=status),
+            found.vector,
+            xp.where(found.leapt & improved, 1, 2).astype(np.int32) * last.patience,
+            xp.where(improved, 2, xp.minimum(4 * last.boldness, 1e4)).astype(model.dtype),
+            idle.astype(np.int32),
+            (status == int(Status.STALLED)) & (idle < most_idle) & resumes,
+        )
+
+    nothing = np.full(model.n_states, np.inf, model.dtype)
+    known: dict[str, Any] = {"lower": -nothing, "upper": nothing, "iterations": np.int32(0)}
+    rest = (initial, patience, np.asarray(2, model.dtype), np.int32(0), np.True_)
+    if run.traced:
+        shapes = jax.eval_shape(lambda: attempt(initial, patience, limit))
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        first = _Round(dataclasses.replace(blank, **known), *rest)
+        return lax.while_loop(lambda last: last.again, advance, first).solution
+    blank = Solution(None, None, None, None, None, None, None)
+    last = _Round(dataclasses.replace(blank, **known), *rest)
+    for stalls in itertools.count():
+        if not last.again:
+            break
+        if stalls == _LEAPS:
+            found = relative_values(equation, last.solution.bias, run.options.deadline)
+            last = last if found is None else last._replace(vector=found)
+        last = advance(last)
+    return last.solution

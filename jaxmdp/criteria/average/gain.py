@@ -1,0 +1,200 @@
+"""The equation g = max (r + P h - h) / t of a gain that is the same in every state.
+
+For any h let d be the right-hand side and f a policy that attains it. On any finite model
+
+    min d  <=  g_f  <=  g*  <=  max d
+
+(Odoni 1969; Hastings 1971). The next iterate is h + step d with a step below every duration t,
+which is value iteration on an aperiodic model with the same gain and the same h (Schweitzer 1971).
+
+If span(h* - h) <= c t span(d) is known for the solution h*, a pair whose score is below
+min d - c span(d) does not attain the maximum for h*. docs/average.md derives both, with rounding.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from jaxmdp.backend.arrays import Array, pytree, static, take
+from jaxmdp.backend.rounding import allowance, underflow, unit_roundoff
+from jaxmdp.criteria.base import Certificate, Equation, LinearSolver, PolicyEquation
+from jaxmdp.criteria.solution import Solution
+from jaxmdp.graph.poisson import PoissonSystem, as_chain
+from jaxmdp.models.base import Block, Model
+
+DAMPING = 0.75
+"""The step, as a share of the shortest duration."""
+_SWEEPS_ONLY = range(40, 1000)
+"""The patience, doubled at each stall, at which a run does without direct solves."""
+
+
+@pytree
+class Gain(Equation):
+    """The average-reward equation, on the whole model or on each of its closed parts.
+
+    Attributes:
+        shortest: the least duration, or NaN if one is invalid.
+        pair_data: the durations; None if all are 1. A pair of duration zero is left out, and one
+            of infinite duration scores zero.
+        parts: a number below S for each state. No pair that counts may leave its part, and
+            each part has a gain of its own.
+        shift: state data to subtract from the reward per unit of time.
+        coupling: the constant c of the permanent test, where it has been verified.
+        leaks: whether the process can stop, and earns nothing from then on.
+    """
+
+    model: Model
+    shortest: Array
+    pair_data: Array | None = None
+    parts: Array | None = None
+    shift: Array | None = None
+    coupling: Array | None = None
+    idle_limit: Array = np.int32(10)
+    leaks: bool = static(False)
+
+    needs_own_bounds = True
+
+    @property
+    def step(self) -> Array:
+        """The factor between d and the change of the iterate."""
+        return DAMPING * self.shortest
+
+    @property
+    def patience(self) -> Array:
+        return self.idle_limit
+
+    def greatest(self, values: Array) -> Array:
+        """The largest value in each state's part, as something that broadcasts to `[S]`."""
+        if self.parts is None:
+            return values.max()
+        return take(jnp.full_like(values, -jnp.inf).at[self.parts].max(values), self.parts)
+
+    def least(self, values: Array) -> Array:
+        """The smallest value in each state's part."""
+        return -self.greatest(-values)
+
+    def scan(self, visit: Any, vector: Array, *others: Array, **data: Any) -> Any:
+        """Call `visit(block, scores, durations)` with the scores (r + P h - h) / t.
+
+        The block has the expectations of the `others`, and the `states` and `pairs` in `data`.
+        """
+
+        def scored(block: Block) -> Any:
+            (own, states), (durations, pairs) = block.states, block.pairs
+            scores, allowed = block.rewards + block.expected[0], block.rewards > -jnp.inf
+            scores -= block.spread(own)
+            if durations is not None:
+                scores, allowed = scores / durations, allowed & (durations > 0)
+            inner = block._replace(expected=block.expected[1:], states=states, pairs=pairs)
+            durations = 1.0 if durations is None else durations
+            return visit(inner, jnp.where(allowed, scores, -jnp.inf), durations)
+
+        states, pairs = (vector, data.get("states")), (self.pair_data, data.get("pairs"))
+        return self.model.sweep(scored, (vector, *others), states, pairs)
+
+    def error(self, vector: Array) -> tuple[Array, Array]:
+        """Numbers a and b such that a computed score x is within a |x| + b of the exact one."""
+        dtype, accuracy = vector.dtype, self.model.accuracy
+        size = self.greatest(jnp.abs(vector))
+        carried = allowance(accuracy.expectation + 2 * accuracy.reward + 1, dtype) * size
+        flushed = underflow(dtype) * accuracy.expectation * (1 + size)
+        fixed = (carried + (accuracy.reward_error + flushed)) / self.shortest
+        fixed = fixed * (1 + 8 * unit_roundoff(dtype)) + underflow(dtype)
+        return allowance(accuracy.reward + 5, dtype), fixed
+
+    def examine(self, vector: Array, active: Array | None) -> Certificate:
+        eliminating = active is not None and self.coupling is not None
+
+        def visit(block: Block, scores: Array, _: Array) -> tuple[Any, Array]:
+            if not eliminating:
+                return block.best(scores), None
+            scores = jnp.where(block.pairs, scores, -jnp.inf)
+            return block.best(scores), scores
+
+        (best, choice), scores = self.scan(visit, vector, pairs=active if eliminating else None)
+        relative, fixed = self.error(vector)
+        low, high = self.least(best), self.greatest(best)
+        below, above = relative * jnp.abs(low) + fixed, relative * jnp.abs(high) + fixed
+        if self.shift is not None:
+            # Both |score| and |score - shift| are at most this.
+            size = self.greatest(jnp.abs(best) + jnp.abs(self.shift))
+            below = above = (relative + 2 * unit_roundoff(vector.dtype)) * size + fixed
+            best -= self.shift
+            low, high = self.least(best), self.greatest(best)
+        if self.leaks:
+            low, high = jnp.minimum(low, 0), jnp.maximum(high, 0)
+        lower, upper = low - below, high + above
+        if eliminating:
+            active = self._survivors(scores, lower - self.coupling * (upper - lower), vector)
+        lower, upper, floor = (
+            jnp.broadcast_to(x, vector.shape) for x in (lower, upper, below + above)
+        )
+        return Certificate(vector + self.step * best, choice, lower, upper, floor, active)
+
+    def _survivors(self, scores: Array, threshold: Array, vector: Array) -> Array:
+        relative, fixed = self.error(vector)
+        threshold -= 2 * (relative * jnp.abs(threshold) + fixed)
+        return (scores > -jnp.inf) & ~(scores < threshold)
+
+    def durations(self, choice: Array) -> Array:
+        """The durations of one policy."""
+        return 1.0 if self.pair_data is None else self.model.pick(self.pair_data, choice)
+
+    def follow(self, choice: Array) -> PolicyEquation:
+        chain, pace = self.model.follow(choice), self.step / self.durations(choice)
+        rewards = pace * chain.rewards
+        if self.shift is not None:
+            rewards -= self.step * self.shift
+
+        def apply(vector: Array) -> Array:
+            return vector + pace * (chain.expect(vector) - vector)
+
+        return PolicyEquation(rewards, apply, self._project)
+
+    def _project(self, residual: Array) -> Array:
+        if self.leaks:
+            return residual
+        if self.parts is None:
+            return residual - residual.mean()
+        terms = jnp.stack([residual, jnp.ones_like(residual)], 1)
+        sums = take(jnp.zeros_like(terms).at[self.parts].add(terms), self.parts)
+        return residual - sums[:, 0] / sums[:, 1]
+
+    def normalise(self, vector: Array) -> Array:
+        return vector if self.leaks else vector - (self.greatest(vector) + self.least(vector)) / 2
+
+    def correct(self, choice: np.ndarray, residual: np.ndarray, solver: LinearSolver) -> Array:
+        # Exact evaluation can cycle among policies with several classes; sweeps break the cycle.
+        if int(self.idle_limit) in _SWEEPS_ONLY:
+            return None
+        matrix, n = self.model.policy_matrix(choice), len(choice)
+        if matrix is None:
+            return None
+        times = np.broadcast_to(np.asarray(self.durations(choice), float), n) / float(self.step)
+        frozen, rates = np.isinf(times), residual.astype(float)
+        chain = as_chain(matrix, self.leaks)
+        if frozen.any():
+            chain = sparse.diags_array(1.0 * ~frozen) @ chain + sparse.diags_array(1.0 * frozen)
+            chain, times = as_chain(chain, False), np.where(frozen, 1, times)
+        if self.leaks:
+            times, rates = np.append(times, 1), np.append(rates, 0)
+        else:
+            parts = np.zeros(n, int) if self.parts is None else np.asarray(self.parts)
+            rates -= np.bincount(parts, rates)[parts] / np.bincount(parts)[parts]
+        system = PoissonSystem(chain, times)
+        rest = sparse.csr_array(sparse.eye_array(system.matrix.shape[0]) - system.matrix)
+        unknowns = solver(rest, system.right(rates))
+        if unknowns is None:
+            return None
+        # Classes of different gains must drift apart, or the poorer one is never left.
+        gains, values = system.split(unknowns)
+        return (values + int(self.idle_limit) * gains)[:n]
+
+    def valid(self) -> Array:
+        return self.model.valid() & (self.shortest > 0)
+
+    def finish(self, solution: Solution, vector: Array) -> Solution:
+        return dataclasses.replace(solution, bias=vector)

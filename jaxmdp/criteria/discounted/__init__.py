@@ -1,0 +1,1 @@
+"""The expected discounted sum of rewards."""

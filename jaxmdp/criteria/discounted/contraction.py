@@ -1,0 +1,252 @@
+"""The equation v = max(r + discount P v) when it contracts, and its bounds.
+
+Let mu be positive weights, and let the rates rho = discount (P mu) / mu of all pairs lie in
+[rho_lo, rho_hi] with rho_hi < 1. For any v let m and M be the least and greatest of
+(T v - v) / mu, let f be greedy, and write phi(rho) = rho / (1 - rho). Then
+
+    T v + min(phi(rho_lo) m, phi(rho_hi) m) mu  <=  v_f  <=  v*
+                                                <=  T v + max(phi(rho_lo) M, phi(rho_hi) M) mu
+
+(van Nunen and Wessels 1977, corrected for m < 0). With one discount and mu = 1 these are the
+bounds of MacQueen (1966) and Porteus (1971). The upper bound's last term also bounds Q* - Q for
+every pair, so a pair whose Q is further below T v than the bounds are apart is not optimal.
+docs/certificate.md derives the allowance for rounding.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from jaxmdp.backend.arrays import (
+    Array,
+    as_array,
+    flat_gather,
+    gather,
+    namespace,
+    pytree,
+    static,
+    stored,
+)
+from jaxmdp.backend.rounding import allowance, underflow, unit_roundoff
+from jaxmdp.criteria.base import Certificate, Equation, LinearSolver, PolicyEquation
+from jaxmdp.models.base import Block, Model
+from jaxmdp.models.table.model import Table
+
+_LONG_SWEEP = 2_000_000
+_MANY_PAIRS = 1 << 15
+"""From here Q is stored, because XLA gives one core to whatever it fuses into an argmax."""
+
+
+class Rates(NamedTuple):
+    """The least and greatest computed rate, and a bound on their relative error."""
+
+    low: Array
+    high: Array
+    error: Array
+
+    @property
+    def gap(self) -> Array:
+        """A lower bound on 1 - rho_hi. The equation is proven to contract if it is positive."""
+        return (1 - self.high) - self.error * self.high
+
+    def multipliers(self) -> tuple[Array, Array]:
+        """phi(rho_lo) and phi(rho_hi), widened by the error."""
+        low = self.low * (1 - self.error) / ((1 - self.low) + self.error * self.low)
+        return low, self.high * (1 + self.error) / self.gap
+
+
+class Enclosure(NamedTuple):
+    """Bounds from one sweep, and the least Q that an optimal pair can have."""
+
+    lower: Array
+    upper: Array
+    floor: Array
+    threshold: Array
+
+
+@pytree
+class Contraction(Equation):
+    """A discounted equation.
+
+    The discount is `pair_data` if that is set, and otherwise the scalar or state data `discount`.
+    """
+
+    model: Model
+    discount: Array
+    pair_data: Array | None = None
+    weights: Array | None = None
+    rates: Rates = None  # type: ignore[assignment]
+    uniform: bool = static(False)
+    """Whether all rates are equal, so that adding a constant to v changes no bound."""
+
+    def factors(self, block: Block) -> Array:
+        """The discounts of a block that `scan` visits."""
+        if self.pair_data is not None:
+            return block.pairs[0]
+        return block.spread(block.states[0]) if jnp.ndim(self.discount) else self.discount
+
+    def scan(self, visit: Any, vector: Array, states: Any = None, pairs: Any = None) -> Any:
+        """Visit each block with its discounted expectations, and the given data in second place."""
+        per_state = self.discount if jnp.ndim(self.discount) else None
+        return self.model.sweep(
+            lambda block: visit(block, sum(self.factors(block) * part for part in block.expected)),
+            () if vector is None else (vector,),
+            (per_state, states),
+            (self.pair_data, pairs),
+        )
+
+    def backup(self, vector: Array, active: Array | None, keep_q: bool) -> tuple[Any, Array]:
+        """T v with a greedy choice, and if asked the pair data Q, which is -inf where inactive."""
+
+        def scores(block: Block, future: Array) -> Array:
+            allowed = block.rewards > -jnp.inf if active is None else block.pairs[1]
+            return jnp.where(allowed, block.rewards + future, -jnp.inf)
+
+        def visit(block: Block, future: Array) -> tuple[Any, Array]:
+            q = scores(block, future)
+            return block.best(q), q if keep_q else None
+
+        def only_q(block: Block, future: Array) -> tuple[None, Array]:
+            return None, scores(block, future)
+
+        model = self.model
+        if not keep_q and isinstance(model, Table) and model.slot_rewards.size > _MANY_PAIRS:
+            q = stored(lambda: self.scan(only_q, vector, pairs=active)[1])
+            return model.sweep(lambda block: (block.best(block.pairs), block.pairs), pairs=q)
+        return self.scan(visit, vector, pairs=active)
+
+    def state_rates(self) -> tuple[Array, Array]:
+        """The least and the greatest rate among each state's pairs; NaN if one is invalid."""
+        weights = self.weights
+        if weights is None:
+            weights = jnp.ones(self.model.n_states, self.model.dtype)
+        exact = self.weights is None and self.model.stochastic
+
+        def visit(block: Block, future: Array) -> tuple[Any, None]:
+            factors, admissible = self.factors(block), block.rewards > -jnp.inf
+            rates = factors if exact else future / block.spread(block.states[1])
+            wrong = admissible & ~((factors >= 0) & (rates >= 0) & (rates < jnp.inf))
+            poison = jnp.where(block.total(wrong.astype(weights.dtype)) > 0, jnp.nan, 0)
+            low = -block.best(jnp.where(admissible, -rates, -jnp.inf))[0]
+            return (low, block.best(jnp.where(admissible, rates, -jnp.inf))[0] + poison), None
+
+        return self.scan(visit, weights, weights)[0]
+
+    def enclose(self, vector: Array, updated: Array, roundings: Array = 0) -> Enclosure:
+        """The bounds from v and the computed T v, which took so many `roundings` beyond a sweep."""
+        dtype, accuracy = vector.dtype, self.model.accuracy
+        unit, weights = unit_roundoff(dtype), 1.0 if self.weights is None else self.weights
+        largest = jnp.abs(vector).max()
+        norm = largest if self.weights is None else jnp.abs(vector / weights).max()
+        own = allowance(accuracy.reward + 1 + roundings, dtype)
+        inherited = allowance(accuracy.expectation + accuracy.reward + 3 + roundings, dtype)
+        flushed = underflow(dtype) * accuracy.expectation * (1 + largest)
+        shared = inherited * self.rates.high * (1 + self.rates.error) * norm * weights
+        error = own * jnp.abs(updated) + (shared + (accuracy.reward_error + flushed))
+
+        residual = updated - vector
+        margin = error + 4 * unit * jnp.abs(residual)
+        least, most = ((residual - margin) / weights).min(), ((residual + margin) / weights).max()
+        slow, fast = self.rates.multipliers()
+        down, up = jnp.minimum(slow * least, fast * least), jnp.maximum(slow * most, fast * most)
+        reach = jnp.maximum(jnp.abs(down), jnp.abs(up)) * weights
+        slack = error + 3 * unit * jnp.abs(updated) + 16 * unit * reach
+        below, above = down * weights - slack, up * weights + slack
+
+        floor = 2 * (slack + fast * (margin / weights).max() * weights)
+        if self.uniform:
+            floor += (fast - slow) * jnp.abs(most)
+        else:
+            # A vector far larger than its own bounds rounds more than the fixed point will.
+            size = jnp.maximum(jnp.abs(updated + below), jnp.abs(updated + above)).max()
+            floor *= jnp.where(4 * size < largest, size / largest, 1)
+        # An optimal pair has Q + error(Q) + up mu >= lower, and error(Q) grows with |Q|.
+        distance = (above - below) * (1 + 4 * own)
+        return Enclosure(updated + below, updated + above, floor, updated - distance)
+
+    def examine(self, vector: Array, active: Array | None) -> Certificate:
+        backup = functools.partial(self.backup, vector, active, active is not None)
+        if self.model.work.sweep > _LONG_SWEEP:
+            # Most runs start from zero, whose expectation needs no transitions.
+            at_zero = functools.partial(self.backup, None, active, active is not None)
+            (updated, choice), q = jax.lax.cond((vector != 0).any(), backup, at_zero)
+        else:
+            (updated, choice), q = backup()
+        lower, upper, floor, threshold = self.enclose(vector, updated)
+        if active is not None:
+            threshold = jnp.where(threshold > -jnp.inf, threshold, jnp.finfo(vector.dtype).min)
+
+            def survive(block: Block) -> tuple[None, Array]:
+                return None, block.pairs >= block.spread(block.states)
+
+            active = self.model.sweep(survive, states=stored(lambda: threshold), pairs=q)[1]
+        return Certificate(updated, choice, lower, upper, floor, active, scores=q)
+
+    def policy_discount(self, choice: Array) -> Array:
+        """The discount under a policy: a scalar, or state data."""
+        return self.discount if self.pair_data is None else self.model.pick(self.pair_data, choice)
+
+    def discount_at(self, states: Array, slots: Array) -> Array:
+        """The discount of the pairs at these flat positions in pair data, or the one scalar."""
+        if self.pair_data is not None:
+            return flat_gather(self.pair_data, slots)
+        return gather(self.discount, states) if np.ndim(self.discount) else as_array(self.discount)
+
+    def follow(self, choice: Array) -> PolicyEquation:
+        chain, discount = self.model.follow(choice), self.policy_discount(choice)
+        policy = PolicyEquation(chain.rewards, lambda vector: discount * chain.expect(vector))
+        if self.uniform:
+            return policy._replace(project=lambda residual: residual - residual.mean())
+        weights = jnp.ones_like(chain.rewards) if self.weights is None else self.weights
+        return policy._replace(direction=weights)
+
+    def correct(self, choice: np.ndarray, residual: np.ndarray, solver: LinearSolver) -> Array:
+        matrix = self.model.policy_matrix(choice)
+        if matrix is None:
+            return None
+        discount = np.broadcast_to(np.asarray(self.policy_discount(choice), float), choice.shape)
+        if sparse.issparse(matrix):
+            matrix.data = matrix.data * np.repeat(discount, np.diff(matrix.indptr))
+        else:
+            matrix = matrix * discount[:, None]
+        return solver(matrix, residual - residual.mean() if self.uniform else residual)
+
+    def normalise(self, vector: Array) -> Array:
+        return vector - (vector.max() + vector.min()) / 2 if self.uniform else vector
+
+    def valid(self) -> Array:
+        return self.model.valid() & (self.rates.low >= 0) & (self.rates.gap > 0)
+
+
+@jax.jit
+def _state_rates(equation: Contraction) -> tuple[Array, Array]:
+    return equation.state_rates()
+
+
+def with_rates(equation: Contraction) -> tuple[Contraction, Array]:
+    """The equation with its rates measured, and the greatest rate of each state.
+
+    A weight that is not positive and finite, or a discount that is negative or not finite, makes
+    the rates NaN.
+    """
+    model, weights = equation.model, equation.weights
+    exact = weights is None and model.stochastic
+    if exact and equation.pair_data is None:
+        low = high = as_array(equation.discount)
+    else:
+        low, high = map(as_array, _state_rates(equation.with_model(model.bare(), None)))
+    xp = namespace(low, high, weights)
+    sound = ~xp.isnan(high).any()
+    if weights is not None:
+        sound &= ((weights >= underflow(model.dtype) ** 0.25) & (weights < np.inf)).all()
+    # Two roundings are allowed for the discount itself, so the bounds hold for 0.99 as written.
+    error = allowance(1 if exact else as_array(model.accuracy.expectation) + 4, model.dtype)
+    rates = Rates(low.min(), xp.where(sound, high.max(), np.nan), error)
+    rates = Rates(*(as_array(part, model.dtype) for part in rates))
+    uniform = exact and equation.pair_data is None and not np.ndim(equation.discount)
+    parts = (model, equation.discount, equation.pair_data, weights, rates, uniform)
+    return Contraction(*parts), high

@@ -1,0 +1,64 @@
+"""What continuous interest does over one sojourn of a semi-Markov model."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, in_current_precision, namespace
+from jaxmdp.errors import ModelError
+from jaxmdp.models import validation
+
+_SHORT, _TERMS = 0.1, 12
+"""Below this interest times time, so many terms of the annuity's series are exact in float64."""
+
+
+def _operands(interest: Any, times: Any, law: str) -> tuple[Array, Array]:
+    if law not in ("fixed", "exponential"):
+        raise ModelError(f'law is {law!r}; use "fixed" or "exponential"')
+    if sparse.issparse(times):
+        raise ModelError(
+            "times is a sparse matrix, which cannot tell a time of zero from a missing one; give "
+            "an array aligned with the .data of the transitions"
+        )
+    interest, times = validation.numbers(interest, "interest"), validation.numbers(times, "times")
+    if interest.shape not in ((), times.shape) and times.shape != ():
+        raise ModelError(f"interest has shape {interest.shape}; give a scalar or {times.shape}")
+    if not has_tracer(interest) and not ((interest >= 0) & (interest < np.inf)).all():
+        raise ModelError(f"interest is {interest}; it must be finite and not negative")
+    if not has_tracer(times) and (times < 0).any():
+        place = [int(i) for i in np.argwhere(np.atleast_1d(times) < 0)[0]]
+        raise ModelError(f"times{place} is negative; a sojourn lasts from 0 upwards")
+    if not has_tracer(interest, times):
+        return as_array(interest, np.float64), as_array(times, np.float64)
+    xp = namespace(interest, times)
+    interest, times = (xp.asarray(x, float) for x in in_current_precision((interest, times)))
+    return interest, xp.where((times < 0) | (interest < 0), np.nan, times)
+
+
+def discount(interest: Any, times: Any, law: str) -> Array:
+    """E exp(-interest T) for a sojourn T with the given mean and law."""
+    interest, times = _operands(interest, times, law)
+    growth = interest * times
+    return namespace(growth).exp(-growth) if law == "fixed" else 1 / (1 + growth)
+
+
+def annuity(interest: Any, times: Any, *, law: str = "fixed") -> Array:
+    """The present value of one unit per unit of time, received throughout a sojourn.
+
+    The arguments are those of `Discounted.semi_markov`. A model that pays `lump` at the start of
+    a sojourn and `flow` during it has the rewards `lump + flow * annuity(interest, times)`.
+    """
+    interest, times = _operands(interest, times, law)
+    growth = interest * times
+    xp, short = namespace(growth), (interest == 0) | (growth < _SHORT)
+    with np.errstate(divide="ignore"):
+        lost = -xp.expm1(-growth) if law == "fixed" else -xp.expm1(-xp.log1p(growth))
+    # Near no interest the quotient's derivative is lost to cancellation.
+    small = xp.where(growth < _SHORT, growth, 0)
+    share = 1 / (1 + small)
+    if law == "fixed":
+        share = xp.ones_like(small)
+        for order in range(_TERMS, 1, -1):
+            share = 1 - small * share / order
+    return xp.where(short, xp.where(short, times, 0) * share, lost / xp.where(short, 1, interest))

@@ -1,0 +1,1 @@
+"""The sum of rewards over a fixed number of steps."""

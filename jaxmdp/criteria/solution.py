@@ -1,0 +1,119 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxmdp.backend.arrays import Array, pytree, static
+from jaxmdp.models import display
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. The bounds hold in every case."""
+
+    RUNNING = -1
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    TIME_LIMIT = 2
+    PRECISION = 3
+    STALLED = 4
+    INVALID = 5
+    GAIN_VARIES = 6
+
+    @property
+    def message(self) -> str:
+        """The reason in words."""
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+
+_MESSAGES = {
+    Status.RUNNING: "the run has not ended",
+    Status.CONVERGED: "the bounds and the policy's loss are within the tolerance",
+    Status.MAX_ITERATIONS: "the iteration limit was reached; raise max_iterations",
+    Status.TIME_LIMIT: "the time limit was reached; raise time_limit",
+    Status.PRECISION: "the tolerance is below the floor of this floating-point precision",
+    Status.STALLED: "the bounds stopped improving; try another solver or a wider tolerance",
+    Status.INVALID: "the model or criterion holds invalid numbers, or the values overflow",
+    Status.GAIN_VARIES: (
+        "the optimal gain seems to differ between states, and closing the bounds then needs "
+        "the graph analysis of a tabulated model"
+    ),
+}
+
+
+class History(NamedTuple):
+    """One entry per iteration of a concrete solve.
+
+    `lower` and `upper` are the bounds of the first state, `width` is the largest over all states,
+    and `active` counts the pairs that are not yet eliminated.
+    """
+
+    lower: Array
+    upper: Array
+    width: Array
+    active: Array
+
+
+@pytree
+class Solution:
+    """An answer and its certificate. A concrete call fills it with NumPy arrays.
+
+    Attributes:
+        value: `[S]`, between the bounds. Under `Average` it is the gain.
+        lower, upper: `[S]`, with `lower <= optimum <= upper` however the run ended.
+        policy: `[S]` in the caller's action numbers; `[steps, S]` under `FiniteHorizon`.
+        policy_loss: following `policy` loses at most this much, from any state.
+        status: a `Status`, or its code under a transformation.
+        iterations: the number of Bellman sweeps that were certified.
+        bias: relative values, under the average-reward criteria.
+        history: the course of the run, if it was asked for.
+        solver: the method that produced the last iterate.
+    """
+
+    value: Array
+    lower: Array
+    upper: Array
+    policy: Array
+    policy_loss: Array
+    status: Array
+    iterations: Array
+    _active: Array = None
+    bias: Array = None
+    history: History | None = None
+    solver: str = static("")
+    _find_active: Callable[[], Array] | None = static(None)
+
+    @property
+    def converged(self) -> Array:
+        """Whether the width and the policy's loss met the tolerance in every state."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def active(self) -> Array:
+        """Shaped like the pair rewards: False where a pair is inadmissible or proven suboptimal.
+
+        A large generated model computes it at each request, with one more sweep.
+        """
+        return self._active if self._find_active is None else self._find_active()
+
+    def __repr__(self) -> str:
+        return display.solution_text(self, Status)
+
+    def _repr_html_(self) -> str:
+        return display.solution_html(self, Status)
+
+    def _negated(self) -> "Solution":
+        """The same answer for the opposite sense."""
+        history = self.history
+        return dataclasses.replace(
+            self,
+            value=0 - self.value,
+            lower=0 - self.upper,
+            upper=0 - self.lower,
+            bias=None if self.bias is None else 0 - self.bias,
+            history=history and history._replace(lower=-history.upper, upper=-history.lower),
+        )

@@ -1,0 +1,1 @@
+"""The undiscounted sum of rewards, and the probability of reaching a set."""

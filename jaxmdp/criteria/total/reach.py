@@ -1,0 +1,76 @@
+"""The probability of reaching a set of states. Its bounds are in `transient.py`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmdp.backend.arrays import as_array
+from jaxmdp.criteria.base import Runner
+from jaxmdp.criteria.solution import Solution
+from jaxmdp.criteria.total.ending import Decided, Ending, joined, listed, state_set
+from jaxmdp.criteria.total.paths import solve_problem, within
+from jaxmdp.criteria.total.quotient import Problem
+from jaxmdp.graph import components as analysis
+from jaxmdp.graph.components import EndComponents
+from jaxmdp.graph.search import Graph
+from jaxmdp.models.base import Accuracy, Model
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class Reach(Ending):
+    """Optimise the probability of reaching `target`, in the model's sense. Rewards play no part.
+
+    Probabilities of 0 and 1 are found from the graph, and are exact.
+
+    Attributes:
+        target: a bool `[S]`, or the name of one of the model's labels.
+        avoid: likewise. Entering such a state is failure, unless it is in the target too.
+    """
+
+    target: Any
+    avoid: Any = None
+
+    def solve(self, model: Model, run: Runner) -> Solution:
+        target = state_set(model, self.target, "target")
+        over = target | state_set(model, self.avoid, "avoid")
+        pairs = listed(model, "Reach")
+        graph, going = Graph.of(pairs), ~over[pairs.states]
+        decided = (_most if model.sign > 0 else _least)(graph, target, going)
+        if not decided.live.any():
+            return joined(model, pairs, graph, decided, None, run)
+
+        # The reward of a pair is its chance of entering a state from which success is sure.
+        won = (decided.value != 0).astype(model.dtype)[pairs.successors]
+        chances = model.sign * graph.sums(pairs.probabilities * won)
+        error = as_array(model.accuracy.expectation)
+        terms = int(np.diff(pairs.starts).max())
+        accuracy = Accuracy(error, error + terms, np.zeros((), model.dtype))
+        usable = decided.live[pairs.states]
+        # Where the least probability is positive, no policy can stay for ever.
+        free = analysis.end_components(graph, usable) if model.sign > 0 else None
+        lists = pairs._replace(rewards=chances)
+        problem = Problem(
+            lists, decided.live, usable, free or EndComponents.none(graph), loops=False
+        )
+        paths = solve_problem(problem, graph, accuracy, run)
+        paths = within(paths, decided.live, min(model.sign, 0), max(model.sign, 0))
+        return joined(model, pairs, graph, decided, paths, run)
+
+
+def _most(graph: Graph, target: np.ndarray, going: np.ndarray) -> Decided:
+    """The states whose greatest probability is 0 or 1."""
+    sure, safe = analysis.surely_reach(graph, target, going)
+    live = analysis.can_reach(graph, target, going) & ~sure
+    return Decided(live, sure.astype(float), analysis.attract(graph, target, safe))
+
+
+def _least(graph: Graph, target: np.ndarray, going: np.ndarray) -> Decided:
+    """The states whose least probability is 0 or 1. Values are negated."""
+    failed = ~target & ~graph.having(going)
+    safe = analysis.stay_within(graph, going, spared=failed)
+    never = failed | graph.having(safe)
+    risky = analysis.can_reach(graph, never | graph.having(going & graph.stops), going)
+    return Decided(risky & ~never, np.where(risky, 0.0, -1.0), graph.first(safe))

@@ -1,0 +1,251 @@
+"""The equation v = max(r + P v) of a process that ends, and its bounds.
+
+Take any v and any w >= 0. Give each pair the residual delta = r + P v - v and the drift
+d = w - P w. If delta < e d for every pair, and a policy f has d > 0 and delta >= e' d, then
+
+    v + e' w  <=  v_f  <=  v*  <=  v + e w.
+
+The first condition shows that a policy which may go on for ever loses without limit, and the
+second that f ends, so the bounds assume nothing of the model. They are tight when w is an expected
+lifetime under the actions that are nearly greedy. docs/total.md has the proof.
+"""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from scipy import sparse
+
+from jaxmdp.backend.arrays import Array, namespace, pytree
+from jaxmdp.backend.rounding import allowance, underflow, unit_roundoff
+from jaxmdp.criteria.base import Certificate, Equation, LinearSolver, PolicyEquation
+from jaxmdp.graph.components import can_reach
+from jaxmdp.graph.search import Graph
+from jaxmdp.models.base import Accuracy, Block
+from jaxmdp.models.table.model import Table
+
+_WORK_PER_SWEEP = 5e7
+"""Transitions that may be read between two sweeps to bring the lifetime up to date."""
+WIDEST_FLOOR = 0.25
+"""Bounds that are further apart than this share of `value_scale` never pass for converged."""
+
+
+class Interval(NamedTuple):
+    """Pair data as computed, and how far the exact numbers may be from it."""
+
+    middle: Array
+    radius: Array
+
+
+class PairView(Protocol):
+    """How pair data relates to state data."""
+
+    def spread(self, values: Array) -> Array:
+        """State data as pair data."""
+
+    def pick(self, data: Array) -> Array:
+        """The pair data of the policy f."""
+
+
+class Enclosure(NamedTuple):
+    """Bounds on the states, and the pairs that they prove suboptimal."""
+
+    lower: Array
+    upper: Array
+    beaten: Array
+
+
+def _flushed(vector: Array, accuracy: Accuracy) -> Array:
+    return underflow(vector.dtype) * accuracy.expectation * (1 + abs(vector).max())
+
+
+def residuals(
+    view: PairView, accuracy: Accuracy, rewards: Array, vector: Array, mean: Array, size: Array
+) -> Interval:
+    """r + P v - v, from the computed P v and P |v|."""
+    dtype = vector.dtype
+    residual = (rewards + mean) - view.spread(vector)
+    radius = allowance(accuracy.reward + 2, dtype) * abs(rewards)
+    radius += allowance(accuracy.expectation + 2, dtype) * size
+    radius += 4 * unit_roundoff(dtype) * abs(residual)
+    return Interval(residual, radius + (accuracy.reward_error + _flushed(vector, accuracy)))
+
+
+def drifts(view: PairView, accuracy: Accuracy, weights: Array, mean: Array) -> Interval:
+    """w - P w, from the computed P w. The radius also pays for one product with the result."""
+    drift = view.spread(weights) - mean
+    radius = allowance(accuracy.expectation + 1, weights.dtype) * mean
+    radius += 4 * unit_roundoff(weights.dtype) * abs(drift)
+    return Interval(drift, radius + _flushed(weights, accuracy))
+
+
+def reward_scale(rewards: Array, accuracy: Accuracy) -> Array:
+    """The largest reward. One that is a mean counts with the terms that cancelled in it."""
+    cancelled = accuracy.reward_error / allowance(accuracy.reward, rewards.dtype)
+    return abs(rewards).max() + cancelled + underflow(rewards.dtype) ** 0.5
+
+
+def value_scale(lower: Array, upper: Array, rewards: Array, accuracy: Accuracy) -> Array:
+    """The size that the values are proven to reach, or that of a policy's `rewards` if greater."""
+    xp = namespace(lower, upper, rewards, accuracy)
+    return xp.maximum(xp.maximum(lower, -upper).max(), reward_scale(rewards, accuracy))
+
+
+def _least_factor(residual: Array, drift: Interval, otherwise: float) -> Array:
+    """The least e with `residual <= e d` for every d in the interval, where that is positive."""
+    xp = namespace(residual)
+    least = drift.middle - drift.radius
+    ratio = residual / xp.where(residual > 0, least, drift.middle + drift.radius)
+    return xp.where((least > 0) & (ratio < np.inf), ratio, otherwise)
+
+
+def enclose(
+    view: PairView, vector: Array, weights: Array, residual: Interval, drift: Interval, used: Array
+) -> Enclosure:
+    """The bounds, or infinities where a condition fails. Only the `used` pairs count."""
+    xp, unit, tiny = namespace(vector), unit_roundoff(vector.dtype), underflow(vector.dtype)
+    sound = ((weights >= 0) & (weights < np.inf)).all()
+    # The factor is chosen with room to spare, and then every pair is checked.
+    generous = Interval(drift.middle, 1.5 * drift.radius)
+    needed = _least_factor(residual.middle + 1.5 * residual.radius, generous, -np.inf)
+    up = xp.where(used, needed, -np.inf).max()
+    room = up * (drift.middle - xp.sign(up) * drift.radius) - (residual.middle + residual.radius)
+    holds = sound & xp.isfinite(up) & ((room > 0) | ~used).all()
+
+    shortfall = view.pick(residual.radius) - view.pick(residual.middle)
+    down = _least_factor(shortfall, Interval(*map(view.pick, drift)), np.inf).max() + tiny
+    ends = sound & (down < np.inf)
+
+    above, below = up * weights, down * weights
+    slack = 4 * unit * abs(vector) + tiny
+    upper = xp.where(holds, vector + (above + (4 * unit * abs(above) + slack)), np.inf)
+    lower = xp.where(ends, vector - (below + (4 * unit * abs(below) + slack)), -np.inf)
+    lower, upper = (
+        xp.where(lower < np.inf, lower, -np.inf),
+        xp.where(upper > -np.inf, upper, np.inf),
+    )
+    # Q* <= r + P upper <= upper - room.
+    return Enclosure(lower, upper, room > view.spread((upper - lower) * (1 + 8 * unit)))
+
+
+class _Slots(NamedTuple):
+    model: Table
+    block: Block
+    choice: Array
+
+    def spread(self, values: Array) -> Array:
+        return self.block.spread(values)
+
+    def pick(self, data: Array) -> Array:
+        return self.model.pick(data, self.choice)
+
+
+class _Memory(NamedTuple):
+    weights: Array
+    records: Array
+    """The least so far of three sums that fall while the run gets somewhere."""
+
+
+@pytree
+class Transient(Equation):
+    """The equation as the driver iterates on it. It finds w as it goes.
+
+    Attributes:
+        tolerance: the absolute error that is of no interest. It only shapes w.
+        ceiling: an estimate that no value exceeds, to which proposals are cut back.
+        fitting: whether the numbers are as the graph analysis assumed.
+    """
+
+    model: Table
+    tolerance: Array
+    ceiling: Array
+    fitting: Array
+
+    def valid(self) -> Array:
+        return self.model.valid() & self.fitting
+
+    def first_memory(self) -> _Memory:
+        dtype = self.model.dtype
+        return _Memory(jnp.zeros(self.model.n_states, dtype), jnp.full(3, jnp.inf, dtype))
+
+    def _expect(self, *vectors: Array) -> tuple[Array, ...]:
+        return self.model.sweep(lambda block: (None, block.expected), vectors)[1]
+
+    def examine(self, vector: Array, active: Array | None) -> Certificate:
+        return self.examine_with(vector, active, self.first_memory())[0]
+
+    def examine_with(
+        self, vector: Array, active: Array | None, memory: _Memory
+    ) -> tuple[Certificate, _Memory]:
+        model, unit = self.model, unit_roundoff(vector.dtype)
+        block = Block(jnp.asarray(model.slot_rewards), (), owners=model.owners)
+        used = block.rewards > -jnp.inf if active is None else active
+        rewards = jnp.where(used, block.rewards, 0)
+        mean, size = self._expect(vector, jnp.abs(vector))
+        updated, choice = block.best(jnp.where(used, rewards + mean, -jnp.inf))
+        view, change = _Slots(model, block, choice), jnp.abs(updated - vector)
+        residual = residuals(view, model.accuracy, rewards, vector, mean, size)
+
+        # A step counts for its rounding error, so that small values get narrow bounds.
+        own, highest = view.pick(residual.middle), residual.middle + residual.radius
+        highest = jnp.where(used, highest, -jnp.inf)
+        noise = jnp.maximum(block.best(highest)[0] - own, view.pick(residual.radius))
+        step = (noise + unit ** (1 / 3) * self.tolerance) / unit
+        scale = 4 * ((jnp.abs(own) + noise) / step).max()
+        handicap = jnp.where(used, jnp.minimum(highest - block.spread(own), 0) / scale, -jnp.inf)
+        calm = change.max() <= 1e-3 * jnp.abs(vector).max()
+        weights, steady = self._lifetime(block, memory.weights, step, handicap, calm)
+
+        drift = drifts(view, model.accuracy, weights, *self._expect(weights))
+        lower, upper, beaten = enclose(view, vector, weights, residual, drift, used)
+        floor = jnp.where(steady, 3 * (noise / step).max() * weights, 0)
+        floor += 8 * unit * jnp.abs(vector)
+        # The rounding of a vector that is far larger than the values is no floor.
+        extent = value_scale(lower, upper, view.pick(rewards), model.accuracy)
+        floor *= jnp.minimum(4 * extent / jnp.abs(vector).max(), 1)
+        floor = jnp.minimum(floor, WIDEST_FLOOR / 2 * extent)
+        lag = 1 - jnp.clip(2 * view.pick(drift.middle) / step, 0, 1)
+        sums = jnp.stack([change.sum(), vector.sum(), lag.sum()])
+        active = None if active is None else active & ~beaten
+        headway = (sums < memory.records).any() & ~(upper - lower <= 2 * floor).all()
+        certificate = Certificate(updated, choice, lower, upper, floor, active, headway)
+        return certificate, _Memory(weights, jnp.fmin(sums, memory.records))
+
+    def _lifetime(
+        self, block: Block, weights: Array, step: Array, handicap: Array, calm: Array
+    ) -> tuple[Array, Array]:
+        """Iterate on w = step + max(handicap + P w), at length once v is calm."""
+        rounding = allowance(self.model.accuracy.expectation + 1, step.dtype)
+        most = int(np.clip(_WORK_PER_SWEEP / self.model.work.sweep, 2, 1024))
+
+        def sweep(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            old, _, left = loop
+            new = step + (1 + 2 * rounding) * block.best(handicap + self._expect(old)[0])[0]
+            new = jnp.where((new >= 0) & (new < jnp.inf), new, 0)
+            return new, (jnp.abs(new - old) <= step / 4 + rounding * new).all(), left - 1
+
+        first = (weights, jnp.array(False), jnp.where(calm, jnp.int32(most), 1))
+        return lax.while_loop(lambda loop: ~loop[1] & (loop[2] > 0), sweep, first)[:2]
+
+    def normalise(self, vector: Array) -> Array:
+        return jnp.minimum(vector, self.ceiling)
+
+    def follow(self, choice: Array) -> PolicyEquation:
+        chain = self.model.follow(choice)
+        return PolicyEquation(chain.rewards, chain.expect)
+
+    def correct(self, choice: np.ndarray, residual: np.ndarray, solver: LinearSolver) -> Array:
+        """Where the policy never ends it is discounted a little, which shows how bad it is."""
+        matrix = sparse.csr_array(self.model.policy_matrix(choice), dtype=np.float64)
+        matrix.eliminate_zeros()
+        n_states, unit = len(choice), unit_roundoff(self.model.dtype)
+        ends = matrix.sum(1) < 1 - unit * float(self.model.accuracy.expectation)
+        graph = Graph(n_states, np.arange(n_states), matrix.indptr, matrix.indices, ends)
+        discount = np.where(can_reach(graph, ends), 1, 1 - 4 * unit**0.5)
+        matrix.data *= np.repeat(discount, np.diff(matrix.indptr))
+        return solver(matrix, residual)
+
+    @property
+    def patience(self) -> int:
+        return 200

@@ -1,0 +1,1 @@
+"""The one loop, with its budget, its status and its checkpoints."""

@@ -1,0 +1,189 @@
+"""Running the driver in chunks from Python.
+
+Between chunks there is room for progress, Ctrl-C, the time limit, checkpoints, work on the host
+and dropping eliminated pairs. Whatever can change the iterates happens at iterations that the run
+itself determines, so the result does not depend on the clock.
+"""
+
+import contextlib
+import dataclasses
+import time
+
+import jax
+import numpy as np
+
+from jaxmdp.backend.compiling import compiled
+from jaxmdp.criteria.base import Equation, Options
+from jaxmdp.criteria.solution import Solution, Status
+from jaxmdp.driver import loop as driver
+from jaxmdp.driver.checkpoint import Journal, Stage
+from jaxmdp.driver.dropping import Dropper
+from jaxmdp.driver.loop import Goal, Run
+from jaxmdp.driver.progress import Progress, Recorder
+from jaxmdp.models.sharded.model import Sharded, partition_of
+from jaxmdp.models.sharded.processes import Team
+from jaxmdp.solvers.base import Solver
+
+_CHUNK_SECONDS = 0.25
+_FIRST_CHUNK = 1e8
+"""Before any time has been measured, a chunk's full sweeps may read this many transitions."""
+_FIRST_REVIEW = 12
+"""Runs that end sooner have nothing to gain from dropping pairs."""
+_NEVER = np.iinfo(np.int32).max
+_SMALL_SWEEP = 20_000
+"""Below this many transitions, optimising the machine code takes longer than it saves."""
+_LONG_RUN = 2e7
+"""That changes once a run has read this many."""
+
+
+def _on_devices(equation: Equation) -> Equation:
+    """Place the equation's arrays once, so that no chunk copies them."""
+    if (partition := partition_of(equation)) is None:
+        return jax.device_put(equation)
+    if isinstance(equation.model, Sharded):
+        equation = equation.with_model(equation.model, partition.split(equation.pair_data))
+    return partition.replicate(equation)
+
+
+class _Session:
+    """One concrete solve of one equation."""
+
+    def __init__(
+        self, equation: Equation, solver: Solver, options: Options, saved: Stage | None
+    ) -> None:
+        model = equation.model
+        self.options, self.solver, self.method = options, solver, solver.name
+        self.equation = _on_devices(driver.bare(equation))
+        self.first_method = solver.name
+        self.goal = Goal.of(options, model.dtype)
+        self.adviser, self.dropper = solver.adviser(), Dropper()
+        optimise = model.work.sweep >= _SMALL_SWEEP
+        start = compiled(driver.start, optimise, "eliminate")
+        self._advance = compiled(driver.advance, optimise)
+        if saved is not None:
+            options = dataclasses.replace(options, initial=saved.vector)
+        initial = driver.initial_vector(equation, options)
+        self.run: Run = start(self.equation, solver, initial, options.eliminate)
+        self.iteration, self.swept = 0, False
+        if saved is not None:
+            self._resume(saved)
+        self.next_review = max(self.iteration + 1, _FIRST_REVIEW)
+        self.next_advice = _NEVER if self.adviser is None else self.iteration + 1
+
+    def _resume(self, saved: Stage) -> None:
+        """Go back to just before the saved sweep, which is made again to renew the bounds."""
+        state = (self.run.solver_state, self.run.memory)
+        fresh, structure = jax.tree.flatten(state)
+        forms = [[(a.shape, a.dtype) for a in arrays] for arrays in (fresh, saved.hints)]
+        if saved.solver == self.first_method and forms[0] == forms[1]:
+            state = jax.tree.unflatten(structure, saved.hints)
+        self.iteration = max(min(saved.iterations, int(self.goal.max_iterations)) - 1, 0)
+        sweep = self.run.sweep._replace(iteration=np.int32(self.iteration))
+        self.run = self.run._replace(sweep=sweep, solver_state=state[0], memory=state[1])
+
+    def record(self, journal: Journal) -> None:
+        """Note in the journal what resuming from the last sweep needs."""
+        run, state = self.run, []
+        if not self.swept or int(run.status) == Status.INVALID:
+            return
+        with contextlib.suppress(TypeError):  # A random key is no NumPy array.
+            state = [np.asarray(leaf) for leaf in jax.tree.leaves((run.solver_state, run.memory))]
+        vector, stalled = np.asarray(run.sweep.value), int(run.status) == Status.STALLED
+        journal.note(Stage(int(run.sweep.iteration), vector, self.first_method, state, stalled))
+
+    def advance(self, chunk: int) -> tuple[int, float]:
+        """Run one chunk, up to the next review at most. Returns its sweeps and their seconds."""
+        stops = np.int32(min(self.iteration + chunk, self.next_review)), np.int32(self.next_advice)
+        began = time.monotonic()
+        run = self._advance(self.equation, self.solver, self.goal, self.run, *stops)
+        done = int(run.sweep.iteration) - self.iteration
+        self.run, self.iteration, self.swept = run, self.iteration + done, self.swept or done > 0
+        return done, time.monotonic() - began
+
+    def review(self) -> None:
+        """Let the host act. The run must then make at least one more sweep."""
+        if self.iteration >= self.next_advice:
+            self._consult()
+        if self.iteration < self.next_review:
+            return
+        self.next_review = self.iteration + max(2, self.iteration // 8)
+        if self.iteration * (self.equation.model.work.sweep + 200) > _LONG_RUN:
+            self._advance = compiled(driver.advance, True)
+        limit = int(self.goal.max_iterations)
+        if smaller := self.dropper.review(self.equation, self.run, limit):
+            self.equation, self.run = smaller
+
+    def _consult(self) -> None:
+        assert self.adviser is not None
+        sweep, state = jax.tree.map(np.asarray, (self.run.sweep, self.run.solver_state))
+        if not self.solver.wants_advice(self.equation, state):
+            self.next_advice = self.iteration + 1
+            return
+        self.next_advice = self.iteration + max(1, self.iteration // 8)
+        advice = self.adviser(self.equation, sweep, state)
+        self.solver = advice.solver or self.solver
+        self.method = self.solver.name
+        room = driver.largest(sweep.value)
+        if advice.proposal is not None and np.abs(advice.proposal).max() < room:
+            proposal = np.asarray(advice.proposal, sweep.value.dtype)
+            supplied = self.run.sweep._replace(updated=proposal)
+            self.run = self.run._replace(sweep=supplied, supplied=np.True_)
+            self.method = advice.method or self.method
+            self.next_advice = self.iteration + 1
+
+
+def _iterate(
+    session: _Session, team: Team, recorder: Recorder | None, saved: Stage | None
+) -> Status:
+    """Run chunks until the run ends. One that stalled before it was saved needs just one."""
+    options, began = session.options, time.monotonic()
+    journal: Journal | None = options.checkpoint
+    resumed, stalled = (0, False) if saved is None else (session.iteration + 1, saved.stalled)
+    longest = 0 if options.history else _CHUNK_SECONDS
+    longest = longest if journal is None else min(longest, journal.file.every)
+    watched = options.history or options.deadline or options.progress or journal is not None
+    chunk = 1 if watched else max(1, int(_FIRST_CHUNK / session.equation.model.work.sweep))
+    progress = Progress(options.progress if team.leads else False)
+    with contextlib.closing(progress), team.interrupts() as interrupts:
+        while True:
+            done, seconds = session.advance(chunk)
+            if recorder is not None and done:
+                recorder.add(session.run)
+            status, now = Status(int(session.run.status)), time.monotonic()
+            progress.update(session.run, now - began)
+            # A resumed run always gets beyond its checkpoint, however short its time.
+            late = now > (options.deadline or np.inf) and session.iteration > resumed
+            due = journal is not None and journal.file.due
+            seconds, overdue, unsaved, stop = team.most(seconds, late, due, len(interrupts))
+            if stop:
+                raise KeyboardInterrupt
+            if status != Status.RUNNING:
+                return status
+            if stalled or overdue:
+                return Status.STALLED if stalled else Status.TIME_LIMIT
+            if journal is not None and unsaved:
+                session.record(journal)
+                journal.save()
+            if session.iteration > resumed:
+                chunk = int(max(1, min(2 * chunk, done * longest / max(seconds, 1e-9), _NEVER)))
+            session.review()
+
+
+def run_concrete(equation: Equation, solver: Solver, options: Options) -> Solution:
+    """Solve on concrete data. The result holds NumPy arrays.
+
+    `options.checkpoint` is the solve's `Journal`, in which this run is the next stage.
+    """
+    journal: Journal | None = options.checkpoint
+    saved = None if journal is None else journal.begin(equation.model.n_states)
+    session = _Session(equation, solver, options, saved)
+    recorder = Recorder(driver.count_pairs(equation.model)) if options.history else None
+    try:
+        status = _iterate(session, Team.over(partition_of(equation)), recorder, saved)
+    finally:
+        if journal is not None and not (saved and saved.stalled):
+            session.record(journal)
+    run = jax.tree.map(np.asarray, session.run._replace(solver_state=None))
+    run = session.dropper.restore(run)._replace(status=status)
+    solution = driver.conclude(equation, run, session.method)
+    return dataclasses.replace(solution, history=recorder.history() if recorder else None)

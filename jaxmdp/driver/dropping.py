@@ -1,0 +1,67 @@
+"""Dropping eliminated pairs from a concrete run's working arrays, when that repays its cost."""
+
+import jax
+import numpy as np
+
+from jaxmdp.criteria.base import Equation
+from jaxmdp.driver.loop import Run
+
+_COPY_SWEEPS = 8
+"""Rebuilding the arrays costs about this many full sweeps."""
+_COMPILE_COST = 3e7
+"""A share of compiling for the new shapes, in transitions. Later solves reuse the code."""
+
+
+class Dropper:
+    """Shrinks the equation now and then, and maps the last state back to the whole model."""
+
+    def __init__(self) -> None:
+        self._shape: tuple[int, ...] = ()
+        self._positions: np.ndarray | None = None
+        self._last: tuple[int, float] | None = None
+
+    def _sweeps_left(self, iteration: int, shrink: float) -> float:
+        """A forecast from the rate at which the bounds have lately narrowed."""
+        last, self._last = self._last, (iteration, shrink)
+        if last is None or not 0 < last[1] < shrink:
+            return iteration / 2
+        rate = np.log(shrink / last[1]) / (iteration - last[0])
+        return min(-np.log(shrink) / rate, 4 * iteration)
+
+    def review(self, equation: Equation, run: Run, limit: int) -> tuple[Equation, Run] | None:
+        """A smaller equation and the run to go on with, which must make another sweep."""
+        iteration, work = int(run.sweep.iteration), equation.model.work.sweep
+        left = min(self._sweeps_left(iteration, float(run.sweep.shrink)), limit - iteration)
+        price = _COPY_SWEEPS * work + _COMPILE_COST
+        if run.active is None or left * work < price:
+            return None
+        active = np.asarray(run.active)
+        share = np.count_nonzero(active) / active.size
+        if share > 0.4 or left * work * (1 - 2 * share) < price:
+            return None
+        if (compaction := equation.model.compact(active)) is None:
+            return None
+        model, positions = compaction
+
+        def select(data: np.ndarray) -> np.ndarray:
+            return np.asarray(data).reshape(-1)[positions]
+
+        if self._positions is None:
+            self._shape, self._positions = active.shape, positions
+        else:
+            self._positions = np.where(positions >= 0, select(self._positions), -1)
+        pair_data = jax.device_put(jax.tree.map(select, equation.pair_data))
+        # The policy is in the old numbering, so the next step is a plain sweep that renews it.
+        run = run._replace(active=jax.device_put(positions >= 0), supplied=np.True_)
+        return equation.with_model(model, pair_data), run
+
+    def restore(self, run: Run) -> Run:
+        """A run on the host, with its policy and mask in the numbering of the whole model."""
+        if self._positions is None:
+            return run
+        states, positions = np.arange(len(run.lower)), self._positions.reshape(-1)
+        slots = positions[states * self._positions.shape[1] + run.sweep.choice]
+        active = np.zeros(self._shape, bool)
+        active.flat[positions[np.asarray(run.active).reshape(-1)]] = True
+        choice = (slots - states * self._shape[1]).astype(np.int32)
+        return run._replace(sweep=run.sweep._replace(choice=choice), active=active)

@@ -1,0 +1,300 @@
+"""The one loop: propose, sweep, certify, eliminate. Everything here is pure JAX."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmdp.backend.arrays import Array, as_array, maxima, namespace, precision_scope
+from jaxmdp.backend.rounding import unit_roundoff
+from jaxmdp.criteria.base import Certificate, Equation, Options
+from jaxmdp.criteria.limits import iteration_limit, proven_size, states_tolerance, tolerances
+from jaxmdp.criteria.solution import Solution, Status
+from jaxmdp.models.policies import admissible_slots, best_rewards
+from jaxmdp.solvers.base import Solver, Sweep
+
+_FLOOR_MULTIPLE = 2
+"""Within this multiple of the rounding floor, a residual is no larger than its own error."""
+_RUNNING = int(Status.RUNNING)
+
+
+class Goal(NamedTuple):
+    """When to stop. All are arrays, so that new values compile nothing."""
+
+    tol: Array
+    rtol: Array
+    max_iterations: Array
+    accept_floor: Array
+    """No tolerance was given, so the floor of the precision is good enough."""
+    accept_zero: Array
+    """Only `rtol` was given, which no bounds around zero can meet."""
+
+    @classmethod
+    def of(cls, options: Options, dtype: Any) -> "Goal":
+        """The goal that the caller's options state."""
+        flags = (not states_tolerance(options), options.tol is None)
+        return cls(*tolerances(options, dtype), iteration_limit(options), *map(np.asarray, flags))
+
+
+class Run(NamedTuple):
+    """The state between two iterations."""
+
+    sweep: Sweep
+    supplied: Array
+    """Whether `sweep.updated` is to be examined next as it is, without asking the solver."""
+    lower: Array
+    upper: Array
+    """The best bounds so far."""
+    policy_lower: Array
+    """A lower bound on the value of `sweep.choice`."""
+    active: Array | None
+    solver_state: Any
+    status: Array
+    idle: Array
+    """Iterations without headway."""
+    record: Array
+    """The least total residual since a bound last improved."""
+    memory: Any = None
+    """What the equation keeps between sweeps."""
+
+
+def start(equation: Equation, solver: Solver, initial: Array, eliminate: bool) -> Run:
+    """The state before the first sweep, in which nothing is known."""
+    model = equation.model
+    admissible = model.admissible() if eliminate and model.holds_pairs else None
+
+    infinite, valid = jnp.full_like(initial, jnp.inf), equation.valid()
+    initial = jnp.where(_usable(initial), initial, 0)
+    sweep = Sweep(initial, initial, best_rewards(model)[1], jnp.int32(0), jnp.ones((), model.dtype))
+    status = jnp.where(valid, jnp.int32(_RUNNING), jnp.int32(Status.INVALID))
+    bounds = (-infinite, infinite, -infinite)
+    state = solver.init(equation, initial)
+    counts = (jnp.int32(0), jnp.array(jnp.inf, initial.dtype), equation.first_memory())
+    return Run(sweep, jnp.array(True), *bounds, admissible, state, status, *counts)
+
+
+def largest(vector: Array) -> float:
+    """The size below which a proposal's entries leave a sweep room before it overflows."""
+    return float(jnp.finfo(vector.dtype).max) * 2.0**-8
+
+
+def _usable(vector: Array) -> Array:
+    return jnp.abs(vector) < largest(vector)
+
+
+def advance(
+    equation: Equation, solver: Solver, goal: Goal, run: Run, until: Array, pause: Array = None
+) -> Run:
+    """Iterate until the run ends or has made `until` sweeps in all.
+
+    From `pause` sweeps on, it also returns as soon as the solver wants advice.
+    """
+
+    def propose(run: Run) -> tuple[Array, Any]:
+        # Under vmap both branches run, and so do finished members: ask no effort of those.
+        idle = run.supplied | (run.status != _RUNNING)
+        sweep = run.sweep._replace(shrink=jnp.where(idle, 1, run.sweep.shrink))
+        proposal, state = solver.step(equation, sweep, run.solver_state)
+        if jnp.shape(proposal) != sweep.value.shape:
+            raise ValueError(
+                f"{solver.name}.step proposed shape {jnp.shape(proposal)}; "
+                f"expected {sweep.value.shape}"
+            )
+        proposal = jnp.asarray(proposal).astype(sweep.value.dtype)
+        return jnp.where(_usable(proposal), proposal, sweep.updated), state
+
+    def keep(run: Run) -> tuple[Array, Any]:
+        return run.sweep.updated, run.solver_state
+
+    def iterate(run: Run) -> Run:
+        proposal, state = lax.cond(run.supplied, keep, propose, run)
+        vector = equation.normalise(proposal)
+        certificate, memory = equation.examine_with(vector, run.active, run.memory)
+        state = solver._observe(equation, certificate.scores, certificate.updated, state)
+        run = run._replace(solver_state=state, memory=memory)
+        return _judge(equation, goal, run, vector, certificate)
+
+    def unfinished(run: Run) -> Array:
+        limit = jnp.minimum(until, goal.max_iterations)
+        if pause is not None:
+            wanted = solver.wants_advice(equation, run.solver_state)
+            limit = jnp.where(wanted, jnp.minimum(limit, pause), limit)
+        return (run.status == _RUNNING) & (run.sweep.iteration < limit)
+
+    run = lax.while_loop(unfinished, iterate, run)
+    spent = (run.status == _RUNNING) & (run.sweep.iteration >= goal.max_iterations)
+    return run._replace(status=jnp.where(spent, int(Status.MAX_ITERATIONS), run.status))
+
+
+def _judge(equation: Equation, goal: Goal, run: Run, vector: Array, new: Certificate) -> Run:
+    """Merge a certificate into the run, and decide whether to stop."""
+    dtype = vector.dtype
+    # Finiteness is tested entry by entry, because a maximum over a long array may drop a NaN.
+    sound = jnp.isfinite(new.updated).all()
+    policy_lower = jnp.where(sound & (new.lower < jnp.inf), new.lower, -jnp.inf)
+    own_upper = jnp.where(sound & (new.upper > -jnp.inf), new.upper, jnp.inf)
+    lower, upper = jnp.maximum(run.lower, policy_lower), jnp.minimum(run.upper, own_upper)
+
+    ceiling = own_upper if equation.needs_own_bounds else upper
+    width = (ceiling - policy_lower) * (1 + 4 * unit_roundoff(dtype))
+    size = proven_size(lower, upper)
+    asked = goal.tol + goal.rtol * size
+    floor = jnp.where(new.floor < jnp.inf, new.floor, 0)
+    settled = own_upper - policy_lower <= _FLOOR_MULTIPLE * floor
+    lenient = goal.accept_floor | (goal.accept_zero & (size == 0))
+    met = (width <= asked) | (lenient & settled)
+    out_of_reach = ~met & (floor > asked) & ~lenient
+    aim = jnp.where(lenient | out_of_reach, jnp.maximum(asked, _FLOOR_MULTIPLE * floor), asked)
+    excess = jnp.where(met | ~(width > 0), 0, width / jnp.maximum(aim - floor, aim / 8))
+    improved = (lower > run.lower) | (upper < run.upper)
+    flags = (~met, ~met & ~settled, out_of_reach, improved)
+    excess, *found = maxima(
+        jnp.where(excess >= 0, excess, jnp.inf), *(f.astype(dtype) for f in flags)
+    )
+    unmet, unsettled, hopeless, improved = (flag > 0 for flag in found)
+
+    # A lucky early bound can stand for long while the iterates make steady progress.
+    residual = new.updated - vector
+    total = jnp.abs(residual - residual.mean()).sum()
+    closer = unsettled & (total < run.record * (1 - 1e-4))
+    record = jnp.where(improved | closer, total, run.record)
+    idle = jnp.where(improved | closer | new.headway, 0, run.idle + 1)
+    verdicts = {
+        Status.STALLED: idle >= equation.patience,
+        Status.PRECISION: ~unsettled & (hopeless | (idle >= 3)),
+        Status.CONVERGED: ~unmet,
+        Status.INVALID: ~sound,
+    }
+    status = run.status
+    for verdict, applies in verdicts.items():
+        status = jnp.where(applies, int(verdict), status)
+    shrink = jnp.minimum(1 / excess, 0.5)
+    sweep = Sweep(vector, new.updated, new.choice, run.sweep.iteration + 1, shrink)
+    bounds = (lower, upper, policy_lower)
+    kept = (run.solver_state, status, idle, record, run.memory)
+    return Run(sweep, jnp.array(False), *bounds, new.active, *kept)
+
+
+def conclude(equation: Equation, run: Run, solver: str) -> Solution:
+    """The solution of a finished run, in the maximised sign. Concrete runs stay in NumPy."""
+    model, xp = equation.model, namespace(run)
+    lower, upper, invalid = run.lower, run.upper, run.status == int(Status.INVALID)
+    with np.errstate(invalid="ignore", over="ignore"):
+        middle = xp.where(xp.isfinite(upper - lower), lower / 2 + upper / 2, run.sweep.updated)
+        value = xp.where(invalid, np.nan, xp.clip(middle, lower, upper))
+        loss = (upper - run.policy_lower).max() * (1 + 4 * unit_roundoff(model.dtype))
+    active = run.active
+    if active is None and model.holds_pairs:
+        active = admissible_slots(model)
+    elif active is not None and (xp is not np or invalid):
+        active = xp.where(invalid, admissible_slots(model), active)
+    solution = Solution(
+        value,
+        lower,
+        upper,
+        model.to_policy(run.sweep.choice),
+        loss,
+        run.status,
+        run.sweep.iteration,
+        None if active is None else model.from_pairs(active, False),
+        solver=solver,
+        _find_active=None if active is not None or xp is not np else _LateMask(equation, run),
+    )
+    return equation.finish(solution, run.sweep.value)
+
+
+class _LateMask:
+    """Finds `active` on request, for a model whose pair data is too large to keep."""
+
+    def __init__(self, equation: Equation, run: Run) -> None:
+        # The equation may hold the caller's own discounts or weights, which can change later.
+        own = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, equation)
+        self.equation, self.vector, self.memory = own, run.sweep.value, run.memory
+
+    def __call__(self) -> Array:
+        with precision_scope():
+            mask = _survivors(bare(self.equation), self.vector, self.memory)
+        return as_array(self.equation.model.from_pairs(mask, False))
+
+
+@jax.jit
+def _survivors(equation: Equation, vector: Array, memory: Any) -> Array:
+    return equation.examine_with(vector, equation.model.admissible(), memory)[0].active
+
+
+def count_pairs(model: Any) -> int:
+    """The number of admissible pairs of a concrete model."""
+    return int(np.sum(_action_counts(model.bare()), dtype=np.int64))
+
+
+@jax.jit
+def _action_counts(model: Any) -> Array:
+    return model.sweep(lambda b: (b.total((b.rewards > -jnp.inf).astype(jnp.int32)), None))[0]
+
+
+def bare(equation: Equation) -> Equation:
+    """The equation without what only the host needs, so that compiled code is shared."""
+    return equation.with_model(equation.model.bare(), equation.pair_data)
+
+
+def initial_vector(equation: Equation, options: Options) -> Array:
+    """The caller's first vector, or zero."""
+    model = equation.model
+    if options.initial is None:
+        return np.zeros(model.n_states, model.dtype)
+    return as_array(options.initial, model.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Opaque(Solver):
+    """A solver that is not a pytree, held as a constant."""
+
+    inner: Solver
+
+    @property
+    def name(self) -> str:
+        return self.inner.name
+
+    def init(self, equation: Equation, value: Array) -> Any:
+        return self.inner.init(equation, value)
+
+    def step(self, equation: Equation, sweep: Sweep, state: Any) -> tuple[Array, Any]:
+        return self.inner.step(equation, sweep, state)
+
+    def adviser(self) -> Any:
+        return self.inner.adviser()
+
+    def wants_advice(self, equation: Equation, state: Any) -> Array | bool:
+        return self.inner.wants_advice(equation, state)
+
+    def __hash__(self) -> int:
+        return id(self.inner)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Opaque) and other.inner is self.inner
+
+
+jax.tree_util.register_static(_Opaque)
+
+
+def as_pytree(solver: Solver) -> Solver:
+    """The solver in a form that compiled functions accept."""
+    return _Opaque(solver) if jax.tree_util.all_leaves([solver]) else solver
+
+
+@jax.jit(static_argnames="eliminate")
+def _run_whole(
+    equation: Equation, solver: Solver, goal: Goal, initial: Array, eliminate: bool
+) -> Run:
+    run = start(equation, solver, initial, eliminate)
+    return advance(equation, solver, goal, run, goal.max_iterations)
+
+
+def run_traced(equation: Equation, solver: Solver, options: Options) -> Solution:
+    """Solve in one piece, with no callback to the host."""
+    goal, initial = Goal.of(options, equation.model.dtype), initial_vector(equation, options)
+    run = _run_whole(bare(equation), solver, goal, initial, options.eliminate)
+    return conclude(equation, run, solver.name)

@@ -1,0 +1,64 @@
+"""What a concrete solve shows and records as it goes."""
+
+import math
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxmdp.criteria.solution import History
+from jaxmdp.driver.loop import Run
+
+QUIET_SECONDS = 2.0
+
+
+class Progress:
+    """A bar on standard error that fills as the bounds' width falls, on a logarithmic scale.
+
+    With `show=None` it appears only on a terminal or in a notebook, once a run has taken a while.
+    """
+
+    def __init__(self, show: bool | None) -> None:
+        self._show = show
+        self._bar: tqdm | None = None
+        self._first = 0.0
+
+    def update(self, run: Run, elapsed: float) -> None:
+        """Show the state of the run."""
+        if self._show is False or (self._show is None and elapsed < QUIET_SECONDS):
+            return
+        if self._bar is None:
+            layout = "solving {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+            disable = None if self._show is None else False
+            self._bar = tqdm(total=1.0, bar_format=layout, leave=False, disable=disable)
+        if self._bar.disable:
+            return
+        shrink = float(run.sweep.shrink)
+        digits = -math.log(shrink) if shrink > 0 else 0.0
+        self._first = max(self._first, digits)
+        width = np.max(np.asarray(run.upper) - np.asarray(run.lower))
+        self._bar.set_postfix_str(f"sweep {int(run.sweep.iteration)}, width {width:.2g}", False)
+        self._bar.update((1 - digits / self._first if digits else 0.0) - self._bar.n)
+
+    def close(self) -> None:
+        """Remove the bar."""
+        if self._bar is not None:
+            self._bar.close()
+
+
+class Recorder:
+    """Collects a `History`, one iteration at a time. `n_pairs` stands in for a missing mask."""
+
+    def __init__(self, n_pairs: int) -> None:
+        self._n_pairs = n_pairs
+        self._rows: list[tuple[float, float, float, int]] = []
+
+    def add(self, run: Run) -> None:
+        """Note the state after one more sweep."""
+        lower, upper = np.asarray(run.lower), np.asarray(run.upper)
+        active = self._n_pairs if run.active is None else int(np.count_nonzero(run.active))
+        self._rows.append((lower[0], upper[0], np.max(upper - lower), active))
+
+    def history(self) -> History:
+        """Everything noted so far."""
+        lower, upper, width, active = np.array(self._rows, float).reshape(-1, 4).T
+        return History(lower, upper, width, active.astype(np.int64))

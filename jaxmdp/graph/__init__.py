@@ -1,0 +1,1 @@
+"""What the pattern of the transitions decides, and the equations of one Markov chain."""

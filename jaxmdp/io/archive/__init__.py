@@ -1,0 +1,1 @@
+"""The library's own files, which `save` writes and `load` reads."""

@@ -1,0 +1,74 @@
+"""`save` and `load`: tabulated models and solutions in versioned archives."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxmdp.backend import storage
+from jaxmdp.backend.arrays import has_tracer
+from jaxmdp.backend.storage import Archive, PathLike
+from jaxmdp.criteria.solution import History, Solution, Status
+from jaxmdp.errors import ModelError
+from jaxmdp.io.archive import tables as saved_models
+from jaxmdp.models.base import Model
+from jaxmdp.models.table.model import Table
+
+VERSIONS = {"model": 1, "solution": 1}
+
+
+def save(item: Model | Solution, path: PathLike, *, compress: bool = False) -> None:
+    """Save a tabulated model or a solution. The file appears whole or not at all.
+
+    Nothing is pickled, and later versions of jaxmdp will read it.
+    """
+    if has_tracer(item):
+        raise ValueError("save needs a concrete call; save the result outside jit, vmap and grad")
+    if isinstance(item, Table):
+        kind, (meta, arrays) = "model", saved_models.take_apart(item)
+    elif isinstance(item, Solution):
+        kind, (meta, arrays) = "solution", _take_apart(item)
+    elif isinstance(item, Model):
+        raise ModelError(
+            f"a {type(item).__name__} model cannot be saved; save a table, such as its to_table()"
+        )
+    else:
+        raise TypeError(f"item is a {type(item).__name__}; call save(model or solution, path)")
+    storage.write_archive(path, Archive(kind, VERSIONS[kind], meta, arrays), compress=compress)
+
+
+def load(path: PathLike) -> Any:
+    """The model or solution that `save` wrote. Its numbers are the same to the last bit."""
+    archive = storage.read_archive(path, VERSIONS, "files in other formats are opened by read")
+    build = saved_models.put_together if archive.kind == "model" else _put_together
+    try:
+        return build(archive.meta, archive.arrays)
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise ModelError(f"{path} is not a valid saved {archive.kind}: {error}") from None
+
+
+def _take_apart(solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Arrays go by their fields' names, and a subclass's further fields with them."""
+    names = [field.name for field in dataclasses.fields(solution)]
+    fields = {name: getattr(solution, name) for name in names if not name.startswith("_")}
+    fields["active"] = solution.active
+    if (history := fields.pop("history")) is not None:
+        fields |= {f"history.{name}": values for name, values in history._asdict().items()}
+    plain = {k: v for k, v in fields.items() if type(v) in (str, bool, int, float)}
+    arrays = {k: v for k, v in fields.items() if k not in plain and v is not None}
+    return {"class": type(solution).__name__, "fields": plain}, arrays
+
+
+def _put_together(meta: dict[str, Any], arrays: Any) -> Solution:
+    fields = {name: array[()] for name, array in arrays.items()} | meta["fields"]
+    fields["_active"] = fields.pop("active", None)
+    if "history.width" in fields:
+        fields["history"] = History(*(fields.pop(f"history.{name}") for name in History._fields))
+    if not np.ndim(fields["status"]):
+        fields |= {"status": Status(int(fields["status"])), "iterations": int(fields["iterations"])}
+    kinds = [Solution]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    kind = next((kind for kind in kinds if kind.__name__ == meta["class"]), Solution)
+    known = {field.name for field in dataclasses.fields(kind)}
+    return kind(**{name: value for name, value in fields.items() if name in known})

@@ -1,0 +1,1 @@
+"""Models as CSV files and data frames."""

@@ -1,0 +1,131 @@
+"""PRISM's explicit transitions (.tra and .pexp), and Storm's dialect of them."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jaxmdp.io.cells import Cells
+from jaxmdp.io.listing import Listing, check_state_count, group_rows, number_within, unsupported
+from jaxmdp.io.prism.companions import add_companion, find_companions, name_rewards
+from jaxmdp.io.prism.sections import Section, sections
+from jaxmdp.io.source import Source
+
+_KINDS = {
+    "ctmc": "continuous-time (CTMC)",
+    "ctmdp": "continuous-time (CTMDP)",
+    "ma": "continuous-time (Markov automaton)",
+    "pomdp": "partially observable (POMDP)",
+    "ipomdp": "partially observable (POMDP)",
+    "idtmc": "interval",
+    "imdp": "interval",
+    "lts": "non-probabilistic (LTS)",
+    "smg": "stochastic game",
+    "stpg": "stochastic game",
+    "csg": "stochastic game",
+}
+FIRST_LINE = re.compile(rf"(?i)\d+(\s+\d+){{1,3}}|mdp|dtmc|{'|'.join(_KINDS)}")
+
+
+def read_prism(source: Source, text: bytes, companions: Sequence[str | Path] | None) -> Listing:
+    """Parse the transitions, with the labels, states and rewards in or beside their file."""
+    parts = sections(source, text)
+    main = next((part for part in parts if part.kind == "tra"), parts[0])
+    listing, chain = _transitions(source, main)
+    parts = [part for part in parts if part is not main]
+    if companions is None:
+        companions = [] if parts else find_companions(source.path)
+    for companion in map(source.companion, companions):
+        parts += sections(companion, companion.text())
+    for part, name in zip(parts, name_rewards(source.path, parts), strict=True):
+        add_companion(listing, part, name, chain)
+    return listing
+
+
+def _transitions(source: Source, section: Section) -> tuple[Listing, bool]:
+    head, body = section.lines[:1], section.lines[1:]
+    if not len(head) or not FIRST_LINE.fullmatch(head.at(0)):
+        raise source.error("the transitions do not start with their counts, 'mdp' or 'dtmc'")
+    words = head.at(0).lower().split()
+    for kind in (*re.findall(r"transitions \((\w+)\)", section.comments.lower()), words[0]):
+        if kind in _KINDS:
+            raise unsupported(head.where(0), _KINDS[kind])
+    if len(words) == 4:
+        raise unsupported(head.where(0), _KINDS["pomdp"])
+    if not len(body):
+        raise head.error(0, "no transitions follow {}; the file is truncated")
+    if "[" in body.at(0):
+        raise unsupported(body.where(0), "interval")
+    chain = len(words) == 2 or words == ["dtmc"]
+    counts = head.split()[0].indices("count", 2**62) if len(words) > 1 else None
+    in_rows = re.match(r"\S+\s+\S+:", body.at(0))
+    sources, actions, targets, values, names = (_row_form if in_rows else _list_form)(body, chain)
+    limit = 2**31 - 1 if counts is None else int(counts[0])
+    origins, successors = sources.indices("state", limit), targets.indices("next state", limit)
+    n_states = int(max(origins.max(), successors.max())) + 1 if counts is None else limit
+    check_state_count(head.where(0), n_states, len(successors))
+    states, numbers, starts, order = group_rows(origins, actions)
+    if in_rows and not chain:
+        numbers = number_within(states, n_states)
+    found = (len(successors),) if chain else (len(states), len(successors))
+    if counts is not None and tuple(counts[1:]) != found:
+        raise head.error(
+            0,
+            f"the counts are {{}}, but {len(states)} choices and {len(successors)} transitions "
+            "follow; the file is damaged or truncated",
+        )
+    firsts = np.arange(len(successors))[order][starts[:-1]]
+    if (gaps := numbers != number_within(states, n_states)).any():
+        raise sources.error(firsts[np.argmax(gaps)], "the choices of state {} skip a number")
+    if counts is None and not (choices := np.bincount(states, minlength=n_states)).all():
+        missing = np.argmin(choices)
+        raise source.error(f"state {missing} has no transitions; the file is damaged or truncated")
+    names, codes = names[firsts].distinct()
+    lines = sources.rows[order]
+    listing = Listing(
+        name=str(source.path),
+        format="Storm explicit" if counts is None else "PRISM explicit",
+        n_states=n_states,
+        states=states,
+        actions=numbers,
+        starts=starts,
+        successors=successors[order],
+        probabilities=_probabilities(values)[order],
+        place=lambda entry: source.place(int(lines[entry])),
+        choices=None if chain else (names.text.to_pylist(), codes),
+    )
+    return listing, chain
+
+
+def _probabilities(values: Cells) -> np.ndarray:
+    if values.attempt(np.float64) is None:
+        texts = values.distinct()[0]
+        has_variable = texts.matches(r"(^|[-+*/(|])[A-Za-z]") & ~texts.matches("(?i)nan|inf")
+        for feature, found in {
+            "interval": texts.matches(r"^\["),
+            "parametric": has_variable,
+        }.items():
+            if found.any():
+                raise unsupported(texts.where(int(np.argmax(found))), feature)
+    return values.numbers("probability")
+
+
+def _list_form(body: Cells, chain: bool) -> tuple[Cells, np.ndarray, Cells, Cells, Cells]:
+    """A line `state [choice] next probability [action]` for each transition."""
+    sources, *choices, targets, values, names = body.fields(4 if chain else 5)
+    body.refuse(values.lengths() == 0, "{} is too short for a transition")
+    actions = np.zeros(len(body), np.int64) if chain else choices[0].indices("choice")
+    return sources, actions, targets, values, names
+
+
+def _row_form(body: Cells, chain: bool) -> tuple[Cells, np.ndarray, Cells, Cells, Cells]:
+    """A line `state probability:next ... [action]` for each choice."""
+    sources, branches, names = body.extract(
+        r"^(?P<state>\S+)\s+(?P<branches>\S+:\S+(?:\s+\S+:\S+)*)\s*(?P<name>\S*)$",
+        "found {}; expected 'state probability:next ...'",
+    )
+    branches, counts = branches.split()
+    values, targets = branches.fields(2, ":")
+    line = np.repeat(np.arange(len(body)), counts)
+    return sources[line], np.zeros_like(line) if chain else line, targets, values, names[line]

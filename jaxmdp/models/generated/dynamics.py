@@ -1,0 +1,207 @@
+"""Models from functions of one state, action and event.
+
+Both constructors take these keywords, and those of `build.py`:
+
+    params: a pytree of numbers, which every function gets as its last argument.
+    admissible: `(state, action, params) -> bool`. Nothing else counts of a pair that it refuses.
+    memory: the budget in bytes for stored steps and for the block in hand.
+    tabulate: True to store every step, False to store none. By default those that fit are stored.
+
+A grid may be given as a `Grid`, as a dict of its axes, or as one axis, whose points are then
+plain values.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmdp.backend.arrays import as_array, precision_scope
+from jaxmdp.backend.memory import require
+from jaxmdp.errors import ModelError
+from jaxmdp.models import validation
+from jaxmdp.models.generated.grid import Grid, Split, as_grid
+from jaxmdp.models.generated.model import Generated, as_params
+from jaxmdp.models.generated.stage import BLOCK_SHARE, Recipe, Stage
+from jaxmdp.models.validation import RowRule
+
+DEFAULT_MEMORY = 2**29
+_MOST_POINTS = 2**31 - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Decision:
+    """The deterministic step: `function(point, action, params) -> (successor, reward)`.
+
+    Attributes:
+        to: the grid of its successors; by default the states.
+    """
+
+    function: Callable[..., Any]
+    _: dataclasses.KW_ONLY
+    to: Any = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Chance:
+    """A random step: `function(point, event, params) -> (successor, probability, reward)`.
+
+    Attributes:
+        events: the grid of what may happen.
+        to: the grid of its successors; by default the states.
+        carry: the names of axes that pass through unchanged. The function neither sees nor
+            returns them, and is evaluated once for all their values.
+    """
+
+    function: Callable[..., Any]
+    events: Any
+    _: dataclasses.KW_ONLY
+    to: Any = None
+    carry: str | Sequence[str] = ()
+
+
+def from_function(
+    states: Any,
+    actions: Any,
+    events: Any,
+    transition: Callable[..., Any],
+    *,
+    params: Any = None,
+    admissible: Callable[..., Any] | None = None,
+    sense: str = "max",
+    dtype: Any = None,
+    normalize: bool = False,
+    substochastic: bool = False,
+    memory: float = DEFAULT_MEMORY,
+    tabulate: bool | None = None,
+) -> Generated:
+    """A model from `transition(state, action, event, params) -> (successor, probability, reward)`.
+
+    The function is plain JAX for one transition. The successor is a dict or named tuple with the
+    axes of `states`. What an event of probability zero leads to has no effect.
+    """
+    grid = Split(as_grid(states, "states"))
+    grids = (grid, grid, as_grid(actions, "actions"), as_grid(events, "events"))
+    rule = RowRule(normalize, substochastic)
+    recipes = [Recipe(transition, *grids)]
+    return _build(recipes, params, admissible, sense, dtype, rule, memory, tabulate)
+
+
+def from_afterstates(
+    states: Any,
+    actions: Any,
+    steps: Sequence[Decision | Chance],
+    *,
+    params: Any = None,
+    admissible: Callable[..., Any] | None = None,
+    sense: str = "max",
+    dtype: Any = None,
+    normalize: bool = False,
+    substochastic: bool = False,
+    memory: float = DEFAULT_MEMORY,
+    tabulate: bool | None = None,
+) -> Generated:
+    """A model whose period is one `Decision` and some `Chance` steps, in any order.
+
+    Each step starts from the successor of the one before, and their rewards add up. The action
+    is always chosen knowing only the state: a draw that comes before the decision is one that
+    does not depend on the action. An expectation that pairs share is computed once.
+    """
+    states, actions = as_grid(states, "states"), as_grid(actions, "actions")
+    known = isinstance(steps, Sequence) and all(isinstance(s, (Decision, Chance)) for s in steps)
+    if not known or sum(isinstance(step, Decision) for step in steps) != 1:
+        raise ModelError("steps must be a list of one jm.Decision and any number of jm.Chance")
+    recipes, source = [], states
+    for step in steps:
+        target = states if step.to is None else as_grid(step.to, "to")
+        if isinstance(step, Decision):
+            recipes.append(Recipe(step.function, Split(source), Split(target), actions, None))
+        else:
+            ends = _carrying(step.carry, source, target)
+            recipes.append(Recipe(step.function, *ends, None, as_grid(step.events, "events")))
+        source = target
+    if source != states:
+        raise ModelError(f"the last step leads to {source}; it must lead to the states, {states}")
+    rule = RowRule(normalize, substochastic)
+    return _build(recipes, params, admissible, sense, dtype, rule, memory, tabulate)
+
+
+def _carrying(carry: str | Sequence[str], source: Grid, target: Grid) -> tuple[Split, Split]:
+    names = (carry,) if isinstance(carry, str) else tuple(dict.fromkeys(carry))
+    for name in names:
+        if name not in source.names or source._axes[name] != target._axes.get(name):
+            raise ModelError(
+                f"to carry {name!r}, it must be the same axis in {source} and {target}"
+            )
+    return Split(source, names), Split(target, names)
+
+
+def _nothing(state: Any, action: Any, params: Any) -> tuple[dict[str, Any], float]:
+    return {}, 0.0
+
+
+def _fresh(function: Any) -> Callable[..., Any]:
+    """A new identity, so that JAX traces the function again and sees its present globals."""
+    if not callable(function):
+        raise ModelError(f"{function!r} is not a function; see the order of the arguments")
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    return call
+
+
+def _check_size(recipe: Recipe) -> None:
+    for grid in (recipe.source.whole, recipe.actions, recipe.events):
+        if grid is not None and grid.size > _MOST_POINTS:
+            what = f"one value for each of the {grid.size:,} points of {grid}"
+            require(8 * grid.size, what, "use a coarser grid")
+            raise ModelError(f"{grid} has {grid.size:,} points; the most is {_MOST_POINTS:,}")
+    cells = recipe.shape[1] * recipe.shape[2]
+    require(
+        BLOCK_SHARE * cells * recipe.cell_bytes,
+        f"a block of one state, with its {cells:,} transitions,",
+        "raise memory=, or split the period into steps with from_afterstates",
+        recipe.memory,
+    )
+
+
+def _build(
+    recipes: list[Recipe],
+    params: Any,
+    admissible: Callable[..., Any] | None,
+    sense: str,
+    dtype: Any,
+    rule: RowRule,
+    memory: float,
+    tabulate: bool | None,
+) -> Generated:
+    sign = validation.check_sense(sense)
+    if not isinstance(memory, (int, float, np.number)) or not 0 < memory < np.inf:
+        raise ModelError(f"memory is {memory!r}; give a number of bytes")
+    if tabulate not in (None, True, False):
+        raise ModelError(f"tabulate is {tabulate!r}; use True, False or None")
+    recipes = [dataclasses.replace(recipe, function=_fresh(recipe.function)) for recipe in recipes]
+    admissible = None if admissible is None else _fresh(admissible)
+    gated = admissible is not None and recipes[0].actions is None
+    if gated:
+        actions = next(recipe.actions for recipe in recipes if recipe.actions)
+        source = Split(recipes[0].source.whole)
+        recipes = [*recipes, Recipe(_nothing, source, Split(Grid()), actions, None, admissible)]
+    else:
+        recipes = [dataclasses.replace(recipes[0], admissible=admissible), *recipes[1:]]
+    shared: Any = {"rule": rule, "sign": sign, "barred": -sign * np.inf, "memory": float(memory)}
+    recipes = [dataclasses.replace(recipe, **shared) for recipe in recipes]
+    for recipe in recipes:
+        _check_size(recipe)
+    with precision_scope(params):
+        dtype = validation.choose_dtype(dtype, jax.tree.map(as_array, params))
+        stages = [Stage(np.zeros(2, dtype), recipe=recipe) for recipe in recipes]
+        gate = stages.pop() if gated else None
+        kind: Any = {"sense": sense, "stochastic": not rule.substochastic, "tabulate": tabulate}
+        model = Generated(as_params(params, dtype), tuple(stages), gate, **kind)
+        return model.surveyed(new_functions=True)

@@ -1,0 +1,89 @@
+"""Finding the transition at fault in a concrete generated model, and saying what is wrong."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.compiling import compiled
+from jaxmdp.models import validation
+from jaxmdp.models.base import Block, Model
+from jaxmdp.models.generated.paths import rows_on_host
+from jaxmdp.models.generated.stage import Raw, Stage, actions_of
+
+
+def refuse_faults(model: Model, stages: Sequence[Stage], params: Any) -> None:
+    """Raise for the first pair at fault. What no admissible pair reaches may be anything."""
+    faults, usable = map(np.asarray, compiled(_faults, model.work.sweep > 1e6)(model.bare()))
+    validation.refuse(
+        faults >= 0, lambda state: _explain(stages, params, state, int(faults[state]))
+    )
+    validation.refuse(
+        ~usable,
+        lambda state: (
+            f"state {stages[0].recipe.source.whole.describe(state)} has no admissible action; "
+            "give it one, such as a loop to itself with reward 0"
+        ),
+    )
+
+
+def _faults(model: Model) -> tuple[Array, Array]:
+    """Each state's first faulty action or -1, and whether it has an admissible one."""
+
+    def visit(block: Block) -> tuple[Any, None]:
+        wrong = ~(block.rewards < jnp.inf)
+        first = jnp.where(wrong.any(1), wrong.argmax(1), -1)
+        return (first, (block.rewards > -jnp.inf).any(1)), None
+
+    return model.sweep(visit)[0]
+
+
+def _explain(stages: Sequence[Stage], params: Any, state: int, action: int) -> str:
+    """Say what is wrong with a pair whose reward came out as NaN."""
+    place = f"state {stages[0].recipe.source.whole.describe(state)}"
+    place += f", action {actions_of(stages).describe(action)}"
+    points = np.array([state], np.int32)
+    for position, stage in enumerate(stages):
+        rows = rows_on_host(stage, params, points, np.full(len(points), action, np.int32))
+        if (faulty := np.isnan(rows.rewards)).any():
+            point = int(points[np.argmax(faulty)])
+            if position:
+                place += f", afterstate {stage.recipe.source.whole.describe(point)}"
+            return place + _fault(stage, params, point, action)
+        points = np.unique(rows.successors[rows.probabilities != 0])
+    return f"{place}: the rewards overflow {stages[0].extent.dtype}; rescale them"
+
+
+def _fault(stage: Stage, params: Any, point: int, action: int) -> str:
+    recipe = stage.recipe
+    own = np.array([recipe.source.separate(point)[0]], np.int32)
+    chosen = None if recipe.actions is None else np.array([action], np.int32)
+    raw: Raw = jax.tree.map(
+        lambda array: np.asarray(array)[0, 0],
+        compiled(Stage.raw, False)(stage, params, own, chosen),
+    )
+    for event in np.flatnonzero(raw.probabilities != 0).tolist():
+        place = f", event {recipe.events.describe(event)}: " if recipe.events else ": "
+        if not 0 <= raw.probabilities[event] < np.inf:
+            return (
+                f"{place}the probability is {raw.probabilities[event]}; probabilities must be "
+                "finite and not negative"
+            )
+        if not raw.inside[event]:
+            successor = recipe.target.own._show([part[event] for part in raw.parts])
+            return (
+                f"{place}the successor {successor} is not on {recipe.target.own}; widen the grid, "
+                "clip the successor yourself, or make the action inadmissible"
+            )
+        if not raw.rewards[event] < np.inf:
+            reward = np.nan if np.isnan(raw.rewards[event]) else -recipe.barred
+            return (
+                f"{place}the reward is {reward}; give a finite number, or {recipe.barred} to mark "
+                "the pair inadmissible"
+            )
+        if raw.factors is not None and not 0 <= raw.factors[event] < np.inf:
+            return f"{place}the discount is negative or not finite; give a number from 0 upwards"
+    return f": {validation.wrong_sum(raw.probabilities.sum())}"

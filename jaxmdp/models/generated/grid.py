@@ -1,0 +1,342 @@
+"""Named product grids of states, actions and events."""
+
+import collections
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace
+from jaxmdp.errors import ModelError
+from jaxmdp.models import validation
+
+_NEAR = 1e-6
+"""A real number is on a grid if it is within this share of the smallest gap, or a few ulps."""
+_UNNAMED = "value"
+
+
+@dataclasses.dataclass(frozen=True)
+class _Counts:
+    """An axis of whole numbers in equal steps: one count, or a vector of them."""
+
+    ranges: tuple[range, ...]
+    is_vector: bool
+
+    @property
+    def dimensions(self) -> tuple[Sequence[float], ...]:
+        return self.ranges
+
+    def _columns(self) -> tuple[np.ndarray, ...]:
+        """The start, step, size and stride of each count."""
+        sizes = [len(counts) for counts in self.ranges]
+        columns = (
+            [counts.start for counts in self.ranges],
+            [counts.step for counts in self.ranges],
+            sizes,
+            [math.prod(sizes[i + 1 :]) for i in range(len(sizes))],
+        )
+        return tuple(np.array(column, np.int64) for column in columns)
+
+    def decode(self, index: Array, floats: Any, integers: Any) -> Array:
+        if not self.is_vector:
+            return self.ranges[0].start + self.ranges[0].step * index.astype(integers)
+        shape = (1,) * index.ndim + (len(self.ranges),)
+        start, step, size, stride = (c.astype(index.dtype).reshape(shape) for c in self._columns())
+        return (start + step * (index[..., None] // stride % size)).astype(integers)
+
+    def locate(self, value: Array, integers: Any) -> tuple[Array, Array]:
+        xp = namespace(value)
+        index: Array = np.zeros(value.shape[: value.ndim - self.is_vector], integers)
+        inside: Array = np.ones(index.shape, bool)
+        for position, counts in enumerate(self.ranges):
+            count = value[..., position] if self.is_vector else value
+            low, high = sorted((counts[0], counts[-1]))
+            if jnp.issubdtype(count.dtype, jnp.floating):
+                inside = inside & (xp.abs(count - xp.round(count)) <= _NEAR)
+                count = xp.round(count)
+            elif count.dtype.itemsize < 4 or count.dtype.kind == "u":
+                count = count.astype(int)
+            inside = inside & (count >= low) & (count <= high)
+            digit = xp.where(inside, count, counts.start).astype(integers) - counts.start
+            if counts.step != 1:
+                inside, digit = inside & (digit % counts.step == 0), digit // counts.step
+            index = index * len(counts) + digit
+        return index, inside
+
+
+@dataclasses.dataclass(frozen=True)
+class _Values:
+    """An axis of any distinct numbers."""
+
+    values: tuple[float, ...]
+    whole: bool
+    is_vector = False
+
+    @property
+    def dimensions(self) -> tuple[Sequence[float], ...]:
+        return (self.values,)
+
+    def decode(self, index: Array, floats: Any, integers: Any) -> Array:
+        values = np.array(self.values, integers if self.whole else floats)
+        return namespace(index).asarray(values)[index]
+
+    def locate(self, value: Array, integers: Any) -> tuple[Array, Array]:
+        xp = namespace(value)
+        order = np.argsort(self.values).astype(integers)
+        ascending = np.array(self.values, np.float64)[order]
+        method = {} if xp is np else {"method": "scan_unrolled"}
+        if not jnp.issubdtype(value.dtype, jnp.floating):
+            value = value.astype(int if self.whole else float)
+        nodes = ascending.astype(value.dtype)
+        if not jnp.issubdtype(value.dtype, jnp.floating):
+            rank = xp.minimum(xp.searchsorted(nodes, value, **method), len(nodes) - 1)
+            return xp.asarray(order)[rank], xp.asarray(nodes)[rank] == value
+        gap = np.diff(ascending).min() if len(order) > 1 else max(abs(ascending[0]), 1)
+        ulps = 8 * float(jnp.finfo(value.dtype).eps) * np.abs(ascending).max()
+        borders = ((ascending[1:] + ascending[:-1]) / 2).astype(value.dtype)
+        rank = xp.searchsorted(borders, value, **method)
+        # Nodes that are one number in this precision cannot be told apart, so none is found.
+        nodes[np.isin(nodes, nodes[1:][nodes[1:] == nodes[:-1]])] = np.nan
+        distance = xp.abs(xp.asarray(nodes)[rank] - value)
+        return xp.asarray(order)[rank], distance <= float(min(max(_NEAR * gap, ulps), gap / 4))
+
+
+def _axis(name: str, given: Any) -> _Counts | _Values:
+    if isinstance(given, (_Counts, _Values)):
+        return given
+    if isinstance(given, (int, np.integer)):
+        given = range(given)
+    if isinstance(given, (list, tuple)) and all(isinstance(part, range) for part in given):
+        return _counts(name, tuple(given), True)
+    if isinstance(given, range):
+        return _counts(name, (given,), False)
+    if has_tracer(given):
+        raise ModelError(f"axis {name} is traced; use a count, and look its values up in params")
+    values = validation.numbers(given, f"axis {name}")
+    if values.ndim != 1 or not 0 < len(np.unique(values[np.isfinite(values)])) == len(values):
+        raise ModelError(
+            f"axis {name} must be a size, a range, a list of ranges, or a list of distinct finite "
+            "numbers"
+        )
+    whole = values.dtype.kind in "iub"
+    if whole:
+        _counts(name, (range(int(values.min()), int(values.max()) + 1),), False)
+    return _Values(tuple(values.astype(int if whole else float).tolist()), whole)
+
+
+def _counts(name: str, ranges: tuple[range, ...], is_vector: bool) -> _Counts:
+    for counts in ranges:
+        if not counts:
+            raise ModelError(f"axis {name} is empty; give it at least one value")
+        if max(abs(counts[0]), abs(counts[-1]), abs(counts[-1] - counts[0])) >= 2**31:
+            raise ModelError(f"axis {name} has whole numbers beyond 2^31; use smaller ones")
+    return _Counts(ranges, is_vector)
+
+
+@functools.cache
+def _point_type(names: tuple[str, ...]) -> Any:
+    return collections.namedtuple("Point", names)  # type: ignore[misc]
+
+
+class Grid:
+    """All combinations of named axes, numbered with the last axis fastest.
+
+    An axis is a size n (for 0 to n - 1), a `range`, a list of distinct numbers, or a list of
+    ranges, which makes it a vector of counts:
+
+        Grid(price=[0.9, 1.0, 1.2], stock=[range(11)] * 3)
+
+    A point is a named tuple with one field for each axis.
+    """
+
+    def __init__(self, **axes: Any) -> None:
+        self._axes = {name: _axis(name, given) for name, given in axes.items()}
+        self._named = True
+        try:
+            _point_type(self.names)
+        except ValueError as error:
+            raise ModelError(f"an axis needs another name: {error}") from None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the axes."""
+        return tuple(self._axes)
+
+    @property
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """The values along each dimension of `shape`. A vector's are named `stock[0]` and so on."""
+        return {
+            f"{name}[{position}]" if axis.is_vector else name: np.array(values)
+            for name, axis in self._axes.items()
+            for position, values in enumerate(axis.dimensions)
+        }
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """One dimension for each plain axis and for each entry of a vector axis."""
+        return tuple(len(values) for axis in self._axes.values() for values in axis.dimensions)
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return math.prod(self.shape)
+
+    def reshape(self, values: Any) -> Array:
+        """Give the first axis of `values`, which has one entry a point, the grid's shape."""
+        values = as_array(values)
+        if values.shape[:1] != (self.size,):
+            raise ModelError(f"the data has shape {values.shape}; the grid has {self.size} points")
+        return values.reshape(self.shape + values.shape[1:])
+
+    def index(self, point: Any = None, /, **axes: Any) -> Array:
+        """The number of a point, given whole or by keywords. Arrays give an array of numbers.
+
+        A point that is not on the grid raises a `ModelError`, or gives -1 if it is traced.
+        """
+        parts = self._parts(axes if point is None else point, "the point")
+        index, inside = self._locate(parts, np.int32 if has_tracer(parts) else np.int64)
+        if has_tracer(index):
+            return jnp.where(inside, index, -1)
+        if not np.all(inside):
+            which = f"the point {self._show(parts)}" if np.ndim(inside) == 0 else "a point"
+            raise ModelError(f"{which} is not on {self}")
+        return index if np.ndim(index) else int(index)
+
+    def point(self, index: Any) -> Any:
+        """The point with this number. An array of numbers gives a point of arrays."""
+        index = validation.integers(index, "the index")
+        if not has_tracer(index):
+            if ((index < 0) | (index >= self.size)).any():
+                raise ModelError(f"an index is out of range; the grid has {self.size} points")
+            index = index.astype(np.int64)
+        return self._decode(index, float, int)
+
+    def describe(self, index: int) -> str:
+        """The point with this number, in words."""
+        return self._show(self._parts(self.point(index), "the point"))
+
+    def _sizes(self) -> list[int]:
+        return [math.prod(map(len, axis.dimensions)) for axis in self._axes.values()]
+
+    def _decode(self, index: Array, floats: Any, integers: Any) -> Any:
+        parts, stride = [], self.size
+        for axis, size in zip(self._axes.values(), self._sizes(), strict=True):
+            own = index if stride == self.size else index % stride
+            stride //= size
+            parts.append(axis.decode(own if stride == 1 else own // stride, floats, integers))
+        return _point_type(self.names)(*parts) if self._named else parts[0]
+
+    def _parts(self, point: Any, what: str) -> list[Array]:
+        """One array for each axis, from a named tuple, a mapping, or the only axis's value."""
+        point = point._asdict() if hasattr(point, "_asdict") else point
+        if not isinstance(point, Mapping) and len(self._axes) == 1:
+            point = {self.names[0]: point}
+        if not isinstance(point, Mapping) or set(point) != set(self.names):
+            given = f"has {list(point)}" if isinstance(point, Mapping) else "has no names"
+            raise ModelError(f"{what} {given}; give a dict or named tuple of {list(self.names)}")
+        parts = [validation.numbers(point[name], f"{name} of {what}") for name in self.names]
+        for (name, axis), part in zip(self._axes.items(), parts, strict=True):
+            if axis.is_vector and part.shape[-1:] != (len(axis.dimensions),):
+                raise ModelError(
+                    f"{name} of {what} has shape {part.shape}; expected ({len(axis.dimensions)},)"
+                )
+        return parts
+
+    def _locate(self, parts: list[Array], integers: Any) -> tuple[Array, Array]:
+        """The number of a point, which is in range in any case, and whether it is on the grid."""
+        index: Array = np.zeros((), integers)
+        inside: Array = np.True_
+        for axis, size, part in zip(self._axes.values(), self._sizes(), parts, strict=True):
+            digit, found = axis.locate(part, integers)
+            index, inside = index * size + digit, inside & found
+        return index, inside
+
+    def _show(self, parts: Sequence[Array]) -> str:
+        values = [np.asarray(part).tolist() for part in parts]
+        if not self._named:
+            return str(values[0])
+        return f"({', '.join(f'{n}={v}' for n, v in zip(self.names, values, strict=True))})"
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, Grid) and (self._named, self.names) == (other._named, other.names)
+        return same and self._axes == other._axes  # type: ignore[attr-defined]
+
+    def __hash__(self) -> int:
+        return hash((self.names, self.shape))
+
+    def __repr__(self) -> str:
+        def show(axis: _Counts | _Values) -> str:
+            if isinstance(axis, _Values):
+                return np.array2string(np.array(axis.values), threshold=6, separator=", ")
+            return str(list(axis.ranges) if axis.is_vector else axis.ranges[0])
+
+        return f"Grid({', '.join(f'{name}={show(axis)}' for name, axis in self._axes.items())})"
+
+
+def as_grid(given: Any, name: str) -> Grid:
+    """A grid from a grid, a mapping of axes, or one axis, whose points are then plain values."""
+    if isinstance(given, Grid):
+        return given
+    if isinstance(given, Mapping):
+        return Grid(**given)
+    grid = Grid(**{_UNNAMED: _axis(name, given)})
+    grid._named = False
+    return grid
+
+
+@dataclasses.dataclass(frozen=True)
+class Split:
+    """A grid as the product of a step's `own` axes and of those that it carries unchanged."""
+
+    whole: Grid
+    carry: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def own(self) -> Grid:
+        """The axes that are not carried."""
+        axes = {name: axis for name, axis in self.whole._axes.items() if name not in self.carry}
+        return Grid(**axes) if self.carry else self.whole
+
+    @property
+    def copies(self) -> int:
+        """The number of combinations of the carried axes."""
+        return self.whole.size // self.own.size
+
+    def _order(self) -> tuple[list[int], list[int]]:
+        """The positions of the own axes and then the carried ones, and their sizes."""
+        order = [self.whole.names.index(name) for name in (*self.own.names, *self.carry)]
+        return order, [self.whole._sizes()[position] for position in order]
+
+    def separate(self, index: Array) -> tuple[Array, Array]:
+        """The numbers of a point's own part and of its carried part."""
+        if self.copies == 1:
+            return index, 0
+        sizes, moved = self.whole._sizes(), 0
+        for position, size in zip(*self._order(), strict=True):
+            moved = moved * size + index // math.prod(sizes[position + 1 :]) % size
+        return moved // self.copies, moved % self.copies
+
+    def join(self, own: Array, carried: Array) -> Array:
+        """The inverse of `separate`."""
+        if self.copies == 1:
+            return own
+        sizes, moved, index = self.whole._sizes(), own * self.copies + carried, 0
+        for position, size in reversed(list(zip(*self._order(), strict=True))):
+            index, moved = index + moved % size * math.prod(sizes[position + 1 :]), moved // size
+        return index
+
+    def own_first(self, values: Array) -> Array:
+        """Rearrange `[whole, C]` as `[own, copies * C]`."""
+        order = self._order()[0]
+        shaped = values.reshape(*self.whole._sizes(), -1)
+        return shaped.transpose(*order, len(order)).reshape(self.own.size, -1)
+
+    def restore(self, values: Array) -> Array:
+        """The inverse of `own_first`."""
+        order, sizes = self._order()
+        shaped = values.reshape(*sizes, -1).transpose(*np.argsort(order).tolist(), len(order))
+        return shaped.reshape(self.whole.size, -1)

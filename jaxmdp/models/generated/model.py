@@ -1,0 +1,341 @@
+"""A model whose transitions come from functions, as a sequence of steps."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmdp.backend import memory
+from jaxmdp.backend.arrays import (
+    Array,
+    as_array,
+    has_tracer,
+    in_current_precision,
+    is_traced,
+    precision_scope,
+    pytree,
+    static,
+)
+from jaxmdp.errors import ModelError
+from jaxmdp.graph.pairs import Pairs
+from jaxmdp.models import validation
+from jaxmdp.models.base import Accuracy, Chain, Compaction, Model, Visitor, Work
+from jaxmdp.models.generated import closures, faults, paths, step_costs
+from jaxmdp.models.generated.fixed_pattern import on_pattern
+from jaxmdp.models.generated.grid import Grid
+from jaxmdp.models.generated.rewards import KnownRewards, sum_up
+from jaxmdp.models.generated.stage import BLOCK_SHARE, Stage, actions_of
+from jaxmdp.models.generated.survey import survey, table_bytes
+from jaxmdp.models.generated.sweeps import Span
+from jaxmdp.models.table.build import from_successors
+from jaxmdp.models.table.model import Table
+
+_PAIR_BYTES = 32
+"""What elimination and a discount per pair keep for each pair."""
+_LISTED_BYTES = 32
+"""What one entry takes on its way into flat lists."""
+_UNCHANGED: Any = object()
+
+
+@pytree
+class Generated(Model):
+    """Steps that lead from the states back to the states. Exactly one of them takes the action.
+
+    Attributes:
+        params: what the user's functions get as their last argument.
+        gate: a step whose rewards say which pairs are admissible, if the first takes no action.
+        known: the part of the pair rewards that has been worked out in advance.
+        tabulate: whether to store the steps; None for those that fit in the budget.
+        origin: the concrete model whose `params` were replaced by these traced ones.
+    """
+
+    params: Any
+    stages: tuple[Stage, ...]
+    gate: Stage | None = None
+    known: KnownRewards = KnownRewards()
+    sense: str = static("max")
+    stochastic: bool = static(True)
+    tabulate: bool | None = static(None)
+    origin: "Generated | None" = static(None)
+
+    @property
+    def states(self) -> Grid:
+        """The grid of states."""
+        return self.stages[0].recipe.source.whole
+
+    @property
+    def actions(self) -> Grid:
+        """The grid of actions."""
+        return actions_of(self.stages)
+
+    @property
+    def tabulated(self) -> bool:
+        """Whether every step is stored, so that sweeps call none of the user's functions."""
+        return all(stage.table is not None for stage in self._all_stages)
+
+    @property
+    def _all_stages(self) -> tuple[Stage, ...]:
+        return self.stages if self.gate is None else (*self.stages, self.gate)
+
+    @property
+    def _budget(self) -> float:
+        return self.stages[0].recipe.memory
+
+    @property
+    def _last_draw(self) -> int:
+        return max(i for i, stage in enumerate(self.stages) if stage.recipe.events or not i)
+
+    @property
+    def pair_shape(self) -> tuple[int, ...]:
+        return self.states.size, self.actions.size
+
+    @property
+    def transition_shape(self) -> tuple[int, ...]:
+        return self.stages[self._last_draw].recipe.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.stages[0].extent.dtype
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return step_costs.accuracy(self.stages)
+
+    @property
+    def work(self) -> Work:
+        return step_costs.work(self.stages)
+
+    @property
+    def holds_pairs(self) -> bool:
+        return self.states.size * self.actions.size * _PAIR_BYTES <= self._budget
+
+    def footprint(self) -> float:
+        """An estimate of the bytes that a solve takes on one device."""
+        return step_costs.footprint(self.stages, self.gate)
+
+    def sweep(
+        self, visit: Visitor, vectors: Sequence[Array] = (), states: Any = None, pairs: Any = None
+    ) -> tuple[Any, Any]:
+        return self.sweep_range(None, self.n_states, visit, vectors, states, pairs)
+
+    def sweep_range(
+        self,
+        first: Array | None,
+        count: int,
+        visit: Visitor,
+        vectors: Sequence[Array] = (),
+        states: Any = None,
+        pairs: Any = None,
+    ) -> tuple[Any, Any]:
+        """`sweep` over `count` states from `first`, which may be traced.
+
+        `vectors` cover all states, and the other data these. Rows past the last state repeat it.
+        """
+        return self._span(first, count).sweep(visit, vectors, states, pairs)
+
+    def follow(self, choice: Array) -> Chain:
+        return self.follow_range(None, self.n_states, choice)
+
+    def follow_range(self, first: Array | None, count: int, choice: Array) -> Chain:
+        """`follow` for a range of states, as in `sweep_range`."""
+        return self._span(first, count).follow(choice)
+
+    def _span(self, first: Array | None, count: int) -> Span:
+        return Span(self.stages, self.gate, self.params, self.known, first, count)
+
+    def sample(self, key: Array, states: Array, choice: Array) -> tuple[Array, Array, Array]:
+        states, choice = jnp.asarray(states, np.int32), jnp.asarray(choice, np.int32)
+        points, rewards = states, jnp.zeros(len(states), self.dtype)
+        stopped, keys = jnp.zeros(len(states), bool), jax.random.split(key, len(self.stages))
+        for stage, own_key in zip(self.stages, keys, strict=True):
+            points, paid, ends = stage.draw(self.params, own_key, points, choice)
+            stopped |= ends
+            rewards += jnp.where(stopped, 0, paid)
+        return jnp.where(stopped, states, points), rewards, stopped
+
+    def in_precision(self) -> "Generated":
+        """The model in the current precision.
+
+        Under a transformation, a step that is not stored is measured again: its function may now
+        see other numbers.
+        """
+        model = in_current_precision(self)
+        if not is_traced(model):
+            return model
+
+        def measure(stage: Stage) -> Stage:
+            return survey(stage, model.params, 0, False).stage if stage.table is None else stage
+
+        return dataclasses.replace(model, stages=tuple(map(measure, model.stages)))
+
+    def for_solving(self) -> "Generated":
+        self._require(memory.device_bytes())
+        return self.in_precision()
+
+    def _require(self, limit: float) -> None:
+        what = f"solving {self.states.size:,} states with {self.actions.size:,} actions"
+        remedy = "use coarser grids, dtype=float32 or more devices"
+        memory.require(self.footprint(), what, remedy, limit)
+
+    def bare(self) -> "Generated":
+        if not self.tabulated:
+            return dataclasses.replace(self, origin=None)
+        model = self._with_recipes(function=None, admissible=None, sign=1, barred=-np.inf)
+        return dataclasses.replace(model, params=None, origin=None)
+
+    def _with_recipes(self, **changes: Any) -> "Generated":
+        def change(stage: Stage) -> Stage:
+            return dataclasses.replace(stage, recipe=dataclasses.replace(stage.recipe, **changes))
+
+        stages, gate = tuple(map(change, self.stages)), self.gate and change(self.gate)
+        return dataclasses.replace(self, stages=stages, gate=gate)
+
+    def _listed(self, pairs: np.ndarray) -> Pairs:
+        return paths.listed(self.stages, self.gate, self.params, pairs)
+
+    def _list_bytes(self, n_pairs: int) -> int:
+        return n_pairs * (paths.row_width(self.stages) + 2) * _LISTED_BYTES
+
+    def pairs(self) -> Pairs | None:
+        n_pairs = self.states.size * self.actions.size
+        room = memory.host_bytes() / 2 if self.tabulate else self._budget
+        if not has_tracer(self):
+            listable = self.tabulated and self._list_bytes(n_pairs) <= room
+            return self._listed(np.arange(n_pairs)) if listable else None
+        draws = [stage.recipe.events.size for stage in self.stages if stage.recipe.events]
+        if self.origin is None or len(draws) > 1 or n_pairs * sum(draws) * _LISTED_BYTES > room:
+            return None
+        if (known := self.origin.pairs()) is None:
+            return None
+        rewards = self.sweep(lambda block: (None, block.rewards))[1]
+        return on_pattern(known, self.stages, self.params, rewards)
+
+    def policy_matrix(self, choice: np.ndarray) -> Any:
+        entries = self.n_states * paths.row_width(self.stages)
+        if self._list_bytes(self.n_states) > self._budget or entries > 4 * self.work.policy + 1e5:
+            return None
+        states, actions = np.arange(self.n_states, dtype=np.int32), np.asarray(choice, np.int32)
+        with precision_scope(self):
+            return paths.multiply_out(self.stages, self.params, states, actions).matrix
+
+    def compact(self, active: np.ndarray) -> Compaction | None:
+        kept = np.flatnonzero(active)
+        if not self.tabulated or 4 * len(kept) * paths.row_width(self.stages) > self.work.sweep:
+            return None
+        listed = self._listed(kept)
+        table = Table.from_lists(listed, self.accuracy, self.stochastic)
+        return Compaction(table.bare(), table.layout.to_slots(listed.sources, -1).astype(np.int32))
+
+    def to_table(self) -> Table:
+        """The same model as `from_successors` would build it, with its steps multiplied out."""
+        if is_traced(self):
+            raise ModelError("to_table needs a concrete call; use tabulate=True under jit")
+        shape = self.pair_shape
+        what = f"a table of {shape[0]:,} states with {shape[1]:,} actions"
+        size = 3 * self._list_bytes(shape[0] * shape[1])
+        memory.require(size, what, "solve the model as it is", memory.host_bytes())
+        with precision_scope(self):
+            listed = self._listed(np.arange(shape[0] * shape[1]))
+        rewards = np.full(shape, -np.inf)
+        rewards.flat[listed.sources] = listed.rewards
+        successors, probabilities = paths.rectangle(listed, shape)
+        if self.stages[0].recipe.rule.substochastic:
+            # What a row lost when its events were merged is no probability of stopping.
+            whole = np.zeros(shape, bool)
+            whole.flat[listed.sources] = ~listed.stops
+            sums = probabilities.sum(2, dtype=np.float64)
+            probabilities = probabilities / np.where(whole & (sums > 0), sums, 1)[..., None]
+        table = from_successors(
+            successors,
+            probabilities,
+            self.sign * rewards,
+            sense=self.sense,
+            dtype=self.dtype,
+            substochastic=not self.stochastic,
+        )
+        # Multiplying out has rounded, and dividing a row by its sum can double that.
+        with precision_scope(self):
+            own, added = jax.device_get((self.accuracy, table.errors))
+            expectation = 2 * own.expectation + added.expectation + 1
+            errors = (expectation, own.reward + added.reward, own.reward_error)
+            accuracy = jax.device_put(Accuracy(*(as_array(part, self.dtype) for part in errors)))
+        return dataclasses.replace(table, errors=accuracy)
+
+    def scale_transitions(self, factors: Any) -> "Generated":
+        """`factors` belongs to the last step that draws an event.
+
+        It is a function with that step's arguments, or an array `[points, actions, events]`.
+        """
+        with precision_scope(self, None if callable(factors) else factors):
+            model = in_current_precision(self)
+            stages, position = list(model.stages), self._last_draw
+            stage = stages[position]
+            if stage.recipe.events is None:
+                raise ModelError("the model draws no event; give a discount per state or pair")
+            if callable(factors):
+                now: Any = stage.snapshot(factors, model.params)
+                closures.check_constants(now.constants, model.params, "the discount")
+                discounts = (*stage.recipe.discounts, now)
+                changes: Any = {"recipe": dataclasses.replace(stage.recipe, discounts=discounts)}
+            else:
+                factors = validation.numbers(factors, "the discount")
+                if factors.shape != self.transition_shape:
+                    raise ModelError(
+                        f"the discount has shape {factors.shape}; expected {self.transition_shape}"
+                    )
+                changes = {"factors": (*stage.factors, as_array(factors, model.dtype))}
+            stages[position] = dataclasses.replace(stage, **changes)
+            model = dataclasses.replace(model, stages=tuple(stages), stochastic=False, origin=None)
+            return model.surveyed()
+
+    def replace(  # type: ignore[override]
+        self, *, params: Any = _UNCHANGED, sense: str | None = None, **others: Any
+    ) -> "Generated":
+        """The same dynamics with other `params` or the other `sense`.
+
+        It works under `jit`, `vmap` and `grad`. The reward that marks a pair inadmissible stays
+        the one it was when the model was built.
+        """
+        if others:
+            raise ModelError(
+                f"a generated model cannot replace {', '.join(others)}; put those numbers in "
+                "params, or call to_table() first"
+            )
+        sense = self.sense if sense is None else sense
+        params = self.params if params is _UNCHANGED else params
+        with precision_scope(self, params):
+            model = in_current_precision(self)._with_recipes(sign=validation.check_sense(sense))
+            params = as_params(params, model.dtype)
+            origin = (self.origin if has_tracer(self) else self) if is_traced(params) else None
+            return dataclasses.replace(model, params=params, sense=sense, origin=origin).surveyed()
+
+    def surveyed(self, new_functions: bool = False) -> "Generated":
+        """The model with its steps measured, checked if concrete, and stored where they fit."""
+        self._require(memory.cluster_bytes())
+        room = {True: np.inf, False: 0}.get(self.tabulate, self._budget * (1 - 1 / BLOCK_SHARE))  # type: ignore[arg-type]
+        stages, suspect = list(self._all_stages), False
+        for i in sorted(range(len(stages)), key=lambda i: table_bytes(stages[i], stages[i].width)):
+            found = survey(stages[i], self.params, room, 0 < i < len(self.stages), new_functions)
+            stages[i] = found.stage
+            room -= 0 if found.stage.table is None else table_bytes(found.stage, found.stage.width)
+            suspect |= found.faulty or found.strands or (found.bars and 0 < i < len(self.stages))
+        gate = None if self.gate is None else stages.pop()
+        known = KnownRewards() if is_traced(self) else jax.device_put(sum_up(stages, gate, room))
+        model = dataclasses.replace(self, stages=tuple(stages), gate=gate, known=known)
+        if suspect:
+            faults.refuse_faults(model, model.stages, model.params)
+        return model
+
+
+def as_params(params: Any, dtype: Any) -> Any:
+    """A copy of a pytree of numbers, with its real ones in the model's precision."""
+
+    def convert(path: Any, leaf: Any) -> Array:
+        leaf = validation.numbers(leaf, f"params{jax.tree_util.keystr(path)}")
+        leaf = as_array(leaf, dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        return leaf if has_tracer(leaf) else leaf.copy()
+
+    return jax.tree_util.tree_map_with_path(convert, params)

@@ -1,0 +1,344 @@
+"""One step of a generated model: the user's function on blocks of points, or its stored results.
+
+A step goes from the points of one grid to those of another. It may take an action, and it may
+draw an event. Its arrays are `[points, actions, events]`, with size one for what it lacks.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmdp.backend.arrays import Array, pytree, static, stored, take
+from jaxmdp.backend.blocks import fused_sum, map_blocks, rows_of
+from jaxmdp.backend.snapshots import Snapshot
+from jaxmdp.errors import ModelError
+from jaxmdp.models import validation
+from jaxmdp.models.generated.grid import Grid, Split
+from jaxmdp.models.validation import RowRule
+
+_CACHED_CELLS = 1 << 18
+"""On a CPU, a block of this many transitions keeps the function's temporaries in the cache."""
+_STREAMED_CELLS = 1 << 22
+_ACCELERATOR_CELLS = 1 << 25
+BLOCK_SHARE = 4
+"""One block may take the memory budget divided by this. The rest is for stored steps."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """What a step is, apart from its numbers. `function` is None in a bare stored step."""
+
+    function: Callable[..., Any] | None
+    source: Split
+    target: Split
+    actions: Grid | None
+    events: Grid | None
+    admissible: Callable[..., Any] | None = None
+    discounts: tuple[Callable[..., Any], ...] = ()
+    rule: RowRule = RowRule()
+    sign: int = 1
+    barred: float = -np.inf
+    """The reward, in the caller's sign, that marks a pair inadmissible."""
+    memory: float = 0
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of points, actions and events."""
+        actions, events = (1 if g is None else g.size for g in (self.actions, self.events))
+        return self.source.own.size, actions, events
+
+    @property
+    def cell_bytes(self) -> int:
+        """An estimate of the temporaries of one transition while its block is evaluated."""
+        return 8 * (len(self.target.own.shape) + 6)
+
+
+class Raw(NamedTuple):
+    """What the user's functions return for each point, action and event."""
+
+    parts: list[Array]
+    """The successor, by axis."""
+    successors: Array
+    inside: Array
+    probabilities: Array
+    rewards: Array
+    """Maximised."""
+    factors: Array | None
+    admissible: Array
+    """For each point and action."""
+
+
+class Outcomes(NamedTuple):
+    """Normalised rows. Successors are always in range, and probabilities finite."""
+
+    successors: Array
+    probabilities: Array | None
+    """None if the step draws no event."""
+    discounted: Array | None
+    """The probabilities times their discounts, if there are any."""
+    rewards: Array
+    """`[points, actions]`: the mean. -inf marks an inadmissible row, and NaN a faulty one."""
+    stops: Array | None
+    """`[points, actions]`: which rows keep a deficit, in a substochastic model."""
+
+    @property
+    def kernel(self) -> Array | None:
+        """The weights of the successors' values."""
+        return self.probabilities if self.discounted is None else self.discounted
+
+    def expect(self, found: Array) -> Array:
+        """Weigh the values `[points, actions, events, C]` found at the successors."""
+        return fused_sum(found if self.kernel is None else self.kernel[..., None] * found, 2)
+
+    def earn(self, found: Array | None) -> Array:
+        """The rewards, with the later ones that are found at the successors."""
+        own = self.rewards[..., None]
+        if found is None:
+            return own
+        if self.probabilities is not None:
+            found = _weigh(self.probabilities[..., None], found)
+        return jnp.where(own == -jnp.inf, own, own + fused_sum(found, 2))
+
+
+def _weigh(probabilities: Array, rewards: Array) -> Array:
+    """Products in which a reward that is not finite counts only if it can happen."""
+    finite = jnp.isfinite(rewards)
+    marks = jnp.where(probabilities > 0, jax.lax.stop_gradient(rewards), 0)
+    return jnp.where(finite, probabilities * jnp.where(finite, rewards, 0), marks)
+
+
+def _scalar(value: Any, what: str, dtype: Any) -> Array:
+    value = jnp.asarray(validation.numbers(value, what))
+    if value.shape:
+        raise ModelError(f"{what} has shape {value.shape}; return one number, for one transition")
+    return value.astype(dtype)
+
+
+@pytree
+class Stage:
+    """A step with its numbers.
+
+    Attributes:
+        extent: the greatest mean of a row's gains, and of its losses. It bounds cancellation.
+        factors: discounts per transition.
+        table: the outcomes of all points, if they are stored. Rewards that are the same at all
+            points have one row.
+        matrix: the kernel as a dense `[points, successors]`, where that is quicker.
+        silent: whether all rewards are zero.
+    """
+
+    extent: Array
+    factors: tuple[Array, ...] = ()
+    table: Outcomes | None = None
+    matrix: Array | None = None
+    recipe: Recipe = static(None)
+    silent: bool = static(False)
+
+    @property
+    def width(self) -> int:
+        """The entries of a row."""
+        return self.recipe.shape[2] if self.table is None else self.table.successors.shape[-1]
+
+    @property
+    def roundings(self) -> int:
+        """The most roundings that a term meets: in its row's sum, in scaling and in the mean."""
+        if self.recipe.events is None:
+            return 0
+        return 2 * self.recipe.shape[2] + 4 + 3 * len(self.factors + self.recipe.discounts)
+
+    def block_rows(self, columns: int) -> int:
+        """How many points a block may have, if each has so many actions or columns."""
+        cells = _CACHED_CELLS if self.table is None else _STREAMED_CELLS
+        cells = cells if jax.default_backend() == "cpu" else _ACCELERATOR_CELLS
+        size = self.recipe.cell_bytes if self.table is None else 16
+        cells = int(min(cells, self.recipe.memory / BLOCK_SHARE / size))
+        return max(1, cells // (columns * self.width))
+
+    @property
+    def _types(self) -> tuple[Any, Any]:
+        """JAX divides 32-bit integers in float32, so a float64 model gets 64-bit ones."""
+        return self.extent.dtype, np.int64 if self.extent.dtype == np.float64 else np.int32
+
+    def snapshot(self, function: Callable[..., Any], params: Any) -> Snapshot:
+        """A function with this step's arguments, as it is now."""
+        grids = (self.recipe.source.own, self.recipe.actions, self.recipe.events)
+        first = np.zeros((), np.int32)
+        points = [grid._decode(first, *self._types) for grid in grids if grid is not None]
+        with jax.numpy_dtype_promotion("standard"):
+            return Snapshot(function, *points, params)
+
+    def raw(self, params: Any, points: Array, chosen: Array | None, guard: bool = False) -> Raw:
+        """Call the user's functions at the points, for all actions or one `chosen` at each.
+
+        With `guard`, an admissible action stands in for the others, so that the NaN which those
+        might make cannot reach a derivative.
+        """
+        recipe, dtype, types = self.recipe, self.extent.dtype, self._types
+        _, n_actions, n_events = recipe.shape
+        params = jax.tree.map(jnp.asarray, params)
+        decoded = stored(lambda: recipe.source.own._decode(points, *types))
+        events = recipe.events and recipe.events._decode(np.arange(n_events), *types)
+
+        def transition(point: Any, action: Any, event: Any) -> Any:
+            arguments = [part for part in (point, action, event) if part is not None]
+            return _call(recipe, (*arguments, params), dtype)
+
+        def admits(point: Any, action: Any) -> Array:
+            assert recipe.admissible is not None
+            return _scalar(recipe.admissible(point, action, params), "admissible", bool)
+
+        def at_point(point: Any, numbers: Array) -> Raw:
+            def over_actions(function: Any, numbers: Array) -> Any:
+                actions = recipe.actions and recipe.actions._decode(numbers, *types)
+                return jax.vmap(function, (None, 0), axis_size=len(numbers))(point, actions)
+
+            allowed = jnp.ones(len(numbers), bool)
+            if recipe.admissible is not None:
+                allowed = over_actions(admits, numbers)
+                if guard:
+                    numbers = jnp.where(allowed, numbers, jnp.argmax(allowed).astype(np.int32))
+            over_events = jax.vmap(transition, (None, None, 0), axis_size=n_events)
+            fields = over_actions(lambda at, action: over_events(at, action, events), numbers)
+            return Raw._make((*fields, allowed))
+
+        numbers = jnp.arange(n_actions, dtype=np.int32) if chosen is None else chosen[:, None]
+        axes = (0, None if chosen is None else 0)
+        with jax.numpy_dtype_promotion("standard"):
+            raw = jax.vmap(at_point, axes, axis_size=len(points))(decoded, numbers)
+        for array in self.factors:
+            factors = select(array, points, chosen)
+            factors = jnp.where(factors >= 0, factors, jnp.nan)
+            raw = raw._replace(factors=factors if raw.factors is None else raw.factors * factors)
+        return raw
+
+    def judge(self, raw: Raw) -> tuple[Outcomes, Array]:
+        """Check and normalise rows. The second result is each point's part of `extent`."""
+        dtype, given, rewards = self.extent.dtype, raw.probabilities, raw.rewards
+        usable = (given >= 0) & (given < jnp.inf)
+        sound = raw.inside & (rewards < jnp.inf)
+        probabilities, discounted, stops = jnp.where(usable, given, 0), None, None
+        fine: Array = True
+        if self.recipe.events is not None:
+            sums = fused_sum(probabilities, 2)
+            slack = 0.0
+            if self.recipe.rule.substochastic:
+                slack = validation.sum_slack(fused_sum((probabilities > 0).astype(dtype), 2), dtype)
+            fine, stops = validation.judge_sums(sums, slack, self.recipe.rule)
+            probabilities /= jnp.where(stops | (sums == 0), 1, sums)[..., None]
+        if raw.factors is not None:
+            proper = (raw.factors >= 0) & (raw.factors < jnp.inf)
+            sound, discounted = sound & proper, probabilities * jnp.where(proper, raw.factors, 0)
+        terms = probabilities * jnp.where(jnp.isfinite(rewards), rewards, 0)
+        means = fused_sum(jnp.where(usable & (sound | (given == 0)), terms, jnp.nan), 2)
+        marked = rewards == -jnp.inf
+        barred = ~raw.admissible | (marked & (given != 0)).any(2) | marked.all(2)
+        # An overflow must not pass for the mark of an inadmissible pair.
+        means = jnp.where(barred, -jnp.inf, jnp.where(fine & jnp.isfinite(means), means, jnp.nan))
+        sizes = [fused_sum(jnp.maximum(sign * terms, 0), 2) for sign in (1, -1)]
+        extent = jnp.stack([jnp.where(means > -jnp.inf, size, 0).max(1) for size in sizes], 1)
+        outcomes = Outcomes(
+            raw.successors,
+            None if self.recipe.events is None else probabilities,
+            discounted,
+            means,
+            stops if self.recipe.rule.substochastic else None,
+        )
+        return outcomes, jax.lax.stop_gradient(extent)
+
+    def outcomes(self, params: Any, points: Array | None, chosen: Array | None = None) -> Outcomes:
+        """The rows of the points (None: all), for all actions or one `chosen` at each."""
+        count = self.recipe.shape[0]
+        if self.table is None:
+            points = jnp.arange(count, dtype=np.int32) if points is None else points
+            return self.judge(self.raw(params, points, chosen))[0]
+
+        def rows(array: Array) -> Array:
+            return select(jnp.broadcast_to(array, (count, *array.shape[1:])), points, chosen)
+
+        return jax.tree.map(rows, self.table)
+
+    def pull(self, params: Any, values: Array | None, as_rewards: bool) -> Array:
+        """From `[successors, C]` to the means `[points, actions * C]`, carried axes included.
+
+        With `as_rewards` the values are later rewards, or None, and this step's are added.
+        """
+        source, (count, n_actions, _) = self.recipe.source, self.recipe.shape
+        columns = source.copies
+        if values is not None:
+            values = stored(lambda: self.recipe.target.own_first(values))
+            columns = values.shape[1]
+        if self.matrix is not None and values is not None and not as_rewards:
+            return source.restore(jnp.matmul(self.matrix, values, precision="highest"))
+
+        def block(points: Array | None) -> Array:
+            rows = self.outcomes(params, points)
+            found = None if values is None else take(values, rows.successors)
+            means = rows.earn(found) if as_rewards else rows.expect(found)
+            return jnp.broadcast_to(means, (len(means), n_actions, columns))
+
+        return source.restore(map_blocks(block, count, self.block_rows(n_actions * columns)))
+
+    def draw(self, params: Any, key: Array, points: Array, choice: Array) -> tuple[Array, ...]:
+        """A successor of each point, its reward, and whether the process stops instead.
+
+        A bare step no longer knows the reward of each event, and gives their mean.
+        """
+        own, carried = self.recipe.source.separate(points)
+        chosen = None if self.recipe.actions is None else choice
+        if self.recipe.function is None:
+            rows = self.outcomes(params, own, chosen)
+            mass = 1 if rows.stops is None else rows.probabilities.sum(2)  # type: ignore[union-attr]
+            paid = jnp.broadcast_to((rows.rewards / mass)[..., None], rows.successors.shape)
+        else:
+            raw = self.raw(params, own, chosen)
+            rows, paid = self.judge(raw)[0], raw.rewards
+        event, width = jnp.zeros_like(points), rows.successors.shape[2]
+        if rows.probabilities is not None:
+            law = rows.probabilities[:, 0]
+            if rows.stops is not None:
+                deficit = jnp.where(rows.stops, jnp.maximum(1 - law.sum(1, keepdims=True), 0), 0)
+                law = jnp.concatenate([law, deficit], 1)
+            event = jax.random.categorical(key, jnp.log(law))
+        at = jnp.arange(len(points), dtype=event.dtype), 0, jnp.minimum(event, width - 1)
+        return self.recipe.target.join(rows.successors[at], carried), paid[at], event == width
+
+
+def actions_of(stages: Sequence[Stage]) -> Grid:
+    """The grid of the one step that takes an action."""
+    return next(stage.recipe.actions for stage in stages if stage.recipe.actions is not None)
+
+
+def select(array: Array, points: Array | None, chosen: Array | None) -> Array:
+    """Rows of a `[points, actions, ...]` array, with all actions or one `chosen` at each."""
+    if chosen is None:
+        return rows_of(array, points)
+    points = jnp.arange(len(array), dtype=np.int32) if points is None else points
+    return jnp.asarray(array).at[points, chosen].get(mode="promise_in_bounds")[:, None]
+
+
+def _call(recipe: Recipe, arguments: tuple[Any, ...], dtype: Any) -> tuple[Any, ...]:
+    """One transition, as the fields of `Raw`."""
+    assert recipe.function is not None
+    name = getattr(recipe.function, "__name__", "the function")
+    result, target = recipe.function(*arguments), recipe.target.own
+    wanted = ("successor", "probability", "reward") if recipe.events else ("successor", "reward")
+    if not isinstance(result, (tuple, list)) or len(result) != len(wanted):
+        raise ModelError(f"{name} must return ({', '.join(wanted)})")
+    parts = [jnp.asarray(part) for part in target._parts(result[0], f"the successor from {name}")]
+    for part, (label, axis) in zip(parts, target._axes.items(), strict=True):
+        if part.ndim != axis.is_vector:
+            raise ModelError(f"{name} returns {label} with shape {part.shape}; give one successor")
+    index, inside = target._locate(parts, np.int32)
+    probability = _scalar(result[1] if recipe.events else 1, f"the probability from {name}", dtype)
+    reward = _scalar(result[-1], f"the reward from {name}", dtype)
+    gain = jnp.where(jnp.isinf(reward), jnp.inf, recipe.sign * reward)
+    gain = jnp.where(reward == recipe.barred, -jnp.inf, gain)
+    factor = None
+    for discount in recipe.discounts:
+        own = _scalar(discount(*arguments), "the discount", dtype)
+        factor = jnp.where(own >= 0, own, jnp.nan) * (1 if factor is None else factor)
+    return parts, index, inside, probability, gain, factor

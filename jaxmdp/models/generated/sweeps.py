@@ -1,0 +1,136 @@
+"""Sweeps over a range of a generated model's states, in blocks.
+
+All steps but the first are applied once, from the last backwards, to the values at all their
+points. Only the first is then needed for each block of states.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmdp.backend.arrays import Array, stored, take
+from jaxmdp.backend.blocks import map_blocks, rows_of
+from jaxmdp.models.base import Block, Chain, Visitor
+from jaxmdp.models.generated.rewards import KnownRewards, pulled
+from jaxmdp.models.generated.stage import Outcomes, Stage, select
+
+
+class Span(NamedTuple):
+    """The steps of a model, seen from `count` states. `first` is None if these are all states.
+
+    `gate` bars pairs in a model whose first step takes no action.
+    """
+
+    stages: tuple[Stage, ...]
+    gate: Stage | None
+    params: Any
+    known: KnownRewards
+    first: Array | None
+    count: int  # type: ignore[assignment]
+
+    @property
+    def n_actions(self) -> int:
+        """The number of actions."""
+        return max(stage.recipe.shape[1] for stage in self.stages)
+
+    def sweep(self, visit: Visitor, vectors: Sequence[Array], states: Any, pairs: Any) -> Any:
+        """`Model.sweep`, with state and pair data for these states only."""
+        rewards, values = self._later_rewards(), [self._later(vector) for vector in vectors]
+
+        def block(rows: Array | None) -> Any:
+            points = self._states(rows)
+            head = self._head(points, None)
+            expected = tuple(self._expect(head, value, None) for value in values)
+            own = self._rewards(head, points, rewards, None)
+            return visit(Block(own, expected, rows_of(states, rows), rows_of(pairs, rows)))
+
+        return map_blocks(block, self.count, self.stages[0].block_rows(self.n_actions))
+
+    def follow(self, choice: Array) -> Chain:
+        """`Model.follow`, with a choice for these states only."""
+        head, kept = self.stages[0], None
+        if head.table is not None and head.recipe.actions is not None:
+            kept = stored(lambda: self._head(self._states(None), jnp.asarray(choice)))
+
+        def over_blocks(function: Any) -> Array:
+            def block(rows: Array | None) -> Array:
+                points, chosen = self._states(rows), rows_of(choice, rows)
+                outcomes = self._head(points, chosen) if kept is None else rows_of(kept, rows)
+                return function(outcomes, points, chosen)[:, 0]
+
+            return map_blocks(block, self.count, head.block_rows(1))
+
+        def expect(vector: Array) -> Array:
+            values = self._later(vector)
+            return over_blocks(lambda outcomes, _, chosen: self._expect(outcomes, values, chosen))
+
+        later = self._later_rewards()
+        return Chain(over_blocks(lambda *at: self._rewards(at[0], at[1], later, at[2])), expect)
+
+    def _states(self, rows: Array | None) -> Array | None:
+        """The states of some rows. Rows past the last state repeat it."""
+        source = self.stages[0].recipe.source
+        if self.first is None and (rows is not None or source.copies == 1):
+            return rows
+        rows = jnp.arange(self.count, dtype=np.int32) if rows is None else rows
+        first = jnp.asarray(0 if self.first is None else self.first, np.int32)
+        return first + jnp.minimum(rows, source.whole.size - 1 - first)
+
+    def _head(self, states: Array | None, chosen: Array | None) -> Outcomes:
+        """The first step's rows, with successors that number the rows of `_arranged` values."""
+        head = self.stages[0]
+        source, chosen = head.recipe.source, None if head.recipe.actions is None else chosen
+        if source.copies == 1:
+            return head.outcomes(self.params, states, chosen)
+        own, carried = stored(lambda: source.separate(states))
+        rows = head.outcomes(self.params, own)
+        return rows._replace(successors=rows.successors * source.copies + carried[:, None, None])
+
+    def _arranged(self, values: Array) -> Array:
+        if len(self.stages) == 1:
+            return values
+        target = self.stages[0].recipe.target
+        return stored(lambda: target.own_first(values).reshape(values.shape))
+
+    def _later(self, vector: Array) -> Array:
+        """The expectation of `vector` from the first step's successors on."""
+        values = jnp.asarray(vector)[:, None]
+        for stage in self.stages[:0:-1]:
+            values = stage.pull(self.params, values, False)
+        return self._arranged(values)
+
+    def _later_rewards(self) -> Array | None:
+        """The rewards after the first step that are not among the `known`."""
+        values = None
+        for stage in self.stages[:0:-1] if self.known.by_state is None else ():
+            if pulled(stage, values, self.known.by_action):
+                values = stage.pull(self.params, values, True)
+        return None if values is None else self._arranged(values)
+
+    def _found(self, head: Outcomes, values: Array, chosen: Array | None) -> Array:
+        """The values at the successors, in all columns or in that of each chosen action."""
+        if chosen is None or values.shape[1] == 1:
+            return take(values, head.successors)
+        chosen = chosen[:, None, None]
+        if values.size >= 2**31:
+            return values[head.successors, chosen][..., None]
+        return take(values.reshape(-1), head.successors * values.shape[1] + chosen)[..., None]
+
+    def _expect(self, head: Outcomes, values: Array, chosen: Array | None) -> Array:
+        return head.expect(self._found(head, values, chosen)).reshape(len(head.successors), -1)
+
+    def _rewards(self, head: Outcomes, states: Array, later: Array, chosen: Array | None) -> Array:
+        by_state, by_action = self.known
+        if by_state is not None:
+            rewards = select(by_state, states, chosen if by_state.shape[1] > 1 else None)
+        else:
+            rewards = head.earn(None if later is None else self._found(head, later, chosen))
+            rewards = rewards.reshape(len(rewards), -1)
+        if by_action is not None:
+            rewards += by_action[None] if chosen is None else take(by_action, chosen)[:, None]
+        if self.gate is not None and by_state is None:
+            allowed = self.gate.outcomes(self.params, states, chosen).rewards == 0
+            rewards = jnp.where(allowed, rewards, -jnp.inf)
+        return jnp.broadcast_to(rewards, (len(rewards), self.n_actions if chosen is None else 1))

@@ -1,0 +1,174 @@
+"""Sharded models: from a whole model, or from each device's own rows."""
+
+import numbers as number_types
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmdp.backend.arrays import Array, is_traced, precision_scope
+from jaxmdp.backend.products import LANE, WIDEST_UNROLLED
+from jaxmdp.errors import ModelError
+from jaxmdp.models import validation
+from jaxmdp.models.base import Accuracy, Model, Work
+from jaxmdp.models.generated.model import Generated
+from jaxmdp.models.pattern import Pattern
+from jaxmdp.models.sharded.generated import ShardedGenerated
+from jaxmdp.models.sharded.model import Facts, Partition, Sharded
+from jaxmdp.models.sharded.processes import Team
+from jaxmdp.models.sharded.table import ShardedTable
+from jaxmdp.models.table import numbers
+from jaxmdp.models.table.model import Table
+from jaxmdp.models.table.rows import SparseRows
+from jaxmdp.models.validation import RowRule
+
+
+def shard(mdp: Model, mesh: Any = None) -> Sharded:
+    """The same model with its states split over devices, in equal consecutive ranges.
+
+    `mesh` is a `jax.sharding.Mesh` of any shape or a list of devices; by default all devices.
+    If it spans processes, each must make the same calls with the same model.
+    """
+    if isinstance(mdp, Sharded):
+        mdp = mdp._whole("move to another mesh")
+    if not isinstance(mdp, Table | Generated):
+        raise TypeError(f"mdp is a {type(mdp).__name__}; give a table or a generated model")
+    partition = Partition.of(mesh, mdp.n_states)
+    with precision_scope(mdp):
+        if isinstance(mdp, Table):
+            return ShardedTable.of(mdp, partition)
+        return ShardedGenerated.of(mdp, partition)
+
+
+class _Share(NamedTuple):
+    """One device's checked rows: `[n, A, K]` twice and `[n, A]`, and their `Accuracy`."""
+
+    successors: Array
+    probabilities: Array
+    rewards: Array
+    errors: tuple[float, ...]
+
+
+def from_shards(
+    rows: Callable[[np.ndarray], tuple[Any, ...]],
+    n_states: int,
+    mesh: Any = None,
+    *,
+    sense: str = "max",
+    dtype: Any = None,
+    normalize: bool = False,
+    substochastic: bool = False,
+) -> Sharded:
+    """A sharded table of which no host ever holds more than one device's rows.
+
+    `rows(states)` gets an array of consecutive states, once for each of this process's devices.
+    It returns the arguments of `from_successors` for those states alone: `(successors,
+    probabilities, rewards)` and optionally `admissible`. Successors are numbered as in the whole
+    model. `mesh` is as for `shard`, and the keywords as for `from_successors`.
+    """
+    if is_traced():
+        raise ModelError("from_shards needs a concrete call; build the model outside jit")
+    if not isinstance(n_states, number_types.Integral) or n_states < 1:
+        raise ModelError(f"n_states is {n_states!r}; give a whole number from 1 upwards")
+    partition, sign = Partition.of(mesh, int(n_states)), validation.check_sense(sense)
+    team, rule, shares = Team.over(partition), RowRule(normalize, substochastic), []
+    with precision_scope():
+        with team.together():
+            for place, device in enumerate(partition.mesh.devices):
+                if device.process_index == jax.process_index():
+                    # A device with padding only is given the last state, to learn the shapes.
+                    states = partition.states(place)
+                    states = states if len(states) else np.array([n_states - 1])
+                    share = _checked(rows(states.copy()), states, n_states, sign, rule, dtype)
+                    shares.append(_Share(*jax.device_put(share[:3], device), share.errors))
+                    del share
+        own = [(*s.successors.shape[1:], s.rewards.itemsize, -s.rewards.itemsize) for s in shares]
+        n_actions, width, most, least = map(int, team.most(*np.max(own, 0)))
+        if most != -least:
+            raise ModelError("some shards are float32 and some float64; pass dtype=")
+        errors = team.most(*np.max([share.errors for share in shares], 0))
+        padded = width if width <= WIDEST_UNROLLED else -(-width // LANE) * LANE
+        shape = (partition.count, n_actions, padded)
+        parts = [_in_shape(shares.pop(0), shape) for _ in range(len(shares))]
+        successors, probabilities, rewards = map(partition.join, zip(*parts, strict=True))
+        table = Table(SparseRows(successors, probabilities), rewards, None, None, None)  # type: ignore[arg-type]
+        accuracy = partition.replicate(Accuracy(*np.array(errors, rewards.dtype)))
+    work = Work(n_states * n_actions * (width + 1), n_states * (width + 1))
+    facts = Facts(partition, (n_states, n_actions), None, work, sense, not substochastic)
+    return ShardedTable(table, accuracy, facts)
+
+
+def _in_shape(share: _Share, shape: tuple[int, int, int]) -> tuple[Array, Array, Array]:
+    """Pad a share with inadmissible pairs and zero probabilities, on its device."""
+
+    def pad(array: Array, fill: float) -> Array:
+        widths = [(0, size - own) for size, own in zip(shape, array.shape, strict=False)]
+        return jnp.pad(array, widths, constant_values=fill) if np.any(widths) else array
+
+    successors, probabilities = (pad(part, 0).reshape(-1, shape[2]) for part in share[:2])
+    return successors, probabilities, pad(share.rewards, -np.inf)
+
+
+def _arrays(given: Any, states: np.ndarray) -> tuple[Array, Array, Array, Array]:
+    """What `rows` returned, as arrays of the right shapes."""
+    place = f"states {states[0]} to {states[-1]}"
+    if not isinstance(given, tuple | list) or len(given) not in (3, 4):
+        raise ModelError(f"{place}: rows must return (successors, probabilities, rewards)")
+    successors = validation.integers(given[0], "successors")
+    probabilities = validation.numbers(given[1], "probabilities")
+    shape = successors.shape
+    if len(shape) != 3 or shape != probabilities.shape or shape[0] != len(states) or 0 in shape:
+        raise ModelError(
+            f"{place}: successors has shape {shape} and probabilities {probabilities.shape}; "
+            f"expected [{len(states)}, A, K] for both"
+        )
+    admissible = np.ones(shape[:2], bool)
+    if len(given) == 4 and given[3] is not None:
+        admissible = validation.numbers(given[3], "admissible")
+    if admissible.shape != shape[:2] or admissible.dtype.kind == "f":
+        raise ModelError(f"{place}: admissible must be bools of shape {shape[:2]}")
+    return successors, probabilities, validation.numbers(given[2], "rewards"), admissible != 0
+
+
+def _checked(
+    given: Any, states: np.ndarray, n_states: int, sign: int, rule: RowRule, dtype: Any
+) -> _Share:
+    """Check and normalise some states' rows, as a whole table's are."""
+    successors, probabilities, rewards, admissible = _arrays(given, states)
+    shape = n, n_actions, width = successors.shape
+    if n * n_actions >= 2**31:
+        raise ModelError(f"a device would hold {n * n_actions:,} pairs; use more devices")
+    dtype = validation.choose_dtype(dtype, probabilities, rewards)
+    successors = validation.in_range(successors, n_states)
+    pairs = (np.repeat(states, n_actions), np.tile(np.arange(n_actions), n))
+    starts = np.arange(n * n_actions + 1) * width
+    pattern = Pattern(n_states, *pairs, starts, successors.reshape(-1), shape[:2], shape)
+    paid = numbers.given_rewards(pattern, rewards, sign)
+    barred = paid.barred(pattern) | ~admissible.reshape(-1)
+    rows = numbers.normalise(
+        pattern, probabilities.ravel(), pattern.successors, rule, dtype, barred
+    )
+    means = numbers.Rewards(paid.values)
+    if paid.per_entry:
+        means = numbers.expected_rewards(rows, paid.values, dtype)
+    values = np.where(barred, -np.inf, means.values)
+    validation.refuse(
+        ~(values < np.inf),
+        lambda pair: (
+            f"{pattern.place(pair)}: the reward is {sign * values[pair]}; it must be finite"
+        ),
+    )
+    validation.refuse(
+        (values.reshape(n, -1) == -np.inf).all(1),
+        lambda row: f"state {states[row]} has no admissible action; give it one",
+    )
+    validation.check_range(pattern, values, dtype)
+    expectation = numbers.most_terms(rows.pattern, rows.probabilities) + rows.roundings
+    return _Share(
+        np.maximum(successors, 0),
+        rows.probabilities.astype(dtype).reshape(shape),
+        values.astype(dtype).reshape(shape[:2]),
+        tuple(map(float, (expectation, *means[1:]))),
+    )

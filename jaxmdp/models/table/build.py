@@ -1,0 +1,255 @@
+"""Tabulated models from arrays.
+
+All three constructors take these keywords:
+
+    sense: "max" for rewards or "min" for costs.
+    dtype: float32 or float64. By default float32 only if all the data is float32.
+    normalize: accept any positive row sum. Otherwise a row must sum to 1 within 1e-5.
+    substochastic: keep a row's deficit as the probability of stopping.
+
+A reward of -inf (+inf when minimising) marks a pair inadmissible.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace, precision_scope
+from jaxmdp.backend.ragged import runs, starts_of
+from jaxmdp.errors import ModelError
+from jaxmdp.models import validation
+from jaxmdp.models.pattern import Pattern
+from jaxmdp.models.table import assembly, numbers
+from jaxmdp.models.table.model import Table
+from jaxmdp.models.validation import RowRule
+
+
+def from_dense(
+    transitions: Any,
+    rewards: Any,
+    admissible: Any = None,
+    *,
+    sense: str = "max",
+    dtype: Any = None,
+    normalize: bool = False,
+    substochastic: bool = False,
+) -> Table:
+    """A model from `transitions[s, a, next]`, with rewards `[S, A]` or `[S, A, S]`.
+
+    `admissible` is a bool `[S, A]`. Sweeps are matrix products.
+    """
+    transitions = validation.numbers(transitions, "transitions")
+    if transitions.ndim != 3 or transitions.shape[0] != transitions.shape[2]:
+        raise ModelError(
+            f"transitions has shape {transitions.shape}; expected [S, A, S], indexed by state, "
+            "action and next state"
+        )
+    rule = RowRule(normalize, substochastic)
+    return _from_rectangle(None, transitions, rewards, admissible, sense, dtype, rule)
+
+
+def from_successors(
+    successors: Any,
+    probabilities: Any,
+    rewards: Any,
+    admissible: Any = None,
+    *,
+    sense: str = "max",
+    dtype: Any = None,
+    normalize: bool = False,
+    substochastic: bool = False,
+) -> Table:
+    """A model in which pair (s, a) leads to `successors[s, a, k]` with `probabilities[s, a, k]`.
+
+    Rewards are `[S, A]` or `[S, A, K]`, and `admissible` is a bool `[S, A]`. Pad short rows with
+    probability zero; padding takes no room. A successor may be listed more than once.
+    """
+    successors = validation.integers(successors, "successors")
+    probabilities = validation.numbers(probabilities, "probabilities")
+    if successors.ndim != 3 or successors.shape != probabilities.shape:
+        raise ModelError(
+            f"successors has shape {successors.shape} and probabilities {probabilities.shape}; "
+            "expected [S, A, K] for both"
+        )
+    rule = RowRule(normalize, substochastic)
+    return _from_rectangle(successors, probabilities, rewards, admissible, sense, dtype, rule)
+
+
+def from_pairs(
+    states: Any,
+    actions: Any,
+    transitions: Any,
+    rewards: Any,
+    *,
+    sense: str = "max",
+    dtype: Any = None,
+    normalize: bool = False,
+    substochastic: bool = False,
+) -> Table:
+    """A model from a list of L state-action pairs, in any order.
+
+    `transitions` is a SciPy sparse (or a dense) `[L, S]` matrix. `rewards` is `[L]`, or a matrix
+    like `transitions` with a reward per transition. Actions are any numbers from 0 upwards.
+    """
+    if not sparse.issparse(transitions):
+        transitions = validation.numbers(transitions, "transitions")
+    if len(transitions.shape) != 2 or 0 in transitions.shape:
+        raise ModelError(
+            f"transitions has shape {transitions.shape}; expected [L, S] with at least one pair"
+        )
+    n_pairs, n_states = transitions.shape
+    states, actions, order = _sorted_pairs(states, actions, n_pairs, n_states)
+    if sparse.issparse(transitions):
+        entries, starts, successors, source = _sparse_entries(transitions)
+        pattern = Pattern(
+            n_states, states, actions, starts, successors, (n_pairs,), entries.shape, None, source
+        )
+    else:
+        entries, starts = transitions, np.arange(n_pairs + 1) * n_states
+        shapes = ((n_pairs,), entries.shape)
+        pattern = Pattern(n_states, states, actions, starts, None, *shapes, dense=True)
+    rule = RowRule(normalize, substochastic)
+    return _tabulate(pattern, order, entries, rewards, None, sense, dtype, rule)
+
+
+def _sorted_pairs(
+    states: Any, actions: Any, n_pairs: int, n_states: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Checked states and actions, and the order that sorts them if they are not sorted."""
+    lists = []
+    for values, name, limit in ((states, "states", n_states), (actions, "actions", 2**31 - 1)):
+        if has_tracer(values):
+            raise ModelError(
+                f"{name} is traced; build the model outside the transformation and use replace"
+            )
+        values = validation.integers(values, name)
+        if values.shape != (n_pairs,):
+            raise ModelError(f"{name} has shape {values.shape}; expected one per row, ({n_pairs},)")
+        if (wrong := np.flatnonzero((values < 0) | (values >= limit))).size:
+            raise ModelError(
+                f"{name}[{wrong[0]}] is {values[wrong[0]]}; it must be from 0 to {limit - 1}"
+            )
+        lists.append(values.astype(np.int32))
+    keys = (lists[0].astype(np.int64) << 32) + lists[1]
+    if (keys[1:] > keys[:-1]).all():
+        return lists[0], lists[1], None
+    order = np.argsort(keys, kind="stable")
+    validation.refuse(
+        np.diff(keys[order]) == 0,
+        lambda i: (
+            f"state {lists[0][order[i]]}, action {lists[1][order[i]]} is listed twice, in "
+            f"rows {order[i]} and {order[i + 1]}; keep one"
+        ),
+    )
+    return lists[0], lists[1], order
+
+
+def _sparse_entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
+    """A matrix's `.data`, and row by row its starts, columns and positions in `.data`."""
+    if matrix.format in ("coo", "csc"):
+        listed = matrix.tocoo()
+        source = np.argsort(listed.row, kind="stable")
+        starts = starts_of(np.bincount(listed.row, minlength=matrix.shape[0]))
+        data, columns = listed.data, listed.col[source]
+    else:
+        matrix = matrix.tocsr()
+        starts, source = matrix.indptr.astype(np.int64), None
+        data, columns = matrix.data[: starts[-1]], matrix.indices[: starts[-1]]
+    data = validation.numbers(data, "transitions")
+    return data, starts, validation.in_range(columns, matrix.shape[1]), source
+
+
+def _from_rectangle(
+    successors: Array | None,
+    probabilities: Array,
+    rewards: Any,
+    admissible: Any,
+    sense: str,
+    dtype: Any,
+    rule: RowRule,
+) -> Table:
+    shape = n_states, n_actions, width = probabilities.shape
+    if 0 in shape:
+        raise ModelError(f"the model is empty, with shape {shape}; it needs a state and an action")
+    flat = np.arange(n_states * n_actions)
+    states, actions = (part.astype(np.int32) for part in np.divmod(flat, n_actions))
+    starts, dense = np.arange(len(flat) + 1) * width, successors is None
+    successors = (
+        None if successors is None else validation.in_range(successors.reshape(-1), n_states)
+    )
+    known, traced = (None, successors) if has_tracer(successors) else (successors, None)
+    pattern = Pattern(n_states, states, actions, starts, known, shape[:2], shape, dense=dense)
+    order = None
+    if admissible is not None:
+        admissible = validation.numbers(admissible, "admissible")
+        if admissible.shape != shape[:2] or admissible.dtype.kind == "f":
+            raise ModelError(
+                f"admissible has shape {admissible.shape} and type {admissible.dtype}; expected "
+                f"bools of shape {shape[:2]}"
+            )
+        if has_tracer(admissible):
+            rewards = validation.numbers(rewards, "rewards")
+            mask = admissible.astype(bool).reshape(shape[:2] + (1,) * (rewards.ndim - 2))
+            barred = -validation.check_sense(sense) * np.inf
+            rewards = namespace(mask).where(mask, rewards, barred)
+        elif not admissible.all():
+            order = np.flatnonzero(admissible)
+    return _tabulate(pattern, order, probabilities, rewards, traced, sense, dtype, rule)
+
+
+def _select(pattern: Pattern, order: np.ndarray) -> Pattern:
+    """The pattern of the given pairs, in the given order."""
+    widths, successors, source = pattern.widths[order], pattern.successors, None
+    if len(pattern.entry_shape) == 1:
+        source = runs(pattern.starts[order], widths)
+        successors = None if successors is None else successors[source]
+        source = source if pattern.entry_source is None else pattern.entry_source[source]
+        source = source.astype(np.int32 if pattern.entry_shape[0] < 2**31 else np.int64)
+    elif successors is not None:
+        successors = successors.reshape(-1, pattern.entry_shape[-1])[order].ravel()
+    return dataclasses.replace(
+        pattern,
+        states=pattern.states[order],
+        actions=pattern.actions[order],
+        starts=starts_of(widths),
+        successors=successors,
+        pair_source=pattern.sources[order],
+        entry_source=source,
+    )
+
+
+def _tabulate(
+    pattern: Pattern,
+    order: np.ndarray | None,
+    probabilities: Array,
+    rewards: Any,
+    traced_successors: Array | None,
+    sense: str,
+    dtype: Any,
+    rule: RowRule,
+) -> Table:
+    """Build from a pattern of all the caller's pairs, of which `order` lists those to keep."""
+    sign = validation.check_sense(sense)
+    rewards = rewards if sparse.issparse(rewards) else validation.numbers(rewards, "rewards")
+    typed = rewards.tocoo().data if sparse.issparse(rewards) else rewards
+    dtype = validation.choose_dtype(dtype, probabilities, typed, traced_successors)
+    if order is not None:
+        pattern = _select(pattern, order)
+    validation.check_actions(pattern.states, pattern.n_states)
+    given = numbers.given_rewards(pattern, rewards, sign)
+    if not has_tracer(given.values) and (barred := given.barred(pattern)).any():
+        validation.check_actions(pattern.states[~barred], pattern.n_states)
+        left_out = np.stack([pattern.sources, pattern.states, pattern.actions], 1)[barred]
+        pattern = _select(pattern, np.flatnonzero(~barred))
+        given = numbers.given_rewards(pattern, rewards, sign)
+        pattern = dataclasses.replace(pattern, barred=left_out.astype(np.int32))
+    entries = numbers.entry_values(pattern, probabilities, "probabilities")
+    if traced_successors is not None:
+        shaped = as_array(traced_successors).reshape(pattern.entry_shape)
+        traced_successors = numbers.entry_values(pattern, shaped, "successors")
+    listed = assembly.Listed(pattern, entries, traced_successors, None)
+    with precision_scope(entries, traced_successors, given.values):
+        fields = assembly.store_checked(listed, given, sign, rule, dtype)
+    return Table(**fields, sense=sense, stochastic=not rule.substochastic, rule=rule)

@@ -1,0 +1,191 @@
+"""The map between a pattern's flat lists and the rectangular arrays that sweeps read."""
+
+import dataclasses
+import functools
+import hashlib
+
+import numpy as np
+from scipy import sparse
+
+from jaxmdp.backend.arrays import Array, gather, has_tracer, namespace
+from jaxmdp.backend.ragged import run_sums, runs, starts_of
+from jaxmdp.models.pattern import Pattern
+from jaxmdp.models.table.hints import Hints
+from jaxmdp.models.table.packing import SMALL, Packing, Slots, plan_packing, plan_slots
+from jaxmdp.models.table.rows import DenseRows, Rows, SparseRows, Tail
+from jaxmdp.models.table.sharing import find_shared_rows
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    """How one pattern is stored. Layouts with equal contents are equal, so `jit` reuses its code.
+
+    Attributes:
+        kept: which of the pattern's entries take up room; None for all.
+        row_of_pair: the stored row of each pair; None if rows are stored slot by slot.
+        distinct: the pairs whose rows are stored, if others share them.
+    """
+
+    pattern: Pattern
+    slots: Slots
+    packing: Packing
+    kept: np.ndarray | None = None
+    row_of_pair: np.ndarray | None = None
+    distinct: np.ndarray | None = None
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """A fingerprint of the pattern and of how it is stored."""
+        pattern = [getattr(self.pattern, field.name) for field in dataclasses.fields(self.pattern)]
+        state = hashlib.sha256()
+        for part in (*pattern, self.slots.shape, *self.packing, self.kept, self.row_of_pair):
+            is_array = isinstance(part, np.ndarray)
+            state.update(np.ascontiguousarray(part).data if is_array else repr(part).encode())
+        return state.hexdigest()
+
+    def __hash__(self) -> int:
+        return hash((self.slots.shape, self.pattern.entry_shape))
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Layout) and self.digest == other.digest)
+
+    def __repr__(self) -> str:
+        return f"Layout({len(self.pattern.states)} pairs, {self.pattern.starts[-1]} entries)"
+
+    @property
+    def fills_slots(self) -> bool:
+        """Whether pair data is just the flat list of pairs, reshaped."""
+        return self.slots.owners is None and len(self.slots.of_pair) == np.prod(self.slots.shape)
+
+    @functools.cached_property
+    def slot_actions(self) -> np.ndarray | None:
+        """Pair data: the caller's action numbers. None if they are the columns."""
+        columns = self.slots.of_pair % self.slots.shape[1]
+        if self.slots.owners is None and np.array_equal(columns, self.pattern.actions):
+            return None
+        return self.to_slots(self.pattern.actions, -1)
+
+    def find_choice(self, policy: Array) -> Array:
+        """The choice that takes the policy's action in each state, or -1 if there is none."""
+        states, xp = self.pattern.states, namespace(policy)
+        offsets = self.slots.of_pair - states * self.slots.shape[1]
+        fits = (policy >= 0) & (policy.astype(float) < 2.0**31)
+        policy = xp.where(fits, policy.astype(np.int32), -1)
+        found = xp.where(gather(policy, states) == self.pattern.actions, offsets, -1)
+        choice = xp.full(self.pattern.n_states, -1, np.int32)
+        if xp is not np:
+            return choice.at[states].max(found)
+        np.maximum.at(choice, states, found)
+        return choice
+
+    def to_slots(self, values: Array, fill: float) -> Array:
+        """Spread one value per pair into pair data."""
+        if not self.fills_slots:
+            values = _gather_or(values, self.slots.pairs(), fill)
+        return values.reshape(self.slots.shape)
+
+    def from_slots(self, data: Array) -> Array:
+        """The inverse of `to_slots`."""
+        flat = namespace(data).asarray(data).reshape(-1)
+        return flat if self.fills_slots else gather(flat, self.slots.of_pair)
+
+    def to_rows(self, probabilities: Array, successors: Array) -> Rows:
+        """Pack one probability and successor per entry of the pattern."""
+        blocks = self._pack(probabilities)
+        if self.pattern.dense:
+            return DenseRows(blocks[0])
+        # An exact packing is a view, which must not be of the pattern's own array.
+        fine = (
+            not (has_tracer(successors) or self.packing.is_exact())
+            and successors.min(initial=0) >= 0
+        )
+        targets = self._pack(successors if fine else namespace(successors).maximum(successors, 0))
+        width = None if self.packing.chunk else self.packing.main
+        hints = Hints() if has_tracer(successors) else Hints.of(self.pattern, successors, width)
+        if not self.packing.chunk:
+            return SparseRows(targets[0], blocks[0], None, *hints)
+        chunks, long = self.packing.chunks, self.packing.widths > self.packing.main
+        owners = np.repeat(np.arange(len(chunks), dtype=np.int32), chunks)
+        index = np.where(long, np.cumsum(long) - 1, len(chunks)).astype(np.int32)
+        tail = Tail(targets[1], blocks[1], owners, index, len(chunks))
+        return SparseRows(targets[0], blocks[0], tail, *hints)
+
+    def _pack(self, entries: Array) -> list[Array]:
+        if not has_tracer(entries):
+            return self.packing.pack(self._stored(entries))
+        if self.kept is None and self.distinct is None and self.packing.is_exact():
+            return self.packing.pack(entries)
+        positions = self.packing.pack(self._stored(np.arange(len(entries), dtype=np.int32)), -1)
+        return [_gather_or(entries, block, 0) for block in positions]
+
+    def _stored(self, entries: np.ndarray) -> np.ndarray:
+        entries = entries if self.kept is None else entries[self.kept]
+        if self.distinct is None:
+            return entries
+        starts = starts_of(self.packing.widths[self.row_of_pair])
+        return entries[runs(starts[self.distinct], self.packing.widths)]
+
+    def from_rows(self, rows: Rows, part: str = "probabilities") -> Array:
+        """The inverse of `to_rows`, for the probabilities or the successors."""
+        tail = getattr(rows, "tail", None)
+        blocks = [getattr(holder, part) for holder in (rows, tail) if holder is not None]
+        if not has_tracer(blocks):
+            return self._unpack([np.asarray(block) for block in blocks], 0)
+        if self.kept is None and self.distinct is None and self.packing.is_exact():
+            return blocks[0].reshape(-1)
+        ends = np.cumsum([block.size for block in blocks])
+        positions = [
+            np.arange(end - block.size, end, dtype=np.int32).reshape(block.shape)
+            for end, block in zip(ends, blocks, strict=True)
+        ]
+        flat = namespace(blocks).concatenate([block.reshape(-1) for block in blocks])
+        return _gather_or(flat, self._unpack(positions, -1), 0)
+
+    def _unpack(self, blocks: list[np.ndarray], fill: int) -> np.ndarray:
+        entries = self.packing.unpack(blocks)
+        if self.distinct is not None:
+            widths = self.packing.widths
+            entries = entries[runs(starts_of(widths)[self.row_of_pair], widths[self.row_of_pair])]
+        if self.kept is None:
+            return entries
+        everything = np.full(len(self.kept), fill, entries.dtype)
+        everything[self.kept] = entries
+        return everything
+
+
+def _gather_or(values: Array, positions: np.ndarray, fill: float) -> Array:
+    """`values[positions]`, with `fill` where a position is -1."""
+    found = gather(values, np.maximum(positions, 0))
+    return namespace(found).where(positions >= 0, found, np.asarray(fill, found.dtype))
+
+
+def plan_layout(pattern: Pattern, probabilities: Array) -> Layout:
+    """Decide how to store a pattern. Concrete probabilities let zeros and repeats be left out."""
+    n_pairs, widths = len(pattern.states), pattern.widths
+    counts = np.bincount(pattern.states, minlength=pattern.n_states)
+    widest = pattern.pair_shape[1] if len(pattern.pair_shape) == 2 else int(counts.max())
+    small = pattern.n_states * widest * int(widths.max()) <= SMALL
+    slots = plan_slots(counts, widest if small else None)
+    kept = None
+    if not (small or has_tracer(probabilities) or pattern.successors is None):
+        kept, successors = pattern.support, np.asarray(pattern.successors)
+        if kept is not None:
+            widths = run_sums(kept, pattern.starts, np.int64)
+            probabilities, successors = probabilities[kept], successors[kept]
+        starts = pattern.starts if kept is None else starts_of(widths)
+        starts = starts.astype(np.int32 if len(successors) < 2**31 else np.int64)
+        matrix = sparse.csr_array((probabilities, successors, starts), (n_pairs, pattern.n_states))
+        if (shared := find_shared_rows(matrix)) is not None:
+            distinct, index = shared
+            return Layout(pattern, slots, plan_packing(widths[distinct]), kept, index, distinct)
+    n_slots = slots.shape[0] * slots.shape[1]
+    by_slot = slots.owners is None and (small or n_slots <= 1.15 * n_pairs)
+    if by_slot and n_slots > n_pairs:
+        by_pair, widths = widths, np.zeros(n_slots, np.int64)
+        widths[slots.of_pair] = by_pair
+    if pattern.dense or small:
+        packing = Packing(widths.astype(np.int32), max(int(widths.max()), 1), 0)
+    else:
+        packing = plan_packing(widths)
+    row_of_pair = None if by_slot else np.arange(n_pairs, dtype=np.int32)
+    return Layout(pattern, slots, packing, kept, row_of_pair)

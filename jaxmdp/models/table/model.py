@@ -1,0 +1,296 @@
+"""A model whose transitions are stored."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmdp.backend.arrays import (
+    Array,
+    as_array,
+    flat_gather,
+    gather,
+    has_tracer,
+    in_current_precision,
+    namespace,
+    precision_scope,
+    pytree,
+    static,
+    stored,
+    take,
+)
+from jaxmdp.errors import ModelError
+from jaxmdp.graph.pairs import Pairs
+from jaxmdp.models import validation
+from jaxmdp.models.base import (
+    NO_DESCRIPTION,
+    Accuracy,
+    Block,
+    Chain,
+    Compaction,
+    Description,
+    Model,
+    Visitor,
+    Work,
+)
+from jaxmdp.models.policies import best_rewards
+from jaxmdp.models.table import assembly, numbers
+from jaxmdp.models.table.assembly import Listed
+from jaxmdp.models.table.layout import Layout
+from jaxmdp.models.table.numbers import GivenRewards
+from jaxmdp.models.table.packing import plan_slots
+from jaxmdp.models.table.rows import Rows
+from jaxmdp.models.validation import RowRule
+
+
+@pytree
+class Table(Model):
+    """Stored rows of probabilities, and a rectangle of slots that point to them.
+
+    Attributes:
+        slot_rewards: pair data, maximised; minus infinity in padding.
+        row_of: pair data: each slot's row. None if the rows are stored slot by slot.
+        owners: the states of the slots' rows after the first S, as in `Block`.
+        entry_rewards: the maximised reward of each transition, if the caller gave those.
+        poisoned: pair data: the invalid rows that arrived traced or inadmissible. A finite reward
+            for one of them becomes NaN.
+        layout: the way back to the caller's arrays. A bare table has none.
+    """
+
+    rows: Rows
+    slot_rewards: Array
+    row_of: Array | None
+    owners: Array | None
+    errors: Accuracy
+    entry_rewards: Array | None = None
+    poisoned: Array | None = None
+    layout: Layout = static(None)
+    sense: str = static("max")
+    stochastic: bool = static(True)
+    rule: RowRule = static(RowRule())
+    description: Description = static(NO_DESCRIPTION)
+
+    @property
+    def n_states(self) -> int:
+        return self.slot_rewards.shape[-2] - (0 if self.owners is None else self.owners.shape[-1])
+
+    @property
+    def pair_shape(self) -> tuple[int, ...]:
+        return self.layout.pattern.pair_shape
+
+    @property
+    def transition_shape(self) -> tuple[int, ...]:
+        return self.layout.pattern.entry_shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.slot_rewards.dtype
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return self.errors
+
+    @property
+    def work(self) -> Work:
+        per_row = self.rows.size / len(self.rows.probabilities)
+        policy = min(int(per_row * self.n_states), self.rows.size) + self.n_states
+        return Work(self.rows.size + self.slot_rewards.size, policy)
+
+    def sweep(
+        self, visit: Visitor, vectors: Sequence[Array] = (), states: Any = None, pairs: Any = None
+    ) -> tuple[Any, Any]:
+        def expect(vector: Array) -> Array:
+            if self.row_of is None:
+                return self.rows.expect(vector, shared=True).reshape(self.slot_rewards.shape)
+            return self._expect_at(self.row_of, vector)
+
+        expected = tuple(expect(vector) for vector in vectors)
+        return visit(Block(jnp.asarray(self.slot_rewards), expected, states, pairs, self.owners))
+
+    def follow(self, choice: Array) -> Chain:
+        rows, rewards = self._rows_of(choice), self.pick(self.slot_rewards, choice)
+        if len(self.rows.probabilities) <= self.n_states:
+            return Chain(rewards, functools.partial(self._expect_at, rows))
+        return Chain(rewards, self.rows.under(rows))
+
+    def _expect_at(self, rows: Array, vector: Array) -> Array:
+        return take(stored(lambda: self.rows.expect(vector)), rows)
+
+    def valid(self) -> Array:
+        return jnp.isfinite(best_rewards(self)[0]).all()
+
+    def slots_of(self, choice: Array) -> Array:
+        """The flat positions in pair data that a choice selects."""
+        xp = namespace(choice)
+        return xp.arange(self.n_states, dtype=np.int32) * self.slot_rewards.shape[1] + choice
+
+    def rows_at(self, slots: Array) -> Array:
+        """The stored rows of the pairs at these flat positions."""
+        return slots if self.row_of is None else flat_gather(self.row_of, slots)
+
+    def _rows_of(self, choice: Array) -> Array:
+        return self.rows_at(self.slots_of(choice))
+
+    def pick(self, data: Array, choice: Array) -> Array:
+        return flat_gather(data, self.slots_of(choice))
+
+    def policy_matrix(self, choice: np.ndarray) -> Any:
+        return self.rows.matrix(self._rows_of(choice), self.n_states)
+
+    def to_pairs(self, values: Array) -> Array:
+        return self.layout.to_slots(numbers.pair_values(self.layout.pattern, values, "the data"), 0)
+
+    def from_pairs(self, data: Array, fill: Any) -> Array:
+        pattern, values = self.layout.pattern, self.layout.from_slots(data)
+        if pattern.pair_source is None:
+            return values.reshape(pattern.pair_shape)
+        pair = np.full(pattern.pair_shape, -1, np.int32)
+        pair.flat[pattern.pair_source] = np.arange(len(values))
+        return namespace(values).where(pair >= 0, gather(values, np.maximum(pair, 0)), fill)
+
+    def to_policy(self, choice: Array) -> Array:
+        if self.layout.slot_actions is None:
+            return choice
+        return self.pick(self.layout.slot_actions, choice)
+
+    def to_choice(self, policy: Array) -> Array:
+        return self.layout.find_choice(policy)
+
+    def for_solving(self) -> "Table":
+        return self._measured()._in_precision()
+
+    def _in_precision(self) -> "Table":
+        table = in_current_precision(self)
+        if table.dtype == self.dtype:
+            return table
+        rewards = assembly.rounded_rewards(self.slot_rewards, table.dtype)
+        return dataclasses.replace(table, slot_rewards=rewards)
+
+    def _measured(self) -> "Table":
+        """The table with its pattern brought up to date, if a transformation has returned it."""
+        layout, single = self.layout, self.slot_rewards.ndim == 2
+        if layout is None or not layout.pattern.assumed or has_tracer(self.rows) or not single:
+            return self
+        pattern = numbers.measured(layout.pattern, layout.from_rows(self.rows), self.rule)
+        return dataclasses.replace(self, layout=dataclasses.replace(layout, pattern=pattern))
+
+    def bare(self) -> "Table":
+        parts = (self.rows, self.slot_rewards, self.row_of, self.owners, self.errors)
+        return Table(*parts, stochastic=self.stochastic)
+
+    def pairs(self) -> Pairs | None:
+        pattern = self.layout.pattern
+        if pattern.successors is None and not pattern.dense:
+            return None
+        return self.listed().pairs(self.rule)
+
+    def compact(self, active: np.ndarray) -> Compaction | None:
+        n_states, kept = self.n_states, np.flatnonzero(active)
+        states = kept // active.shape[1]
+        if self.owners is not None:
+            states = np.concatenate([np.arange(n_states), np.asarray(self.owners)])[states]
+            order = np.argsort(states, kind="stable")
+            kept, states = kept[order], states[order]
+        slots = plan_slots(np.bincount(states, minlength=n_states), rounded=True)
+        if 2 * slots.shape[0] * slots.shape[1] > active.size:
+            return None
+        pairs = slots.pairs().reshape(slots.shape)
+        positions = np.where(pairs >= 0, kept[pairs], -1).astype(np.int32)
+        owners = jax.device_put(slots.owners)
+        return Compaction(_reslot(self.bare(), positions, owners), positions)
+
+    def scale_transitions(self, factors: Any) -> "Table":
+        if callable(factors):
+            raise ModelError("a table takes factors as an array shaped like its probabilities")
+        with precision_scope(self, factors):
+            table = in_current_precision(self)
+            fields = assembly.store_scaled(table.listed(), factors, table.errors, table.dtype)
+        return dataclasses.replace(table, **fields, entry_rewards=None, stochastic=False)
+
+    def replace(  # type: ignore[override]
+        self, *, rewards: Any = None, probabilities: Any = None, sense: str | None = None
+    ) -> "Table":
+        """The same pattern with other numbers, in the layout that the model was built from.
+
+        For `from_pairs`, `probabilities` is a matrix or is aligned with the `.data` of the
+        original one. Pairs that were inadmissible when the model was built stay so.
+        It works under `jit`, `vmap` and `grad`.
+        """
+        with precision_scope(self, rewards, probabilities):
+            table = self._in_precision()._with_sense(self.sense if sense is None else sense)
+            pattern = table.layout.pattern
+            given = None if rewards is None else numbers.given_rewards(pattern, rewards, table.sign)
+            if probabilities is not None:
+                entries = numbers.entry_values(pattern, probabilities, "probabilities", True)
+                listed = Listed(pattern, entries, table._traced_successors(), None)
+                fields = assembly.store_checked(
+                    listed, given or table._given(), table.sign, table.rule, table.dtype
+                )
+            elif given is not None:
+                entries = table.layout.from_rows(table.rows) if given.per_entry else None
+                fields = assembly.store_rewards(
+                    table.layout, entries, given, table.errors, table.sign, table.poisoned
+                )
+            else:
+                return table
+        return dataclasses.replace(table, **fields)
+
+    def _with_sense(self, sense: str) -> "Table":
+        if validation.check_sense(sense) == self.sign:
+            return self
+
+        def negate(rewards: Array) -> Array:
+            rewards = as_array(rewards)
+            return assembly.on_device(
+                namespace(rewards).where(rewards > -np.inf, -rewards, rewards)
+            )
+
+        slots, entries = jax.tree.map(negate, (self.slot_rewards, self.entry_rewards))
+        return dataclasses.replace(self, slot_rewards=slots, entry_rewards=entries, sense=sense)
+
+    def _given(self) -> GivenRewards:
+        if self.entry_rewards is not None:
+            return GivenRewards(as_array(self.entry_rewards), True)
+        return GivenRewards(self.layout.from_slots(self.slot_rewards), False)
+
+    def listed(self) -> Listed:
+        """The stored numbers in the order of the pattern."""
+        layout = self._measured().layout
+        entries, rewards = layout.from_rows(self.rows), layout.from_slots(self.slot_rewards)
+        return Listed(layout.pattern, entries, self._traced_successors(), rewards)
+
+    def _traced_successors(self) -> Array | None:
+        pattern = self.layout.pattern
+        if pattern.dense or pattern.successors is not None:
+            return None
+        return self.layout.from_rows(self.rows, "successors")
+
+    @classmethod
+    def from_lists(cls, pairs: Pairs, accuracy: Accuracy, stochastic: bool) -> "Table":
+        """A maximising table of trusted numbers, which are neither checked nor normalised.
+
+        `accuracy` is that of the model they came from. Pair data has the order of `pairs`.
+        """
+        with precision_scope(pairs):
+            return cls(**assembly.store_lists(pairs, accuracy), stochastic=stochastic)
+
+
+def bandwidth(model: Model) -> int | None:
+    """The most states that a transition skips, in a table where that is only a few of many."""
+    return model.rows.bandwidth if isinstance(model, Table) else None
+
+
+@jax.jit
+def _reslot(table: Table, positions: Array, owners: Array | None) -> Table:
+    """A bare table with the slots at `positions`."""
+    old = jnp.maximum(positions, 0)
+    rewards = jnp.where(positions >= 0, take(table.slot_rewards.reshape(-1), old), -jnp.inf)
+    rows = table.rows
+    row_of: Array = old if table.row_of is None else take(table.row_of.reshape(-1), old)
+    if len(rows.probabilities) > positions.size:
+        rows, row_of = rows.select(row_of.reshape(-1)), None
+    return dataclasses.replace(table, rows=rows, slot_rewards=rewards, row_of=row_of, owners=owners)

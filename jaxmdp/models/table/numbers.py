@@ -1,0 +1,214 @@
+"""From the caller's probabilities and rewards to the flat, checked lists that a table stores."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, namespace
+from jaxmdp.backend.rounding import allowance, unit_roundoff
+from jaxmdp.errors import ModelError
+from jaxmdp.models import validation
+from jaxmdp.models.pattern import Pattern
+from jaxmdp.models.validation import RowRule, pair_sums
+
+
+def _in_pattern_order(values: Array, source: np.ndarray | None) -> Array:
+    flat = values.reshape(-1)
+    return flat if source is None else gather(flat, source)
+
+
+def pair_values(pattern: Pattern, values: Any, name: str) -> Array:
+    """One number per pair of the pattern, from an array in the caller's layout."""
+    values = validation.numbers(values, name)
+    if values.shape != pattern.pair_shape:
+        raise ModelError(f"{name} has shape {values.shape}; expected {pattern.pair_shape}")
+    return _in_pattern_order(values, pattern.pair_source)
+
+
+def entry_values(pattern: Pattern, values: Any, name: str, only_pattern: bool = False) -> Array:
+    """One number per entry of the pattern, from an array or matrix in the caller's layout.
+
+    With `only_pattern`, a matrix may hold nothing outside the pattern.
+    """
+    if not sparse.issparse(values):
+        values = validation.numbers(values, name)
+        if values.shape == pattern.entry_shape:
+            if values.ndim == 1:
+                return _in_pattern_order(values, pattern.entry_source)
+            rows = values.reshape(-1, values.shape[-1])
+            chosen = rows if pattern.pair_source is None else gather(rows, pattern.pair_source)
+            return chosen.reshape(-1)
+    elif pattern.dense:
+        return entry_values(pattern, values.toarray(), name)
+    matrix_shape = _matrix_shape(pattern)
+    if values.shape != matrix_shape or pattern.successors is None:
+        raise ModelError(f"{name} has shape {values.shape}; expected {pattern.entry_shape}")
+    rows, columns = np.repeat(pattern.sources, pattern.widths), np.maximum(pattern.successors, 0)
+    values = sparse.csr_array(values, copy=True) if sparse.issparse(values) else values
+    found = values[rows, columns]
+    if only_pattern:
+        # An entry that the pattern lists twice must not count twice.
+        repeats = sparse.csr_array((np.ones(len(rows)), (rows, columns)), matrix_shape)
+        found = as_array(found, np.float64) / repeats[rows, columns]
+        if not has_tracer(values):
+            listed = sparse.csr_array(values != 0)[pattern.sources]
+            outside = (listed > (repeats != 0)[pattern.sources]).sum(1) > 0
+            validation.refuse(
+                outside,
+                lambda pair: (
+                    f"{pattern.place(pair)}: {name} has a transition outside the "
+                    "model's pattern; build a new model"
+                ),
+            )
+    return found
+
+
+class GivenRewards(NamedTuple):
+    """Maximised rewards in the pattern's order, one per pair or one per entry."""
+
+    values: Array
+    per_entry: bool
+
+    def barred(self, pattern: Pattern) -> np.ndarray:
+        """Which pairs concrete rewards mark inadmissible whatever their probabilities."""
+        if not self.per_entry:
+            return self.values == -np.inf
+        return (pair_sums(pattern, self.values != -np.inf) == 0) & (pattern.widths > 0)
+
+
+def given_rewards(pattern: Pattern, rewards: Any, sign: int) -> GivenRewards:
+    """Read rewards per pair or per transition from the caller's layout."""
+    rewards = rewards if sparse.issparse(rewards) else validation.numbers(rewards, "rewards")
+    per_entry = rewards.shape != pattern.pair_shape
+    if per_entry and rewards.shape not in (pattern.entry_shape, _matrix_shape(pattern)):
+        raise ModelError(
+            f"rewards has shape {rewards.shape}; expected {pattern.pair_shape}, one per pair, "
+            f"or {pattern.entry_shape}, one per transition"
+        )
+    values = (entry_values if per_entry else pair_values)(pattern, rewards, "rewards")
+    if pattern.barred is not None and not per_entry and not has_tracer(rewards):
+        validation.refuse(
+            np.isfinite(rewards.reshape(-1)[pattern.barred[:, 0]]),
+            lambda i: (
+                f"state {pattern.barred[i, 1]}, action {pattern.barred[i, 2]}: this pair had "  # type: ignore[index]
+                "an infinite reward when the model was built, so its row was not kept; leave it "
+                "infinite, or build a new model"
+            ),
+        )
+    return GivenRewards(sign * as_array(values, np.float64), per_entry)
+
+
+def _matrix_shape(pattern: Pattern) -> tuple[int, ...] | None:
+    """The shape of the matrix of a model that was built from pairs."""
+    return (*pattern.pair_shape, pattern.n_states) if len(pattern.pair_shape) == 1 else None
+
+
+class Transitions(NamedTuple):
+    """Normalised rows: one probability per entry, with the pattern's support brought up to date.
+
+    `sound` marks the usable pairs of traced data, and `roundings` bounds each entry's error.
+    """
+
+    pattern: Pattern
+    probabilities: Array
+    sound: Array | None
+    roundings: Array
+
+
+def normalise(
+    pattern: Pattern, entries: Array, successors: Array, rule: RowRule, dtype: Any, barred: Array
+) -> Transitions:
+    """Check and normalise the rows of all pairs but the `barred`.
+
+    If some of the data is traced then `barred` is None, and nothing is raised.
+    """
+    strict = barred is not None
+    if strict:
+        sound = None
+        if barred.any():
+            # A later reward may admit the pair again, so a row that makes sense is kept.
+            numbers = as_array(entries, np.float64)
+            barred = barred & ~validation.normalise_traced(pattern, numbers, successors, rule)[1]
+            sound = ~barred if barred.any() else None
+        probabilities, stops = validation.normalise_concrete(pattern, entries, barred, rule, dtype)
+    else:
+        stops = None
+        probabilities, sound = validation.normalise_traced(
+            pattern, as_array(entries, dtype), successors, rule
+        )
+    if has_tracer(probabilities):
+        pattern = dataclasses.replace(pattern, assumed=True)
+        return Transitions(pattern, probabilities, sound, int(pattern.widths.max()) + 2)
+    pattern = measured(pattern, probabilities, rule, stops)
+    terms = most_terms(pattern, probabilities)
+    return Transitions(pattern, probabilities, sound, _in_units(terms, probabilities.dtype, dtype))
+
+
+def measured(
+    pattern: Pattern, probabilities: np.ndarray, rule: RowRule, stops: Array = None
+) -> Pattern:
+    """The pattern with the support of these normalised rows, and the pairs at which they stop."""
+    if stops is None and rule.substochastic:
+        slack = validation.stopping_slack(pattern, probabilities, rule, probabilities.dtype)
+        stops = pair_sums(pattern, probabilities) < 1 - slack
+    support = probabilities > 0
+    return dataclasses.replace(
+        pattern,
+        support=None if support.all() else support,
+        stops=stops if rule.substochastic and stops.any() else None,
+        assumed=False,
+    )
+
+
+def most_terms(pattern: Pattern, probabilities: Array) -> int:
+    """The most nonzero entries of a row. Adding a zero does not round."""
+    if has_tracer(probabilities) or pattern.support is None:
+        return max(int(pattern.widths.max()), 1)
+    return max(int(pair_sums(pattern, pattern.support).max()), 1)
+
+
+def _in_units(roundings: int, working: Any, dtype: Any) -> int:
+    """Roundings made in the `working` precision, and one more into `dtype`, counted in `dtype`."""
+    if working == dtype == np.float64:
+        return roundings
+    return int(np.ceil(roundings * unit_roundoff(working) / unit_roundoff(dtype))) + 2
+
+
+class Rewards(NamedTuple):
+    """One maximised reward per pair, and its error in the terms of `Accuracy`."""
+
+    values: Array
+    roundings: Array = 1
+    error: Array = 0.0
+
+
+def expected_rewards(rows: Transitions, rewards: Array, dtype: Any) -> Rewards:
+    """Average one reward per entry over each row. Entries of probability zero have no effect."""
+    xp = namespace(rows.probabilities, rewards)
+    working = np.float64 if xp is np else dtype
+    probabilities, rewards = as_array(rows.probabilities, working), as_array(rewards, working)
+    happens, finite = probabilities > 0, xp.isfinite(rewards)
+    terms = probabilities * xp.where(finite, rewards, 0)
+    means = pair_sums(rows.pattern, terms)
+    barred = pair_sums(rows.pattern, (happens & (rewards == -np.inf)).astype(working)) > 0
+    with np.errstate(invalid="ignore"):
+        broken = pair_sums(rows.pattern, xp.where(happens & ~(rewards < np.inf), rewards, 0))
+    values = xp.where(barred, -np.inf, means + broken)
+    # Rounding is relative to the terms, which exceed their sum where signs cancel.
+    cancelled = xp.where(barred, 0, pair_sums(rows.pattern, xp.abs(terms)) - xp.abs(means)).max()
+    terms_count = most_terms(rows.pattern, rows.probabilities)
+    if xp is np and rows.probabilities.dtype == np.float64 != dtype:
+        # Rows that are still in float64 make the mean almost exact for a float32 model.
+        count = 2 * terms_count + 2
+        error = cancelled * allowance(count, np.float64)
+        return Rewards(values, _in_units(count, np.float64, dtype), error)
+    count = terms_count + 2 + as_array(rows.roundings, dtype)
+    error = as_array(cancelled, dtype) * allowance(count + 2, dtype)
+    if xp is not np:
+        # A subnormal probability reads as zero. Against smaller rewards `underflow` covers that.
+        largest = xp.where(finite, xp.abs(rewards), 0).max()
+        lost = largest * (2 * terms_count * float(np.finfo(dtype).tiny))
+        error += xp.where(largest * unit_roundoff(dtype) > 1, lost, 0)
+    return Rewards(values, count, error)

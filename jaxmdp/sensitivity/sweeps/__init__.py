@@ -1,0 +1,1 @@
+"""Solving one problem for many values of its parameters."""

@@ -1,0 +1,1 @@
+"""Policy evaluation: one method a file."""

@@ -1,0 +1,109 @@
+"""Approximate policy evaluation by repeated sweeps under the policy."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmdp.backend.arrays import Array, stored
+from jaxmdp.criteria.base import PolicyEquation
+
+QUICK = 0.85
+"""Where a sweep leaves less than this share of a residual, the target alone should end them."""
+_TRIAL, _GAIN = 3, 0.5
+"""An extrapolation must, with this many sweeps, shrink the residual by this factor."""
+_SECOND_TRIAL = 9
+"""On a chain that is thought to mix fast, one that has failed is given longer."""
+
+
+class _Loop(NamedTuple):
+    correction: Array
+    residual: Array
+    error: Array
+    sweeps: Array
+    batch: Array
+    extrapolate: Array
+    limit: Array
+    trial: Array
+
+
+def _repeat(
+    step: Callable[[Array], Array], start: Array, count: Array, paired: bool
+) -> tuple[Array, Array]:
+    """The last two of `count` iterates. Steps in pairs need no copy, but round an odd count up."""
+
+    def once(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        return step(pair[0]), pair[0]
+
+    def twice(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        between = stored(lambda: step(pair[0]))
+        return step(between), between
+
+    trips = (count + 1) // 2 if paired else count
+    return lax.fori_loop(0, trips, twice if paired else once, (start, start))
+
+
+def relax(
+    policy: PolicyEquation,
+    residual: Array,
+    target: Array,
+    limit: Array,
+    extrapolate: Array,
+    *,
+    paired: bool = False,
+    sweep: Callable[[Array], Array] | None = None,
+) -> tuple[Array, Array]:
+    """What to add to a vector with this residual, and the size of the residual that is left.
+
+    It sweeps until that size is `target` or it has made `limit` sweeps. Measuring a residual
+    costs about as much as a sweep, so sweeps run in batches whose length the observed rate
+    predicts. If asked, the slowest mode is extrapolated away between batches, where that helps.
+    `paired` sweeps are quicker on long vectors, and take twice as long to compile.
+    A `sweep` replaces the policy's own map, and goes on past the limit while it is `QUICK`.
+    """
+    direction = policy.direction
+    if direction is not None:
+        carried = policy.apply(direction)
+        leak = ((direction - carried) / direction).sum()
+
+    def own(vector: Array) -> Array:
+        return right + policy.apply(vector)
+
+    def batch(loop: _Loop) -> _Loop:
+        start, count = loop.correction, loop.batch
+        if direction is not None:
+            shift = (loop.residual / direction).sum() / leak
+            start += jnp.where(loop.extrapolate & (leak > 0), shift, 0) * carried
+            count = jnp.where(loop.extrapolate, loop.trial, count)
+        count = jnp.minimum(count, loop.limit - loop.sweeps)
+        correction, before = _repeat(sweep or own, start, count, paired)
+        residual = policy.project(correction - before)
+        error = policy.size(residual)
+        progress = jnp.log(error / loop.error)
+        needed = count.astype(error.dtype) * jnp.log(target / error) / progress
+        needed = jnp.where(progress < 0, jnp.ceil(needed), jnp.inf)
+        following = jnp.clip(needed, 1, 4 * count.astype(error.dtype)).astype(jnp.int32)
+        sweeps, limit = loop.sweeps + count, loop.limit
+        if sweep is not None:
+            quick = progress < count.astype(error.dtype) * math.log(QUICK)
+            limit = jnp.where(quick, jnp.maximum(limit, sweeps + following), limit)
+        new = _Loop(correction, residual, error, sweeps, following, extrapolate, limit, loop.trial)
+        if direction is None:
+            return new
+        # On a slow chain a shift can do lasting harm, so one that helps little is taken back.
+        undone = loop._replace(sweeps=new.sweeps, batch=2 * loop.batch, extrapolate=False)
+        undone = undone if sweep is None else undone._replace(trial=jnp.int32(_SECOND_TRIAL))
+        failed = loop.extrapolate & ~(error < _GAIN * loop.error)
+        return jax.tree.map(lambda old, kept: jnp.where(failed, old, kept), undone, new)
+
+    def unfinished(loop: _Loop) -> Array:
+        return (loop.error > target) & (loop.sweeps < loop.limit)
+
+    right = policy.project(residual)
+    counts = (jnp.int32(0), jnp.int32(3), jnp.array(False), jnp.asarray(limit, jnp.int32))
+    first = _Loop(right, right, policy.size(right), *counts, jnp.int32(_TRIAL))
+    last = lax.while_loop(unfinished, batch, first)
+    return last.correction, last.error
