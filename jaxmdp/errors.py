@@ -1,9 +1,20 @@
 """The exceptions and warnings that jaxmdp raises."""
 
+import warnings
+
 
 class ModelError(ValueError):
     """A model, criterion or file is invalid. The message names the place and the remedy."""
 
 
 class ConvergenceWarning(UserWarning):
-    """A concrete solve stopped short of its tolerance. Its bounds still hold."""
+    """A concrete call fell short of the accuracy that it aims at. Any bounds still hold."""
+
+
+def warn_unchecked(name: str) -> None:
+    """Say that a number without bounds may be wrong."""
+    warnings.warn(
+        f"the {name} may be inaccurate: the chain mixes too slowly for its error to be shown small",
+        ConvergenceWarning,
+        stacklevel=3,
+    )

@@ -6,29 +6,25 @@ import warnings
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import (
-    Array,
-    as_array,
-    has_tracer,
-    in_current_precision,
-    is_traced,
-    namespace,
-    precision_scope,
-)
-from jaxmdp.backend.rounding import unit_roundoff
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace
+from jaxmdp.backend.precision import in_current_precision, is_narrow, precision_scope
+from jaxmdp.backend.rounding import distance
 from jaxmdp.backend.tangents import frozen
-from jaxmdp.criteria.base import Criterion, Equation, Options, failed
+from jaxmdp.criteria.base import Criterion, Equation, Evidence, failed
 from jaxmdp.criteria.discounted.criterion import Discounted
 from jaxmdp.criteria.discounted.soft import Soft
 from jaxmdp.criteria.horizon.criterion import FiniteHorizon
 from jaxmdp.criteria.solution import Solution, Status
-from jaxmdp.derivatives.rule import with_derivatives
+from jaxmdp.derivatives.rule import IMPLICIT, with_derivatives
 from jaxmdp.driver import loop as driver
+from jaxmdp.driver.budget import Options
 from jaxmdp.driver.checkpoint import journaled
 from jaxmdp.driver.concrete import run_concrete
-from jaxmdp.errors import ConvergenceWarning, ModelError
+from jaxmdp.driver.status import Goal, decide, is_near
+from jaxmdp.errors import ConvergenceWarning, ModelError, warn_unchecked
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 from jaxmdp.models.policies import checked_choice
@@ -53,6 +49,18 @@ class Driver:
         solver = driver.as_pytree(options.solver or default_solver(self.traced))
         solver = Anchored(solver) if isinstance(equation, Soft) else solver
         return (driver.run_traced if self.traced else run_concrete)(equation, solver, options)
+
+    def decide(self, found: Evidence, ended: Array) -> Array:
+        return decide(Goal.of(self.options, found.lower.dtype), found, ended)
+
+    is_near, implicit = staticmethod(is_near), IMPLICIT
+
+    def checked(self, numbers: Array, accurate: Array, name: str) -> Array:
+        if self.traced:
+            return jnp.where(accurate, numbers, jnp.nan)
+        if not accurate:
+            warn_unchecked(name)
+        return numbers
 
 
 def solve(
@@ -124,8 +132,12 @@ def _for_solving(mdp: Model, criterion: Criterion) -> Model:
     A penalty that overflows float32 bars its pair. That is harmless only where values are sums
     of rewards: a gain or a probability can be optimal through any finite penalty.
     """
-    narrows = jax.dtypes.canonicalize_dtype(np.float64) != np.float64
-    if narrows and not isinstance(criterion, Discounted | FiniteHorizon):
+    if is_narrow() and not isinstance(criterion, Discounted | FiniteHorizon):
+        if not mdp.fits_float32 and has_tracer(mdp):
+            raise ModelError(
+                "the model holds a reward that does not fit in float32, to which JAX has rounded "
+                "it; turn on JAX's x64 mode, or close over the model in place of passing it"
+            )
         for leaf in jax.tree.leaves(mdp, is_leaf=lambda node: isinstance(node, Rows)):
             if getattr(leaf, "dtype", None) != np.float64 or has_tracer(leaf):
                 continue
@@ -199,10 +211,16 @@ def evaluate(
         choice, known = checked_choice(model, policy)
         restricted = Restricted(model, choice)
         own = _solve_frozen(restricted, criterion, options)
-        solution = _against_optimum(model, criterion, own)
+        best = _against_optimum(model, criterion, own)
     if has_tracer(known):
-        solution = failed(solution, ~known)
-    return warn_unless_converged(_differentiable(restricted, criterion, solution))
+        own, best = failed(own, ~known), failed(best, ~known)
+    solution = dataclasses.replace(
+        _differentiable(restricted, criterion, own),
+        policy_loss=best.policy_loss,
+        _active=best._active,
+        _find_active=best._find_active,
+    )
+    return warn_unless_converged(solution)
 
 
 def _against_optimum(model: Model, criterion: Criterion, own: Solution) -> Solution:
@@ -219,9 +237,7 @@ def _against_optimum(model: Model, criterion: Criterion, own: Solution) -> Solut
             own, policy_loss=nothing, _active=np.ones(model.pair_shape, bool)
         )
     high, low = (best.upper, own.lower) if model.sign > 0 else (own.upper, best.lower)
-    with np.errstate(invalid="ignore"):
-        gaps = namespace(high, low).where(high == low, 0, high - low)
-    loss = frozen(gaps).max() * (1 + 4 * unit_roundoff(vector.dtype))
+    loss = distance(*frozen((high, low))).max()
     return dataclasses.replace(
         own, policy_loss=loss, _active=best._active, _find_active=best._find_active
     )
@@ -246,7 +262,14 @@ def checked_options(
         if np.shape(limit) or np.asarray(limit).dtype.kind not in "fiu" or not limit >= 0:
             raise ValueError(f"{name} is {limit!r}; give one number from 0 upwards")
     deadline = None if time_limit is None else time.monotonic() + time_limit
-    return Options(solver, tol, rtol, max_iterations, deadline=deadline, **others)
+    return Options(
+        solver=solver,
+        tol=tol,
+        rtol=rtol,
+        max_iterations=max_iterations,
+        deadline=deadline,
+        **others,
+    )
 
 
 def check_problem(mdp: Any, criterion: Any) -> None:

@@ -4,6 +4,8 @@ from fractions import Fraction
 
 import numpy as np
 
+import jaxmdp as jm
+
 
 def rational(array):
     """The same numbers as an object array of fractions."""
@@ -16,6 +18,11 @@ def normalised(transitions):
     rows = rational(transitions)
     sums = rows.sum(-1, keepdims=True)
     return rows / np.where(sums == 0, 1, sums)
+
+
+def closure(links):
+    """Which states can reach which, in any number of steps."""
+    return np.linalg.matrix_power(links.astype(bool) | np.eye(len(links), dtype=bool), len(links))
 
 
 def solve_linear(matrix, right):
@@ -76,6 +83,14 @@ def check_bounds(solution, optimum):
 
 def check_loss(solution, losses):
     assert max(losses) <= float(solution.policy_loss), "the policy loses more than stated"
+
+
+def check_finished(solution):
+    """Converged, or at a floor of float32 that leaves the bounds fewer than two common digits."""
+    width = np.maximum(solution.upper - solution.lower, solution.policy_loss).max()
+    vague = width > 0.01 * np.maximum(solution.lower, -solution.upper).max()
+    assert solution.status == (jm.Status.PRECISION if vague else jm.Status.CONVERGED)
+    assert not vague or solution.value.dtype == np.float32
 
 
 def random_model(rng, n_states=4, n_actions=3, dtype=np.float64):

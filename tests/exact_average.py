@@ -4,7 +4,15 @@ import itertools
 import warnings
 
 import numpy as np
-from exact import check_bounds, check_loss, normalised, random_model, rational, solve_linear
+from exact import (
+    check_bounds,
+    check_loss,
+    closure,
+    normalised,
+    random_model,
+    rational,
+    solve_linear,
+)
 
 import jaxmdp as jm
 
@@ -16,7 +24,7 @@ class ExactChain:
 
     def __init__(self, matrix):
         n = len(matrix)
-        reach = np.linalg.matrix_power((matrix != 0) + np.eye(n), n) > 0
+        reach = closure(matrix != 0)
         recurrent = (reach <= reach.T).all(1)
         self.matrix, self.limit, self.eye = matrix, 0 * matrix, np.eye(n, dtype=int)
         self.classes = [np.flatnonzero(row) for row in np.unique(reach[recurrent], axis=0)]

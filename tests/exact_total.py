@@ -9,15 +9,11 @@ import warnings
 from fractions import Fraction
 
 import numpy as np
-from exact import rational, solve_linear
+from exact import closure, rational, solve_linear
 
 import jaxmdp as jm
 
 CAPS = (0, 1, 2, 3, 5, 8, 30, None)
-
-
-def _closure(links):
-    return np.linalg.matrix_power(links.astype(int) + np.eye(len(links), dtype=int), len(links)) > 0
 
 
 class ExactTotal:
@@ -39,7 +35,7 @@ class ExactTotal:
         states = np.arange(len(policy))
         rows, rewards = self.rows[states, policy], self.rewards[states, policy]
         rows[self.target], rewards[self.target] = 0, 0
-        reach, stops = _closure(rows > 0), rows.sum(1) < 1
+        reach, stops = closure(rows > 0), rows.sum(1) < 1
         recurrent = (reach <= reach.T).all(1) & ~reach[:, stops].any(1)
         rest = ~recurrent
         value = np.zeros(len(states), object)
@@ -57,9 +53,13 @@ class ExactTotal:
                 system[0] = 1
                 gain = solve_linear(system, np.eye(members.sum(), dtype=int)[0].tolist())
                 gain = gain @ rewards[members]
+                sign = (gain > 0) - (gain < 0)
                 with np.errstate(invalid="ignore"):
-                    value[reach[:, state]] += math.inf * np.sign(float(gain))
+                    value[reach[:, state]] += math.inf * sign
         return value
+
+    def policy_value(self, policy):
+        return self.values[tuple(np.asarray(policy).tolist())]
 
     def may_refuse(self):
         """Whether a total is undefined, or arriving policies can gain without limit."""
@@ -79,7 +79,9 @@ class ExactTotal:
 
     def check(self, solution):
         """Every promise of a solution."""
-        assert all(self.sign * self.value[self.undefined] == math.inf), "it should have refused"
+        if not all(self.sign * self.value[self.undefined] == math.inf):
+            assert not solution.policy_loss < np.inf, "it should have refused"
+            return
         check_enclosed(solution, self.value)
         own = self.values[tuple(np.asarray(solution.policy).tolist())]
         for best, mine in zip(self.value, own, strict=True):

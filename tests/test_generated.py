@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exact import ExactDiscounted, check_bounds, rational
+from exact import ExactDiscounted, check_bounds, check_finished, rational
 
 import jaxmdp as jm
 
@@ -130,7 +130,7 @@ def test_every_promise_holds_against_fractions(form, dtype, options):
         for limit in (1, 2, None):
             solution = jm.solve(mdp, jm.Discounted(0.875), PLAIN, max_iterations=limit)
             answer.check(solution)
-        assert solution.converged
+        check_finished(solution)
 
 
 @FORMS
@@ -214,10 +214,11 @@ def test_vmap_over_params_with_x64_off(form, options):
         members[3]["law"][:] = 1
     solutions = solve(jax.tree.map(lambda *leaves: np.stack(leaves), *members))
     assert solutions.value.dtype == np.float32
-    assert solutions.status.tolist() == [0, 0, 0, jm.Status.INVALID]
+    assert solutions.status[3] == jm.Status.INVALID
     for i, params in enumerate(members[:3]):
         member = jax.tree.map(lambda leaf, i=i: leaf[i], solutions)
         check_bounds(member, exact(form, params, constant).value)
+        check_finished(member)
 
 
 def test_a_float64_model_that_enters_jit_is_certified_in_float32():

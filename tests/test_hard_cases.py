@@ -79,8 +79,8 @@ def test_bounds_without_a_digit_are_not_converged():
     assert reach.lower[0] <= 0.5 <= reach.upper[0]
     to = np.eye(3)
     loop = [[to[1], to[2]], [to[0], to[2]], [to[2], to[2]]]
-    total = unconverged(jm.from_dense(loop, [[1, -1], [-1 - 1e-13, 0.5], [0, 0]]), jm.Total())
-    assert total.lower[0] <= 1.5 <= total.upper[0]
+    total = jm.solve(jm.from_dense(loop, [[1, -1], [-1 - 1e-13, 0.5], [0, 0]]), jm.Total())
+    assert 1.5 - 1e-12 <= total.lower[0] <= 1.5 <= total.upper[0] <= 1.5 + 1e-12
 
 
 @pytest.mark.parametrize("criterion", [jm.Average(), jm.BiasOptimal()])

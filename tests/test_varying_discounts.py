@@ -6,7 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exact import ExactDiscounted, check_bounds, check_loss, normalised, random_model, rational
+from exact import (
+    ExactDiscounted,
+    check_bounds,
+    check_finished,
+    check_loss,
+    normalised,
+    random_model,
+    rational,
+)
 from scipy import sparse
 
 import jaxmdp as jm
@@ -58,7 +66,8 @@ def test_promises_hold_under_given_and_found_weights(level, name, dtype):
                 solution = jm.solve(mdp, criterion, SOLVERS[name], max_iterations=cap)
                 assert solution.value.dtype == dtype
                 exact.check(solution)
-            assert solution.converged or name == "value", (seed, solution.status)
+            if name != "value":
+                check_finished(solution)
     assert above_one >= 4
 
 

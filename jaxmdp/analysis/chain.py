@@ -7,10 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxmdp.backend.arrays import is_traced, precision_scope
+from jaxmdp.backend.arrays import is_traced
+from jaxmdp.backend.precision import precision_scope
 from jaxmdp.criteria.average.criterion import Average
-from jaxmdp.errors import ModelError
-from jaxmdp.graph.poisson import PoissonSystem, as_chain
+from jaxmdp.errors import ModelError, warn_unchecked
+from jaxmdp.graph.markov import MarkovChain, as_chain
 from jaxmdp.models.base import Model
 from jaxmdp.models.policies import checked_choice
 from jaxmdp.models.restricted import Restricted
@@ -19,8 +20,9 @@ from jaxmdp.models.restricted import Restricted
 class PolicyChain:
     """A model under a policy `[S]`, analysed on the host with sparse matrices.
 
-    Classes and periods are exact. Distributions come from a linear solve in float64, and carry
-    no bound. With `durations`, as for `Average`, they are shares of time and not of steps.
+    Classes and periods are exact. Distributions carry no bound, but their error is checked, and a
+    `ConvergenceWarning` says if it could not be shown small. With `durations`, as for
+    `Average`, they are shares of time and not of steps.
     """
 
     def __init__(self, mdp: Model, policy: Any, *, durations: Any = None) -> None:
@@ -32,8 +34,8 @@ class PolicyChain:
             times = np.asarray(Average(durations).equation(mdp).durations(choice), float)
             matrix = _matrix(mdp, choice)
         self._n, self._chain = n, as_chain(matrix, not mdp.stochastic)
-        times = np.append(np.broadcast_to(times, n), np.ones(self._chain.shape[0] - n))
-        self._system = PoissonSystem(self._chain, times)
+        self._times = np.append(np.broadcast_to(times, n), np.ones(self._chain.shape[0] - n))
+        self._system = MarkovChain(self._chain, mdp.dtype)
 
     def __repr__(self) -> str:
         transient = np.count_nonzero(self.classes < 0)
@@ -74,9 +76,11 @@ class PolicyChain:
 
         It sums to `n_classes`.
         """
-        start = np.zeros(self._chain.shape[0])
-        start[self._firsts()] = 1
-        return self._system.occupation(start)[: self._n]
+        shares, accurate = self._system.stationary
+        if not accurate:
+            warn_unchecked("stationary distribution")
+        shares = shares * self._times
+        return (shares / np.where(shares > 0, self._system.class_sums(shares), 1))[: self._n]
 
     def limiting(self, start: Any) -> np.ndarray:
         """`[S]`: the long-run share of each state, from a state or a distribution `[S]`.
@@ -93,7 +97,10 @@ class PolicyChain:
             raise ModelError(
                 f"start must be a state below {self._n}, or {self._n} probabilities that sum to 1"
             )
-        return self._system.occupation(first)[: self._n]
+        chances, accurate = self._system.absorption(first)
+        if not accurate:
+            warn_unchecked("limiting distribution")
+        return chances[: self._n] * self.stationary
 
     def _firsts(self) -> np.ndarray:
         numbers, firsts = np.unique(self.classes, return_index=True)

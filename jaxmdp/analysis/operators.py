@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, as_array, in_current_precision, is_traced, precision_scope
+from jaxmdp.backend.arrays import Array, as_array, is_traced
+from jaxmdp.backend.precision import in_current_precision, precision_scope
 from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.criteria.discounted.criterion import Discounted
-from jaxmdp.driver.loop import bare
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 
@@ -29,7 +29,7 @@ def _apply(mdp: Model, criterion: Discounted, value: Any, keep_q: bool) -> tuple
         )
     with precision_scope(mdp, criterion, value):
         model = mdp.for_solving()
-        equation = bare(in_current_precision(criterion).bind(model))
+        equation = in_current_precision(criterion).bind(model).bare()
         result = _backup(equation, model.sign * as_array(value, model.dtype), keep_q)
     return result if traced else jax.tree.map(np.array, result)
 

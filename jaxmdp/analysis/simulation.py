@@ -6,16 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import (
-    Array,
-    as_array,
-    has_tracer,
-    is_traced,
-    namespace,
-    precision_scope,
-    pytree,
-    take,
-)
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace, pytree, take
+from jaxmdp.backend.precision import precision_scope
 from jaxmdp.criteria.solution import Solution
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation

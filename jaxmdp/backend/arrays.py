@@ -1,6 +1,5 @@
 """Small tools for code that runs both on concrete data and under JAX's transformations."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from types import ModuleType
@@ -47,27 +46,6 @@ def namespace(*trees: Any) -> ModuleType:
     return jnp if has_tracer(trees) else np
 
 
-def precision_scope(*trees: Any) -> contextlib.AbstractContextManager[Any]:
-    """Allow float64 in a concrete call. Under a transformation the caller's mode decides."""
-    return contextlib.nullcontext() if is_traced(trees) else jax.enable_x64(True)
-
-
-def in_current_precision(tree: _T) -> _T:
-    """Round float64 leaves to float32 if JAX's x64 mode is off."""
-    if jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
-        return tree
-
-    def narrow(leaf: Any) -> Any:
-        if getattr(leaf, "dtype", None) != np.float64:
-            return leaf
-        if has_tracer(leaf):
-            return jax.lax.convert_element_type(leaf, np.float32)
-        with np.errstate(over="ignore"):
-            return np.asarray(leaf).astype(np.float32)
-
-    return jax.tree.map(narrow, tree)
-
-
 def as_array(values: Any, dtype: Any = None) -> Array:
     """Convert to a NumPy array, or to a JAX array if `values` holds tracers."""
     if has_tracer(values):
@@ -101,7 +79,7 @@ def maxima(*arrays: Array) -> tuple[Array, ...]:
 def gather(values: Array, indices: Array) -> Array:
     """Like `take`, but concrete data stays on the host."""
     if has_tracer(values, indices):
-        return take(in_current_precision(values), indices)
+        return take(values, indices)
     return np.take(np.asarray(values), np.asarray(indices), axis=0)
 
 

@@ -12,7 +12,9 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.arrays import Array, namespace, pytree
+from jaxmdp.backend.rounding import checked_accuracy
+from jaxmdp.backend.tangents import frozen, only_if
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.models.base import Model
 
@@ -83,6 +85,24 @@ class Equation(abc.ABC):
     def follow(self, choice: Array) -> PolicyEquation:
         """The equation of one policy."""
 
+    def at(self, vector: Array) -> Self:
+        """The equation whose `follow` is linearised at `vector`, if a policy's is not linear."""
+        return self
+
+    def policy_backup(self, choice: Array, vector: Array) -> Array:
+        """The Bellman backup under one policy, with all its derivatives."""
+        policy = self.follow(choice)
+        return policy.rewards + policy.apply(vector)
+
+    @property
+    def constant_discount(self) -> Array | None:
+        """The b with T (v + c) = T v + b c for every constant c, if there is one."""
+        return None
+
+    def bare(self) -> Self:
+        """The equation without what only the host needs, so that compiled code is shared."""
+        return self.with_model(self.model.bare(), None)
+
     def first_memory(self) -> Any:
         """State data or scalars to keep between sweeps, or None."""
         return None
@@ -123,30 +143,87 @@ class Equation(abc.ABC):
         return dataclasses.replace(self, model=model, **changes)  # type: ignore[type-var]
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """The arguments of `solve`. `initial` is in the maximised sign."""
+class Evidence(NamedTuple):
+    """What a status is decided on. All are `[S]`."""
 
-    solver: Any = None
-    tol: Array | None = None
-    rtol: Array | None = None
-    max_iterations: Array | None = None
-    initial: Array | None = None
-    eliminate: bool = True
-    progress: bool | None = None
-    deadline: float | None = None
-    checkpoint: Any = None
-    history: bool = False
+    lower: Array
+    upper: Array
+    width: Array
+    """The distance from a lower bound on the policy's value to `upper`."""
+    rewards: Array
+    """A reward of each state, such as its best, by which to judge bounds around zero."""
+
+
+def proven_size(lower: Array, upper: Array) -> Array:
+    """The least absolute value between the bounds, to which `rtol` applies."""
+    xp = namespace(lower, upper)
+    return xp.maximum(xp.maximum(lower, -upper), 0)
+
+
+class Found(NamedTuple):
+    """A finished solve in the maximised sign, as the point at which derivatives are taken."""
+
+    choice: Array
+    value: Array
+    lower: Array
+    upper: Array
+    solved: Array
+    """Whether the solve came near the optimum. If not, every derivative will be NaN."""
+
+
+class Implicit(NamedTuple):
+    """The checked solvers that a criterion's derivative is written with. Both may give NaN."""
+
+    fixed_point: Callable[..., tuple[Array, Array]]
+    """`(system, found)`: a `PolicySystem`'s solution, as a constant and the rest."""
+    solve_linear: Callable[..., Array]
+    """`(operator, right)`: the x with `operator(x) = right`, differentiable to any order."""
+
+
+@pytree
+class PolicySystem:
+    """The equation v = T v under one policy, whose solution has the optimum's derivatives."""
+
+    equation: Equation
+    choice: Array
+
+    @property
+    def model(self) -> Model:
+        """The model whose numbers move."""
+        return self.equation.model
+
+    @property
+    def discount(self) -> Array | None:
+        """The b with T (v + c) = T v + b c for every constant c, if there is one."""
+        return self.equation.constant_discount
+
+    def update(self, value: Array) -> Array:
+        """T v."""
+        return self.equation.policy_backup(self.choice, value)
+
+    def linearised(self, value: Array) -> PolicyEquation:
+        """The linear equation that agrees with T to first order at `value`."""
+        return self.equation.at(value).follow(self.choice)
 
 
 class Runner(Protocol):
-    """The driver, as a criterion sees it."""
+    """The driver, as a criterion sees it. `options` is the caller's budget and arguments."""
 
-    options: Options
+    options: Any
     traced: bool
+    implicit: Implicit
 
     def __call__(self, equation: Equation, **changes: Any) -> Solution:
         """Iterate on an equation, with the caller's options except for `changes`."""
+
+    def decide(self, found: Evidence, ended: Array) -> Array:
+        """The status of bounds that a criterion has put together, after work that so `ended`."""
+
+    def is_near(self, solution: Solution, rewards: Array) -> Array:
+        """Whether a solution, whose policy has these rewards, is fit to be differentiated."""
+
+    def checked(self, numbers: Array, accurate: Array, name: str) -> Array:
+        """Numbers that have no bounds. Unless `accurate`, a warning says so, or NaN if traced."""
 
 
 class Criterion(abc.ABC):
@@ -159,6 +236,22 @@ class Criterion(abc.ABC):
     def solve(self, model: Model, run: Runner) -> Solution:
         """Solve in the maximised sign. A criterion that works in stages overrides this."""
         return run(self.equation(model))
+
+    def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
+        """Arrays, in the model's sense, with the derivatives of the solution's fields so named.
+
+        By default the value is taken for the fixed point of the equation's `follow`. If that lies
+        outside the bounds, it is something else, and the derivative is NaN.
+        """
+        offset, rest = implicit.fixed_point(
+            PolicySystem(self.equation(model).bare(), found.choice), found
+        )
+        value = offset + rest
+        slack = (
+            checked_accuracy(model.dtype) * jnp.abs(found.value).max() + found.upper - found.lower
+        )
+        agrees = (jnp.abs(frozen(value) - found.value) <= slack).all()
+        return {"value": model.sign * only_if(agrees, value)}
 
 
 def failed(solution: Solution, failure: Array) -> Solution:

@@ -1,156 +1,112 @@
-"""The implicit rule: if v = T(theta, v), then (I - dT/dv) dv = dT/dtheta dtheta."""
+"""The implicit rule: if v = T(theta, v), then (I - dT/dv) dv = dT/dtheta dtheta.
 
-from collections.abc import Callable
+The right-hand side depends on v, so v is first made the policy's value to the accuracy of the
+linear solver, whatever the tolerance of the solve was.
+"""
+
+import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxmdp.backend.arrays import Array, pytree
-from jaxmdp.backend.rounding import allowance
-from jaxmdp.criteria.base import Equation
-from jaxmdp.criteria.discounted.contraction import Contraction
-from jaxmdp.criteria.discounted.soft import Soft
-from jaxmdp.derivatives.linear import solve_linear
-from jaxmdp.graph.classes import distances, recurrent_classes
-from jaxmdp.models.base import Model
-from jaxmdp.models.restricted import Restricted
-from jaxmdp.models.table.model import Table
+from jaxmdp.backend.rounding import underflow
+from jaxmdp.backend.tangents import frozen, push
+from jaxmdp.criteria.base import Found, PolicyEquation, PolicySystem, proven_size
+from jaxmdp.derivatives.linear import Shape, longest_round, solve_from, solve_linear
+
+_WIDE = 1e-3
+"""Values of one sign are each resolved by themselves if some is below this share of the largest."""
+_GROWING = 1.001
 
 
-def push(function: Callable[[Any], Any], tree: Any, tangents: Any, factor: Array = None) -> Any:
-    """`jax.jvp` along the leaves whose tangents are not symbolic zeros, each times `factor`."""
-    structure: Any
-    leaves, structure = jax.tree.flatten(tree)
-    moving = {
-        index: tangent if factor is None else tangent * factor.astype(tangent.dtype)
-        for index, tangent in enumerate(structure.flatten_up_to(tangents))
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-    }
+@pytree
+class _Centred:
+    """A `PolicySystem` for its value less a constant `offset`, with the `sizes` of that value.
 
-    def along(moved: dict[int, Array]) -> Any:
-        return function(structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))
+    With one discount b the constant vector is the slowest mode. Adding `deflation` = b times the
+    mean to the left takes it out, so that work and accuracy depend on mixing and not on b.
+    """
 
-    return jax.jvp(along, ({index: leaves[index] for index in moving},), (moving,))
+    system: PolicySystem
+    offset: Array
+    sizes: Array
+    deflation: Array
+
+    def shifted(self, values: Array) -> Array:
+        discount = self.system.discount
+        return values if discount is None else values - (1 - discount) * self.offset
+
+    def invert(self, solve: Any, policy: PolicyEquation, right: Array) -> Array:
+        """The x with x = right + apply(x)."""
+        discount, band = self.system.discount, self.system.model.bandwidth
+        if discount is None:
+            return solve(lambda x: x - policy.apply(x), right, Shape(band, self.sizes))
+        deflation = jnp.where(self.deflation > 0, discount, 0)
+        shape = Shape(
+            band if _solves_bands(self.system) else None, self.sizes, 2 / (1 - frozen(discount))
+        )
+        rest = solve(lambda x: x - policy.apply(x) + deflation * x.mean(), right, shape)
+        return rest + deflation / (1 - discount) * rest.mean()
+
+
+def _solves_bands(system: PolicySystem) -> bool:
+    """A direct solve needs no deflation in float64, and deflating would spoil its band."""
+    return system.model.bandwidth is not None and system.model.dtype == jnp.float64
 
 
 @jax.custom_jvp
-def root(system: Any, value: Array) -> Array:
-    """`value`, as the fixed point of `system.update`. Its own tangent is ignored."""
+def _root(centred: _Centred, value: Array) -> Array:
+    """`value`, as the fixed point of the system. Its own tangent is ignored."""
     return value
 
 
 def _root_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    system, value = primals[0], root(*primals)
-    change = push(lambda moved: moved.update(value), system, tangents[0])[1]
-    return value, system.invert(value, change)
+    centred, value = primals[0], _root(*primals)
+    change = push(lambda moved: moved.shifted(moved.system.update(value)), centred, tangents[0])[1]
+    return value, centred.invert(solve_linear, centred.system.linearised(value), change)
 
 
-root.defjvp(_root_rule, symbolic_zeros=True)
+_root.defjvp(_root_rule, symbolic_zeros=True)
 
 
-@pytree
-class UnderPolicy:
-    """An equation under the policy that was found, or its softmax if it has a temperature."""
+def _sizes(policy: PolicyEquation, found: Found) -> tuple[Array, Array]:
+    """If the rewards have one sign, the size of each value however small, and that sign; else 0.
 
-    equation: Equation
-    choice: Array
-
-    def update(self, value: Array) -> Array:
-        if isinstance(self.equation, Soft):
-            return self.equation.backup(value, None, False)[0][0]
-        policy = self.equation.follow(self.choice)
-        return policy.rewards + policy.apply(value)
-
-    def invert(self, value: Array, right: Array) -> Array:
-        """Solve x = right + apply(x).
-
-        With one discount b the constant vector is the slowest mode. Adding b mean(x) to the left
-        takes it out, so that the work and the accuracy depend on mixing and not on b.
-        """
-        equation = self.equation
-        apply = (
-            (equation.at(value) if isinstance(equation, Soft) else equation)
-            .follow(self.choice)
-            .apply
-        )
-        band = _bandwidth(equation.model)
-        if not _has_one_discount(equation) or (band is not None and right.dtype == np.float64):
-            return solve_linear(lambda x: x - apply(x), right, band)
-        assert isinstance(equation, Contraction)
-        discount = equation.discount
-        rest = solve_linear(lambda x: x - apply(x) + discount * x.mean(), right)
-        return rest + discount / (1 - discount) * rest.mean()
-
-
-def _bandwidth(model: Model) -> int | None:
-    stored = model.base if isinstance(model, Restricted) else model
-    return stored.rows.bandwidth if isinstance(stored, Table) else None
-
-
-def _has_one_discount(equation: Equation) -> bool:
-    return (
-        isinstance(equation, Contraction)
-        and equation.model.stochastic
-        and equation.pair_data is None
-        and not jnp.ndim(equation.discount)
-    )
-
-
-@pytree
-class Undiscounted:
-    """v = r + P v under one policy, with the value of the `fixed` states held."""
-
-    model: Model
-    choice: Array
-    fixed: Array
-    earns: Array
-    """Whether rewards count."""
-
-    def update(self, value: Array) -> Array:
-        chain = self.model.follow(self.choice)
-        rewards = jnp.where(self.earns & ~self.fixed, chain.rewards, 0)
-        return jnp.where(self.fixed, 0, rewards + chain.expect(value))
-
-    def invert(self, value: Array, right: Array) -> Array:
-        expect = self.model.follow(self.choice).expect
-        return solve_linear(
-            lambda x: x - jnp.where(self.fixed, 0, expect(x)), right, _bandwidth(self.model)
-        )
-
-
-def may_stop(model: Model, expect: Callable[[Array], Array]) -> Array:
-    """The states whose row falls short of one by more than rounding."""
-    if model.stochastic:
-        return jnp.zeros(model.n_states, bool)
-    deficit = 1 - expect(jnp.ones(model.n_states, model.dtype))
-    return deficit > allowance(model.accuracy.expectation, model.dtype)
-
-
-@jax.jit
-def discounted_value(equation: Equation, choice: Array, value: Array) -> Array:
-    """`value`, with the derivatives of the equation's fixed point."""
-    return root(UnderPolicy(equation, choice), value)
-
-
-@jax.jit
-def total_value(model: Model, choice: Array, value: Array, ended: Array) -> Array:
-    """The same for a sum of rewards up to the `ended` states.
-
-    The policy's recurrent states are held: any reward there would make the sum infinite.
+    Backups of a lower bound rise to those sizes with no cancellation.
     """
-    expect = lax.stop_gradient(model).follow(choice).expect
-    going = distances(expect, ended | may_stop(model, expect), model.dtype) < 0
-    fixed = ended | (recurrent_classes(expect, going, model.dtype) >= 0)
-    return root(Undiscounted(model, choice, fixed, jnp.array(True)), value)
+    rewards = policy.rewards
+    sign = (rewards >= 0).all().astype(rewards.dtype) - (rewards <= 0).all().astype(rewards.dtype)
+
+    def rise(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        sizes = jnp.maximum(loop[0], sign * rewards + policy.apply(loop[0]))
+        return sizes, (sizes > _GROWING * loop[0]).any(), loop[2] + 1
+
+    start = jnp.where(found.solved, proven_size(found.lower, found.upper), 0)
+    first, most = (start, (sign != 0) & found.solved, jnp.int32(0)), longest_round(len(start))
+    return lax.while_loop(lambda loop: loop[1] & (loop[2] < most), rise, first)[0], sign
 
 
 @jax.jit
-def reach_value(model: Model, choice: Array, value: Array, target: Array, avoid: Array) -> Array:
-    """The same for a probability. The states from which the policy cannot arrive are held."""
-    expect = lax.stop_gradient(model).follow(choice).expect
-    hopeless = distances(lambda x: jnp.where(avoid, 0, expect(x)), target, model.dtype) < 0
-    return root(Undiscounted(model, choice, target | hopeless, jnp.array(False)), value)
+def fixed_point(system: PolicySystem, found: Found) -> tuple[Array, Array]:
+    """The system's solution, as a constant without derivatives and the rest with them."""
+    still, value = frozen(system), jnp.where(found.solved, found.value, 0)
+    policy = still.linearised(value)
+    sizes, sign = _sizes(policy, found)
+    least, most = jnp.where(sizes > 0, sizes, jnp.inf).min(), sizes.max()
+    wide = (sign != 0) & (least < _WIDE * most)
+    relative = jnp.maximum(jnp.maximum(sizes, least) / most, underflow(value.dtype))
+    plain = wide | (system.discount is None)
+    centred = _Centred(
+        system=still,
+        offset=jnp.where(plain, 0, value.mean()),
+        sizes=jnp.where(wide, relative, 1),
+        deflation=jnp.where(plain | _solves_bands(system), 0, 1),
+    )
+    guess = jnp.where(wide, sign * sizes, value - centred.offset)
+    right = jnp.where(found.solved, centred.shifted(policy.rewards), 0)
+    value = centred.invert(partial(solve_from, guess), policy, right)
+    return centred.offset, _root(dataclasses.replace(centred, system=system), value)

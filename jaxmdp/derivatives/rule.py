@@ -12,13 +12,16 @@ import jax
 import jax.numpy as jnp
 
 from jaxmdp.backend.arrays import Array, has_tracer
-from jaxmdp.backend.tangents import with_tangent
-from jaxmdp.criteria.base import Criterion
-from jaxmdp.criteria.solution import Solution, Status
-from jaxmdp.derivatives.criteria import differentiable_answer
-from jaxmdp.derivatives.fixed_point import push
-from jaxmdp.derivatives.linear import only_if
+from jaxmdp.backend.tangents import frozen, only_if, push, with_tangent
+from jaxmdp.criteria.base import Criterion, Found, Implicit
+from jaxmdp.criteria.solution import Solution
+from jaxmdp.derivatives.fixed_point import fixed_point
+from jaxmdp.derivatives.linear import solve_linear
+from jaxmdp.driver.status import is_near
 from jaxmdp.models.base import Model
+
+_VERDICT = ("value", "lower", "upper", "policy", "policy_loss", "status", "iterations")
+IMPLICIT = Implicit(fixed_point, solve_linear)
 
 
 def with_derivatives(model: Model, criterion: Criterion, solution: Solution) -> Solution:
@@ -31,29 +34,51 @@ def with_derivatives(model: Model, criterion: Criterion, solution: Solution) -> 
     traced = {index: leaves[index] for index in places}
     concrete = [None if index in traced else leaf for index, leaf in enumerate(leaves)]
     names = ("value", "lower", "upper", "bias", "terms", "log_probabilities")
-    found = {name: part for name in names if (part := getattr(solution, name, None)) is not None}
-    # At the floor of the precision the policy is as good as any that can be told from it.
-    solved = (solution.status == int(Status.CONVERGED)) | (
-        (solution.status == int(Status.PRECISION)) & (solution.policy_loss < jnp.inf)
-    )
+    fields = {name: part for name in names if (part := getattr(solution, name, None)) is not None}
+    bare = frozen(Solution(*(getattr(solution, name) for name in _VERDICT)))
 
     @jax.custom_jvp
-    def attach(traced: Any, found: Any, policy: Array, solved: Array) -> Any:
-        return found
+    def attach(traced: Any, fields: Any, solution: Solution) -> Any:
+        return fields
 
     def rule(primals: Any, tangents: Any) -> Any:
-        traced, found, policy, solved = primals
+        traced, fields, solution = primals
+
+        def problem(moved: dict[int, Array]) -> tuple[Model, Criterion]:
+            return structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(concrete))
+
+        found = _found(frozen(problem(traced)[0]), frozen(solution))
 
         def answer(moved: dict[int, Array]) -> dict[str, Array]:
-            problem = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(concrete))
-            parts = differentiable_answer(problem[0], problem[1], found["value"], policy, solved)
-            parts = {name: only_if(solved, part) for name, part in parts.items()}
+            model, criterion = problem(moved)
+            parts = criterion.differentiate(model, found, IMPLICIT)
+            parts = {name: only_if(found.solved, part) for name, part in parts.items()}
             parts["lower"] = parts["upper"] = parts["value"]
-            return {name: with_tangent(part, parts[name]) for name, part in found.items()}
+
+            def undefined(field: Array) -> Array:
+                return only_if(False, jnp.broadcast_to(parts["value"].sum(), field.shape))
+
+            return {
+                name: with_tangent(field, parts[name] if name in parts else undefined(field))
+                for name, field in fields.items()
+            }
 
         # Spoiling the inputs' tangents makes every entry NaN in reverse mode too.
-        return push(answer, traced, tangents[0], jnp.where(solved, 1, jnp.nan))
+        return push(answer, traced, tangents[0], jnp.where(found.solved, 1, jnp.nan))
 
     attach.defjvp(rule, symbolic_zeros=True)
-    arguments = jax.tree.map(jnp.asarray, (found, solution.policy, solved))
-    return dataclasses.replace(solution, **attach(traced, *arguments))
+    return dataclasses.replace(
+        solution, **attach(traced, *jax.tree.map(jnp.asarray, (fields, bare)))
+    )
+
+
+def _found(model: Model, solution: Solution) -> Found:
+    choice = jnp.maximum(model.to_choice(solution.policy), 0)
+    solved = _is_near(model.bare(), choice, solution)
+    own = solution if model.sign > 0 else solution._negated()
+    return Found(choice, own.value, own.lower, own.upper, solved)
+
+
+@jax.jit
+def _is_near(model: Model, choice: Array, solution: Solution) -> Array:
+    return is_near(solution, model.follow(choice).rewards)

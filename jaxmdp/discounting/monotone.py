@@ -18,25 +18,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp.backend.arrays import (
-    Array,
-    as_array,
-    has_tracer,
-    in_current_precision,
-    is_traced,
-    precision_scope,
-    pytree,
-    stored,
-)
-from jaxmdp.backend.rounding import unit_roundoff
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, pytree, stored
+from jaxmdp.backend.precision import in_current_precision, precision_scope
+from jaxmdp.backend.rounding import allowance, distance
 from jaxmdp.backend.tangents import frozen, with_tangent
 from jaxmdp.criteria.base import failed
 from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.criteria.discounted.criterion import Discounted
-from jaxmdp.criteria.limits import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.derivatives.rule import with_derivatives
 from jaxmdp.discounting.weights import check_arguments, contracting
+from jaxmdp.driver.budget import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
@@ -132,10 +124,10 @@ def _conclude(equation: Contraction, tol: Array, loop: _Loop) -> MonotoneSolutio
     exact = equation.examine(loop.before, model.admissible() if model.holds_pairs else None)
     followed, slowest = _step(equation, loop.choice, loop.before)
     measured = equation.rates._replace(
-        low=slowest * (1 - 2 * unit_roundoff(model.dtype) * (model.accuracy.expectation + 4))
+        low=slowest * (1 - 2 * allowance(model.accuracy.expectation + 3, model.dtype))
     )
     lower = dataclasses.replace(equation, rates=measured).enclose(loop.before, followed).lower
-    loss = (exact.upper - lower).max() * (1 + 4 * unit_roundoff(model.dtype))
+    loss = distance(exact.upper, lower).max()
     blame = jnp.where(2 * exact.floor.max() > 0.1 * tol, int(Status.PRECISION), int(Status.STALLED))
     status = jnp.where(loop.status == _RUNNING, int(Status.MAX_ITERATIONS), blame)
     solution = MonotoneSolution(

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.analysis.operators import q_values
-from jaxmdp.backend.arrays import Array, as_array, is_traced, namespace, precision_scope
+from jaxmdp.backend.arrays import Array, as_array, is_traced, namespace
+from jaxmdp.backend.precision import precision_scope
 from jaxmdp.criteria.discounted.criterion import Discounted
 from jaxmdp.discounting.weights import check_arguments, contracting, find_weights
 from jaxmdp.errors import ModelError

@@ -4,18 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxmdp.backend.arrays import (
-    Array,
-    as_array,
-    has_tracer,
-    in_current_precision,
-    is_traced,
-    namespace,
-    precision_scope,
-)
-from jaxmdp.criteria.base import Options
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace
+from jaxmdp.backend.precision import in_current_precision, precision_scope
 from jaxmdp.criteria.discounted.contraction import Contraction, with_rates
 from jaxmdp.criteria.discounted.criterion import Discounted
+from jaxmdp.driver.budget import Options
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model

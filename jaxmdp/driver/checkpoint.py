@@ -17,7 +17,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmdp.backend import storage
-from jaxmdp.criteria.base import Criterion, Options
+from jaxmdp.criteria.base import Criterion
+from jaxmdp.driver.budget import Options
 from jaxmdp.driver.fingerprint import Fingerprint
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model

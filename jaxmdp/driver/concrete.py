@@ -13,13 +13,15 @@ import jax
 import numpy as np
 
 from jaxmdp.backend.compiling import compiled
-from jaxmdp.criteria.base import Equation, Options
+from jaxmdp.criteria.base import Equation
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.driver import loop as driver
+from jaxmdp.driver.budget import Options
 from jaxmdp.driver.checkpoint import Journal, Stage
 from jaxmdp.driver.dropping import Dropper
-from jaxmdp.driver.loop import Goal, Run
+from jaxmdp.driver.loop import Run
 from jaxmdp.driver.progress import Progress, Recorder
+from jaxmdp.driver.status import Goal
 from jaxmdp.models.sharded.model import Sharded, partition_of
 from jaxmdp.models.sharded.processes import Team
 from jaxmdp.solvers.base import Solver
@@ -53,7 +55,7 @@ class _Session:
     ) -> None:
         model = equation.model
         self.options, self.solver, self.method = options, solver, solver.name
-        self.equation = _on_devices(driver.bare(equation))
+        self.equation = _on_devices(equation.bare())
         self.first_method = solver.name
         self.goal = Goal.of(options, model.dtype)
         self.adviser, self.dropper = solver.adviser(), Dropper()

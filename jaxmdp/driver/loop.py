@@ -8,35 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp.backend.arrays import Array, as_array, maxima, namespace, precision_scope
-from jaxmdp.backend.rounding import unit_roundoff
-from jaxmdp.criteria.base import Certificate, Equation, Options
-from jaxmdp.criteria.limits import iteration_limit, proven_size, states_tolerance, tolerances
+from jaxmdp.backend.arrays import Array, as_array, maxima, namespace
+from jaxmdp.backend.precision import precision_scope
+from jaxmdp.backend.rounding import distance
+from jaxmdp.criteria.base import Certificate, Equation, Evidence, proven_size
 from jaxmdp.criteria.solution import Solution, Status
+from jaxmdp.driver.budget import Options
+from jaxmdp.driver.status import Goal, decide, meets
 from jaxmdp.models.policies import admissible_slots, best_rewards
 from jaxmdp.solvers.base import Solver, Sweep
 
 _FLOOR_MULTIPLE = 2
 """Within this multiple of the rounding floor, a residual is no larger than its own error."""
 _RUNNING = int(Status.RUNNING)
-
-
-class Goal(NamedTuple):
-    """When to stop. All are arrays, so that new values compile nothing."""
-
-    tol: Array
-    rtol: Array
-    max_iterations: Array
-    accept_floor: Array
-    """No tolerance was given, so the floor of the precision is good enough."""
-    accept_zero: Array
-    """Only `rtol` was given, which no bounds around zero can meet."""
-
-    @classmethod
-    def of(cls, options: Options, dtype: Any) -> "Goal":
-        """The goal that the caller's options state."""
-        flags = (not states_tolerance(options), options.tol is None)
-        return cls(*tolerances(options, dtype), iteration_limit(options), *map(np.asarray, flags))
 
 
 class Run(NamedTuple):
@@ -57,23 +41,30 @@ class Run(NamedTuple):
     """Iterations without headway."""
     record: Array
     """The least total residual since a bound last improved."""
+    rewards: Array
+    """Each state's best reward."""
     memory: Any = None
     """What the equation keeps between sweeps."""
 
 
 def start(equation: Equation, solver: Solver, initial: Array, eliminate: bool) -> Run:
-    """The state before the first sweep, in which nothing is known."""
-    model = equation.model
-    admissible = model.admissible() if eliminate and model.holds_pairs else None
-
-    infinite, valid = jnp.full_like(initial, jnp.inf), equation.valid()
-    initial = jnp.where(_usable(initial), initial, 0)
-    sweep = Sweep(initial, initial, best_rewards(model)[1], jnp.int32(0), jnp.ones((), model.dtype))
-    status = jnp.where(valid, jnp.int32(_RUNNING), jnp.int32(Status.INVALID))
-    bounds = (-infinite, infinite, -infinite)
-    state = solver.init(equation, initial)
-    counts = (jnp.int32(0), jnp.array(jnp.inf, initial.dtype), equation.first_memory())
-    return Run(sweep, jnp.array(True), *bounds, admissible, state, status, *counts)
+    """The state before the first backup, in which nothing is known."""
+    model, infinite = equation.model, jnp.full_like(initial, jnp.inf)
+    initial, (rewards, choice) = jnp.where(_usable(initial), initial, 0), best_rewards(model)
+    return Run(
+        sweep=Sweep(initial, initial, choice, jnp.int32(0), jnp.ones((), model.dtype)),
+        supplied=jnp.array(True),
+        lower=-infinite,
+        upper=infinite,
+        policy_lower=-infinite,
+        active=model.admissible() if eliminate and model.holds_pairs else None,
+        solver_state=solver.init(equation, initial),
+        status=jnp.where(equation.valid(), jnp.int32(_RUNNING), jnp.int32(Status.INVALID)),
+        idle=jnp.int32(0),
+        record=jnp.array(jnp.inf, initial.dtype),
+        rewards=rewards,
+        memory=equation.first_memory(),
+    )
 
 
 def largest(vector: Array) -> float:
@@ -130,52 +121,49 @@ def advance(
 
 
 def _judge(equation: Equation, goal: Goal, run: Run, vector: Array, new: Certificate) -> Run:
-    """Merge a certificate into the run, and decide whether to stop."""
-    dtype = vector.dtype
+    """Merge a certificate into the run, and see whether the run can still get anywhere."""
     # Finiteness is tested entry by entry, because a maximum over a long array may drop a NaN.
     sound = jnp.isfinite(new.updated).all()
     policy_lower = jnp.where(sound & (new.lower < jnp.inf), new.lower, -jnp.inf)
     own_upper = jnp.where(sound & (new.upper > -jnp.inf), new.upper, jnp.inf)
     lower, upper = jnp.maximum(run.lower, policy_lower), jnp.minimum(run.upper, own_upper)
+    width = distance(own_upper if equation.needs_own_bounds else upper, policy_lower)
+    found, size = Evidence(lower, upper, width, run.rewards), proven_size(lower, upper)
 
-    ceiling = own_upper if equation.needs_own_bounds else upper
-    width = (ceiling - policy_lower) * (1 + 4 * unit_roundoff(dtype))
-    size = proven_size(lower, upper)
-    asked = goal.tol + goal.rtol * size
-    floor = jnp.where(new.floor < jnp.inf, new.floor, 0)
-    settled = own_upper - policy_lower <= _FLOOR_MULTIPLE * floor
-    lenient = goal.accept_floor | (goal.accept_zero & (size == 0))
-    met = (width <= asked) | (lenient & settled)
-    out_of_reach = ~met & (floor > asked) & ~lenient
+    floor, asked = jnp.where(new.floor < jnp.inf, new.floor, 0), goal.asked(size)
+    at_floor = own_upper - policy_lower <= _FLOOR_MULTIPLE * floor
+    unmet = ~meets(goal, found, at_floor)
+    out_of_reach, lenient = unmet & (floor > asked), goal.lenient(size)
     aim = jnp.where(lenient | out_of_reach, jnp.maximum(asked, _FLOOR_MULTIPLE * floor), asked)
-    excess = jnp.where(met | ~(width > 0), 0, width / jnp.maximum(aim - floor, aim / 8))
-    improved = (lower > run.lower) | (upper < run.upper)
-    flags = (~met, ~met & ~settled, out_of_reach, improved)
-    excess, *found = maxima(
-        jnp.where(excess >= 0, excess, jnp.inf), *(f.astype(dtype) for f in flags)
+    excess = jnp.where(unmet & (width > 0), width / jnp.maximum(aim - floor, aim / 8), 0)
+    flags = (unmet & ~at_floor, out_of_reach & ~lenient, (lower > run.lower) | (upper < run.upper))
+    excess, *some = maxima(
+        jnp.where(excess >= 0, excess, jnp.inf), *(flag.astype(size.dtype) for flag in flags)
     )
-    unmet, unsettled, hopeless, improved = (flag > 0 for flag in found)
+    above_floor, hopeless, improved = (flag > 0 for flag in some)
 
     # A lucky early bound can stand for long while the iterates make steady progress.
     residual = new.updated - vector
     total = jnp.abs(residual - residual.mean()).sum()
-    closer = unsettled & (total < run.record * (1 - 1e-4))
-    record = jnp.where(improved | closer, total, run.record)
+    closer = above_floor & (total < run.record * (1 - 1e-4))
     idle = jnp.where(improved | closer | new.headway, 0, run.idle + 1)
-    verdicts = {
-        Status.STALLED: idle >= equation.patience,
-        Status.PRECISION: ~unsettled & (hopeless | (idle >= 3)),
-        Status.CONVERGED: ~unmet,
-        Status.INVALID: ~sound,
-    }
-    status = run.status
-    for verdict, applies in verdicts.items():
-        status = jnp.where(applies, int(verdict), status)
+    ended = jnp.select(
+        [~sound, ~above_floor & (hopeless | (idle >= 3)), idle >= equation.patience],
+        [jnp.int32(Status.INVALID), jnp.int32(Status.PRECISION), jnp.int32(Status.STALLED)],
+        run.status,
+    )
     shrink = jnp.minimum(1 / excess, 0.5)
-    sweep = Sweep(vector, new.updated, new.choice, run.sweep.iteration + 1, shrink)
-    bounds = (lower, upper, policy_lower)
-    kept = (run.solver_state, status, idle, record, run.memory)
-    return Run(sweep, jnp.array(False), *bounds, new.active, *kept)
+    return run._replace(
+        sweep=Sweep(vector, new.updated, new.choice, run.sweep.iteration + 1, shrink),
+        supplied=jnp.array(False),
+        lower=lower,
+        upper=upper,
+        policy_lower=policy_lower,
+        active=new.active,
+        status=decide(goal, found, ended, at_floor),
+        idle=idle,
+        record=jnp.where(improved | closer, total, run.record),
+    )
 
 
 def conclude(equation: Equation, run: Run, solver: str) -> Solution:
@@ -185,7 +173,7 @@ def conclude(equation: Equation, run: Run, solver: str) -> Solution:
     with np.errstate(invalid="ignore", over="ignore"):
         middle = xp.where(xp.isfinite(upper - lower), lower / 2 + upper / 2, run.sweep.updated)
         value = xp.where(invalid, np.nan, xp.clip(middle, lower, upper))
-        loss = (upper - run.policy_lower).max() * (1 + 4 * unit_roundoff(model.dtype))
+        loss = distance(upper, run.policy_lower).max()
     active = run.active
     if active is None and model.holds_pairs:
         active = admissible_slots(model)
@@ -216,7 +204,7 @@ class _LateMask:
 
     def __call__(self) -> Array:
         with precision_scope():
-            mask = _survivors(bare(self.equation), self.vector, self.memory)
+            mask = _survivors(self.equation.bare(), self.vector, self.memory)
         return as_array(self.equation.model.from_pairs(mask, False))
 
 
@@ -233,11 +221,6 @@ def count_pairs(model: Any) -> int:
 @jax.jit
 def _action_counts(model: Any) -> Array:
     return model.sweep(lambda b: (b.total((b.rewards > -jnp.inf).astype(jnp.int32)), None))[0]
-
-
-def bare(equation: Equation) -> Equation:
-    """The equation without what only the host needs, so that compiled code is shared."""
-    return equation.with_model(equation.model.bare(), equation.pair_data)
 
 
 def initial_vector(equation: Equation, options: Options) -> Array:
@@ -296,5 +279,5 @@ def _run_whole(
 def run_traced(equation: Equation, solver: Solver, options: Options) -> Solution:
     """Solve in one piece, with no callback to the host."""
     goal, initial = Goal.of(options, equation.model.dtype), initial_vector(equation, options)
-    run = _run_whole(bare(equation), solver, goal, initial, options.eliminate)
+    run = _run_whole(equation.bare(), solver, goal, initial, options.eliminate)
     return conclude(equation, run, solver.name)

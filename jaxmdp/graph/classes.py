@@ -3,7 +3,6 @@
 The policy is traced, so the host's graph analysis cannot see it.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,11 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.rounding import Accuracy, allowance
+from jaxmdp.backend.tangents import Operator
 
-Expect = Callable[[Array], Array]
 
-
-def distances(expect: Expect, seeds: Array, dtype: Any) -> Array:
+def distances(expect: Operator, seeds: Array, dtype: Any) -> Array:
     """The fewest steps in which each state can reach one of the `seeds`; -1 if it cannot."""
 
     def grow(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -27,7 +26,7 @@ def distances(expect: Expect, seeds: Array, dtype: Any) -> Array:
     return lax.while_loop(lambda loop: loop[1].any(), grow, first)[0]
 
 
-def _absorbing(expect: Expect, among: Array, dtype: Any) -> Array:
+def _absorbing(expect: Operator, among: Array, dtype: Any) -> Array:
     """The states whose successors all agree with them in every bit of their number."""
     states = jnp.arange(len(among), dtype=jnp.int32)
 
@@ -42,7 +41,7 @@ def _absorbing(expect: Expect, among: Array, dtype: Any) -> Array:
     return lax.while_loop(unfinished, test, (among, jnp.int32(0)))[0]
 
 
-def recurrent_classes(expect: Expect, among: Array, dtype: Any) -> Array:
+def recurrent_classes(expect: Operator, among: Array, dtype: Any) -> Array:
     """For each recurrent state of the closed set `among`, one fixed state of its class; else -1.
 
     Absorbing states are found all at once. Each other class takes a few searches forward and
@@ -66,3 +65,8 @@ def recurrent_classes(expect: Expect, among: Array, dtype: Any) -> Array:
     left = among & (distances(expect, absorbing, dtype) < 0)
     first = (jnp.where(absorbing, states, -1), left, jnp.zeros_like(states))
     return lax.while_loop(lambda loop: loop[1].any(), search, first)[0]
+
+
+def may_stop(expect: Operator, n_states: int, accuracy: Accuracy, dtype: Any) -> Array:
+    """The states whose row falls short of one by more than rounding."""
+    return 1 - expect(jnp.ones(n_states, dtype)) > allowance(accuracy.expectation, dtype)

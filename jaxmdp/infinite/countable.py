@@ -18,10 +18,10 @@ import numpy as np
 
 from jaxmdp.backend.arrays import is_traced
 from jaxmdp.backend.rounding import allowance
-from jaxmdp.criteria.base import Options
+from jaxmdp.criteria.base import proven_size
 from jaxmdp.criteria.discounted.criterion import Discounted
-from jaxmdp.criteria.limits import proven_size, tolerances
 from jaxmdp.criteria.solution import Solution, Status
+from jaxmdp.driver.budget import Options
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.table.build import from_successors
@@ -290,7 +290,7 @@ def solve_countable(
     states, shape = validation.integers(states, "states"), model.state_shape
     if states.shape[states.ndim - len(shape) :] != shape or not states.size or (states < 0).any():
         raise ModelError(f"states must be a non-empty array (..., *{shape}) of numbers from 0 up")
-    tol, rtol = map(float, tolerances(checked_options(tol=tol, rtol=rtol), np.float64))
+    tol, rtol = map(float, checked_options(tol=tol, rtol=rtol).tolerances(np.float64))
     furthest, root = int(states.max()), 1 / (model.dimensions or 1)
     most = int((max_states + 0.5) ** root) - 1 if truncation is None else truncation
     if furthest > most:

@@ -22,7 +22,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp.backend.arrays import Array, has_tracer, is_traced, precision_scope, pytree, static
+from jaxmdp.backend.arrays import Array, has_tracer, is_traced, pytree, static
+from jaxmdp.backend.precision import precision_scope
 from jaxmdp.backend.rounding import allowance, unit_roundoff
 from jaxmdp.backend.snapshots import Trace
 from jaxmdp.backend.tangents import frozen, with_tangent

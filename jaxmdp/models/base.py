@@ -18,23 +18,12 @@ import numpy as np
 from jax import lax
 
 from jaxmdp.backend.arrays import Array, as_array, namespace, take
+from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.errors import ModelError
 from jaxmdp.graph.pairs import Pairs
 from jaxmdp.models import display
 
 _NO_CHOICE = np.int32(np.iinfo(np.int32).max)
-
-
-class Accuracy(NamedTuple):
-    """How far a model's arithmetic may be from exact. With unit roundoff u:
-
-    an expectation of v is within `expectation` u P|v|, and a reward r within
-    `reward` u |r| + `reward_error`, to first order. Normalising the rows is included.
-    """
-
-    expectation: Array
-    reward: Array
-    reward_error: Array
 
 
 class Block(NamedTuple):
@@ -153,6 +142,10 @@ class Model(abc.ABC):
     """ "max" or "min"."""
     stochastic: bool = True
     """Whether every row sums to one, so that the process never stops."""
+    chooses: bool = True
+    """Whether a state may have several actions. If not, a solve evaluates one policy."""
+    fits_float32: bool = True
+    """Whether no reward overflowed or underflowed if JAX has narrowed the model's leaves."""
     description: Description = NO_DESCRIPTION
 
     @property
@@ -209,6 +202,11 @@ class Model(abc.ABC):
     def work(self) -> Work:
         """What sweeps cost. Solvers use it to divide their effort."""
         return Work(int(np.prod(self.pair_shape)) * self.n_states, self.n_states**2)
+
+    @property
+    def bandwidth(self) -> int | None:
+        """The most states that a transition skips, if that is known to be only a few of many."""
+        return None
 
     @property
     def holds_pairs(self) -> bool:

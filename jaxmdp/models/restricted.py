@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, has_tracer, namespace, pytree, take
+from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.graph.pairs import Pairs
-from jaxmdp.models.base import Accuracy, Block, Chain, Model, Visitor, Work
+from jaxmdp.models.base import Block, Chain, Model, Visitor, Work
 
 
 @pytree
@@ -17,6 +18,7 @@ class Restricted(Model):
 
     base: Model
     choice: Array
+    chooses = False
 
     @property
     def sense(self) -> str:  # type: ignore[override]
@@ -43,12 +45,20 @@ class Restricted(Model):
         return self.base.dtype
 
     @property
+    def fits_float32(self) -> bool:  # type: ignore[override]
+        return self.base.fits_float32
+
+    @property
     def accuracy(self) -> Accuracy:
         return self.base.accuracy
 
     @property
     def work(self) -> Work:
         return Work(2 * self.base.work.policy, self.base.work.policy)
+
+    @property
+    def bandwidth(self) -> int | None:
+        return self.base.bandwidth
 
     def sweep(
         self, visit: Visitor, vectors: Sequence[Array] = (), states: Any = None, pairs: Any = None

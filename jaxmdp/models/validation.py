@@ -5,15 +5,18 @@ gets a NaN reward, which `Model.valid` finds.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmdp.backend import signs
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace
 from jaxmdp.backend.ragged import run_sums
 from jaxmdp.backend.rounding import unit_roundoff
+from jaxmdp.backend.tangents import frozen
 from jaxmdp.backend.threads import in_pieces
 from jaxmdp.errors import ModelError
 from jaxmdp.models.pattern import Pattern
@@ -118,6 +121,22 @@ def pair_repeat(pattern: Pattern, values: Array) -> Array:
     return values[np.repeat(np.arange(len(widths), dtype=np.int32), widths)]
 
 
+def pair_rows(pattern: Pattern) -> signs.Rows:
+    """The reductions over each pair's entries, in the entries' own type."""
+
+    def reduction(on_host: np.ufunc, traced: Any) -> Callable[[Array], Array]:
+        def reduce(entries: Array) -> Array:
+            if not has_tracer(entries):
+                return on_host.reduceat(np.pad(entries, (0, 1), "edge"), pattern.starts)[:-1]
+            owners = np.repeat(np.arange(len(pattern.states), dtype=np.int32), pattern.widths)
+            return traced(entries, owners, len(pattern.states), indices_are_sorted=True)
+
+        return reduce
+
+    sums, least = reduction(np.add, jax.ops.segment_sum), reduction(np.minimum, jax.ops.segment_min)
+    return signs.Rows(sums, least, partial(pair_repeat, pattern), int(pattern.widths.max()))
+
+
 def judge_sums(sums: Array, slack: Array, rule: RowRule) -> tuple[Array, Array]:
     """Which row sums are acceptable, and which leave a probability of stopping.
 
@@ -131,6 +150,18 @@ def judge_sums(sums: Array, slack: Array, rule: RowRule) -> tuple[Array, Array]:
     if rule.normalize:
         return (sums > 0) & (sums < xp.inf), xp.zeros(sums.shape, bool)
     return xp.abs(sums - 1) <= ROW_SUM_TOLERANCE, xp.zeros(sums.shape, bool)
+
+
+def row_scale(sums: Array, rescaled: Array, rule: RowRule) -> Array:
+    """What to divide each row by.
+
+    A substochastic row that sums to one begins to stop as soon as an entry falls, so there the
+    division only removes rounding, and has no derivative.
+    """
+    xp = namespace(sums)
+    if rule.substochastic:
+        sums = xp.where(sums > 1 + ROW_SUM_TOLERANCE, sums, frozen(sums))
+    return xp.where(rescaled, sums, 1)
 
 
 def wrong_sum(total: float) -> str:
@@ -157,8 +188,13 @@ def stopping_slack(pattern: Pattern, probabilities: Array, rule: RowRule, dtype:
 
 def normalise_concrete(
     pattern: Pattern, probabilities: np.ndarray, barred: np.ndarray, rule: RowRule, dtype: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """Checked rows in float64, and which of them stop. The rows of `barred` pairs become zero."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Checked rows in float64, which of them stop, and which were changed by normalising.
+
+    The rows of `barred` pairs become zero.
+    """
+    # A deficit that float32 cannot show is real if the caller gave it in float64.
+    dtype = np.float64 if probabilities.dtype == np.float64 else dtype
     if barred.any():
         probabilities = np.where(np.repeat(barred, pattern.widths), 0, probabilities)
     if not (probabilities.min(initial=0) >= 0 and probabilities.max(initial=0) < np.inf):
@@ -191,7 +227,9 @@ def normalise_concrete(
         np.divide(probabilities[own], np.repeat(scale[rows], widths[rows]), out=normalised[own])
 
     in_pieces(divide, pattern.starts)
-    return normalised, stops
+    if scale.max() >= 2:
+        normalised = signs.keep_sign(normalised, probabilities > 0)
+    return normalised, stops, scale != 1
 
 
 def normalise_traced(
@@ -207,8 +245,9 @@ def normalise_traced(
     sums = pair_sums(pattern, probabilities).astype(dtype)
     fine, stops = judge_sums(sums, stopping_slack(pattern, probabilities, rule, dtype), rule)
     fine &= pair_sums(pattern, (~usable).astype(dtype)) == 0
-    scale = pair_repeat(pattern, xp.where(fine & ~stops, sums, 1))
-    return xp.where(pair_repeat(pattern, fine), probabilities / scale, 0), fine
+    scale = pair_repeat(pattern, row_scale(sums, fine & ~stops, rule))
+    normalised = signs.keep_sign(probabilities / scale, probabilities > 0)
+    return xp.where(pair_repeat(pattern, fine), normalised, 0), fine
 
 
 def check_rewards(pattern: Pattern, rewards: np.ndarray, sign: int) -> None:

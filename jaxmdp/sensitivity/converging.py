@@ -14,14 +14,14 @@ import jax
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, is_traced, pytree
-from jaxmdp.backend.rounding import unit_roundoff
+from jaxmdp.backend.rounding import distance
 from jaxmdp.criteria.average.criterion import Average
-from jaxmdp.criteria.base import Criterion, Options
+from jaxmdp.criteria.base import Criterion, Evidence, proven_size
 from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.criteria.discounted.criterion import Discounted
-from jaxmdp.criteria.limits import proven_size, states_tolerance, tolerances
 from jaxmdp.criteria.solution import Solution, Status
-from jaxmdp.driver import loop as driver
+from jaxmdp.driver.budget import Options
+from jaxmdp.driver.status import Goal, decide
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
@@ -122,7 +122,7 @@ class _Scheme:
             vector = self._centre()
         else:
             vector, self.offset = (self.vector + self.offset).astype(model.dtype), 0.0
-        found = self._checked(sweeps.examine_discounted(driver.bare(equation), doubts, vector))
+        found = self._checked(sweeps.examine_discounted(equation.bare(), doubts, vector))
         self.vector = found.best.astype(float)
         self.offset *= float(equation.discount) if equation.uniform else 0
         return found, self.vector + self.offset
@@ -161,7 +161,7 @@ class _Scheme:
             self.policy_lower, self.policy = policy_lower, np.asarray(policy)
 
     def _report(self, model: Model, found: Finding, estimate: Array) -> ConvergingSolution:
-        lower, upper, (tol, rtol) = self.lower, self.upper, tolerances(self.options, model.dtype)
+        lower, upper = self.lower, self.upper
         validation.refuse(
             lower > upper,
             lambda state: (
@@ -169,13 +169,13 @@ class _Scheme:
                 "from the limit than it said; widen the error bounds"
             ),
         )
-        width = (upper - self.policy_lower) * (1 + 4 * unit_roundoff(model.dtype))
-        asked = tol + rtol * proven_size(lower, upper)
-        aim, status = np.maximum(asked, 4 * found.floor), Status.RUNNING
-        if (width <= (asked if states_tolerance(self.options) else aim)).all():
-            status = Status.CONVERGED
-        elif (width <= aim).all() and (asked < found.floor).any():
-            status = Status.PRECISION
+        width, goal = distance(upper, self.policy_lower), Goal.of(self.options, model.dtype)
+        asked = goal.asked(proven_size(lower, upper))
+        aim = np.maximum(asked, 4 * found.floor)
+        at_floor = (width <= aim).all() and (asked < found.floor).any()
+        ended = np.int32(Status.PRECISION if at_floor else Status.RUNNING)
+        evidence = Evidence(lower, upper, width, np.zeros_like(width))
+        status = Status(int(decide(goal, evidence, ended, width <= aim)))
         needed = np.asarray(model.from_pairs(found.pressure > aim.min() / 2, False))
         if (
             status == Status.RUNNING

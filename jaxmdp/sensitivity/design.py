@@ -14,9 +14,9 @@ import numpy as np
 
 from jaxmdp.backend.arrays import Array, has_tracer, namespace
 from jaxmdp.backend.rounding import allowance
-from jaxmdp.criteria.base import Criterion, Options
-from jaxmdp.criteria.limits import DEFAULT_TOLERANCE
+from jaxmdp.criteria.base import Criterion
 from jaxmdp.criteria.solution import Solution
+from jaxmdp.driver.budget import DEFAULT_TOLERANCE, Options
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model

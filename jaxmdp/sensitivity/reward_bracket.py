@@ -11,10 +11,9 @@ import jax
 import numpy as np
 
 from jaxmdp.backend.arrays import Array
-from jaxmdp.backend.rounding import allowance, unit_roundoff
+from jaxmdp.backend.rounding import allowance, down
 from jaxmdp.criteria.average.criterion import Average
-from jaxmdp.criteria.base import Options
-from jaxmdp.criteria.limits import DEFAULT_TOLERANCE
+from jaxmdp.driver.budget import DEFAULT_TOLERANCE, Options
 from jaxmdp.models.base import Model
 from jaxmdp.models.table.model import Table
 from jaxmdp.sensitivity.terms import Doubts
@@ -43,6 +42,4 @@ def bracket_gain(
     tol = (options.tol or 0) if options.rtol else (options.tol or DEFAULT_TOLERANCE)
     tighter = Options(tol=tol / 8, rtol=(options.rtol or 0) / 8, progress=False)
     low, high = (solve_quietly(table, criterion, tighter) for table in tables)
-    policy_lower = low.lower - low.policy_loss
-    policy_lower -= 4 * unit_roundoff(model.dtype) * np.abs(policy_lower)
-    return low.lower, high.upper, policy_lower, low.policy
+    return low.lower, high.upper, down(low.lower - low.policy_loss), low.policy

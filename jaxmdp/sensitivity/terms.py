@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array
-from jaxmdp.backend.rounding import allowance, underflow, unit_roundoff
+from jaxmdp.backend.rounding import allowance, flushed, underflow, up
+from jaxmdp.backend.signs import narrowed
 from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
@@ -84,7 +85,7 @@ def read_doubts(term: Term, model: Model, active: np.ndarray) -> Doubts:
             ),
         )
         with np.errstate(over="ignore"):
-            values = (values * (1 + 4 * unit_roundoff(model.dtype))).astype(model.dtype)
+            values = up(narrowed(values, model.dtype))
         return model.to_pairs(values)
 
     def mask(values: Any, name: str) -> Array:
@@ -175,7 +176,7 @@ def examine_discounted(equation: Contraction, doubts: Doubts, vector: Array) -> 
     )
     rates = equation.rates
     if not exact_rates:
-        drift, slack = drift.max() * margin, 4 * unit_roundoff(dtype)
+        drift, slack = drift.max() * margin, allowance(3, dtype)
         least = jnp.maximum(rates.low * (1 - rates.error - slack) - drift, 0)
         rates = rates._replace(low=least, high=(rates.high + drift) * (1 + slack))
     limit, contracts = dataclasses.replace(equation, rates=rates), rates.gap > 0
@@ -211,7 +212,7 @@ def examine_average(
         gains = rewards + block.expected[0] - block.spread(block.states)
         rounding = allowance(accuracy.reward + 4, dtype) * jnp.abs(rewards) + accuracy.reward_error
         rounding += allowance(accuracy.expectation + 8, dtype) * size
-        rounding += underflow(dtype) * accuracy.expectation * (1 + size)
+        rounding += flushed(accuracy, size)
         stated = own.reward + own.transition * reach + jnp.abs(gains) * own.duration / times
         shortest = jnp.maximum(times * (1 - margin) - own.duration, 0)
         score, doubt = gains / times, jnp.where(shortest > 0, stated / shortest, jnp.inf)

@@ -24,7 +24,7 @@ from jax import lax
 from jaxmdp.backend.arrays import Array, pytree, static
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.criteria.discounted.contraction import Contraction
-from jaxmdp.models.table.model import Table, bandwidth
+from jaxmdp.models.table.model import Table
 from jaxmdp.solvers import uncertified
 from jaxmdp.solvers.base import Advice, Adviser, Solver, Sweep
 from jaxmdp.solvers.distances import guess_by_distance
@@ -180,7 +180,7 @@ class _Automatic(ModifiedPolicyIteration):
     def wants_advice(self, equation: Equation, state: Effort) -> Array | bool:
         cheap = state.limit < math.ceil(_CALL_COST / equation.model.work.policy)
         slow = state.unfinished & ((state.rate >= _SLOW) | cheap)
-        return bandwidth(equation.model) is not None or slow & (state.steps >= self.quiet)
+        return equation.model.bandwidth is not None or slow & (state.steps >= self.quiet)
 
     def adviser(self) -> Adviser:
         return _Adviser(self)

@@ -15,15 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp.backend.arrays import (
-    Array,
-    has_tracer,
-    in_current_precision,
-    is_traced,
-    precision_scope,
-    pytree,
-    static,
-)
+from jaxmdp.backend.arrays import Array, has_tracer, is_traced, pytree, static
+from jaxmdp.backend.precision import in_current_precision, precision_scope
 from jaxmdp.criteria.average.criterion import Average
 from jaxmdp.criteria.average.gain import DAMPING, Gain
 from jaxmdp.criteria.base import Equation
@@ -79,7 +72,7 @@ class HordijkTijms(Solver):
         with precision_scope(mdp, self, durations):
             model = mdp.for_solving()
             equation = in_current_precision(Average(durations)).equation(model)
-            found = _sequence(equation.with_model(model.bare(), None), self, steps)
+            found = _sequence(equation.bare(), self, steps)
         traced = is_traced() or has_tracer(found)
         lower, upper = found if traced else map(np.array, found)
         return (lower, upper) if model.sign > 0 else (-upper, -lower)

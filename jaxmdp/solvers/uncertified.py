@@ -6,7 +6,7 @@ from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.compiling import compiled
 from jaxmdp.backend.rounding import unit_roundoff
 from jaxmdp.criteria.discounted.contraction import Contraction
-from jaxmdp.models.table.model import Table, bandwidth
+from jaxmdp.models.table.model import Table
 from jaxmdp.models.table.rows import SparseRows
 from jaxmdp.solvers.base import Sweep
 from jaxmdp.solvers.evaluation.kept_bands import FallingBand, NarrowBand
@@ -30,7 +30,7 @@ def iterate(
     plain = isinstance(model, Table) and isinstance(model.rows, SparseRows) and not model.rows.tail
     local = plain and isinstance(model, Table) and model.owners is None
     kept: NarrowBand | FallingBand | None = None
-    if plain and (width := bandwidth(model)):
+    if plain and (width := model.bandwidth):
         kept, cost = NarrowBand(equation, width), model.n_states * width**2
     elif plain and not direct.price:
         kept = FallingBand(equation, budget)

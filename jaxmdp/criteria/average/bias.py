@@ -3,20 +3,24 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, pytree, static
-from jaxmdp.backend.rounding import unit_roundoff
+from jaxmdp.backend.rounding import distance, underflow
 from jaxmdp.criteria.average import laurent
 from jaxmdp.criteria.average.criterion import Average
+from jaxmdp.criteria.average.derivative import gain_and_bias
 from jaxmdp.criteria.average.gain import Gain
-from jaxmdp.criteria.average.multichain import allowed_gap, policy_floor
-from jaxmdp.criteria.base import Criterion, Runner
-from jaxmdp.criteria.limits import iteration_limit, states_tolerance
+from jaxmdp.criteria.average.multichain import as_good, policy_floor
+from jaxmdp.criteria.base import Criterion, Found, Implicit, Runner
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
+
+_AGREEMENT = 0.01
+"""How far the terms from value iteration may be from those of its policy, as a share."""
 
 
 @pytree
@@ -61,15 +65,34 @@ class BiasOptimal(Criterion):
         return tie
 
     def _expand(self, model: Model, run: Runner, gain: Solution) -> laurent.Expansion:
-        left = iteration_limit(run.options) - gain.iterations
+        left = run.options.iteration_limit - gain.iterations
         if not run.traced and (pairs := model.pairs()) is not None and pairs.valid:
             tie, deadline = float(self._tie(model.dtype, 2 / 3)), run.options.deadline
             return laurent.by_policy_iteration(pairs, gain.policy, self.order, tie, left, deadline)
-        found = laurent.by_sweeps(model.bare(), self.order, self._tie(model.dtype, 1 / 3), left)
-        found = laurent.Expansion(*(found if run.traced else map(np.asarray, found)))
+        start, tie = model.to_choice(gain.policy), self._tie(model.dtype, 1 / 3)
+        found = laurent.by_sweeps(model.bare(), start, self.order, tie, left)
+        found = jax.tree.map(as_array, found)
         xp, solved = jnp if run.traced else np, found.status == int(Status.CONVERGED)
-        choice = xp.where(solved, found.policy, model.to_choice(gain.policy))
-        return found._replace(policy=model.to_policy(choice))
+        choice = xp.where(solved, found.policy, start)
+        # Value iteration can seem settled long before it is. The policy's own terms tell.
+        terms = as_array(self._terms(model, choice, gain.value, np.True_, run.implicit)[1])
+        size = xp.abs(terms).max(1, keepdims=True) + xp.abs(gain.value).max()
+        agree = (xp.abs(terms - found.terms) <= _AGREEMENT * size + underflow(model.dtype)).all()
+        status = xp.where(solved & ~agree, np.int32(Status.PRECISION), found.status)
+        terms = xp.where(xp.isfinite(terms), terms, found.terms)
+        return laurent.Expansion(model.to_policy(choice), terms, found.sweeps, status)
+
+    def _terms(
+        self, model: Model, choice: Array, gain: Array, solved: Array, implicit: Implicit
+    ) -> tuple[Array, Array]:
+        one = np.ones((), model.dtype)
+        found = gain_and_bias(model.bare(), choice, one, gain, solved, self.order, implicit)
+        return found.gain, found.terms
+
+    def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
+        gain, terms = self._terms(model, found.choice, found.value, found.solved, implicit)
+        terms = model.sign * terms
+        return {"value": model.sign * gain, "bias": terms[0], "terms": terms[1:]}
 
     def solve(self, model: Model, run: Runner) -> Solution:
         if not model.holds_pairs:
@@ -77,7 +100,7 @@ class BiasOptimal(Criterion):
                 "BiasOptimal keeps a number for each pair, and this model is sharded or has too "
                 "many; give it one device and more memory, or use Average()"
             )
-        xp, options = jnp if run.traced else np, run.options
+        xp = jnp if run.traced else np
         gain, stages = Average().solve_in_stages(model, run)
         found = self._expand(model, run, gain)
         terms = as_array(found.terms, model.dtype)
@@ -86,16 +109,13 @@ class BiasOptimal(Criterion):
                 choice, every = model.to_choice(found.policy), np.ones(model.n_states, bool)
                 floor = as_array(policy_floor(self.equation(model.bare()), terms[0], choice, every))
                 floor = floor if model.stochastic else xp.minimum(floor, 0)
-                gaps, spent = (gain.upper - floor) * (1 + 4 * unit_roundoff(model.dtype)), 0
+                gaps, spent = distance(gain.upper, floor), 0
             else:
                 stages.spent = before = gain.iterations + found.sweeps
                 gaps, spent = stages.certify(gain, found.policy, terms[0]), stages.spent - before
             same = (found.policy == gain.policy).all()
-            allowed = allowed_gap(options, gain.lower, gain.upper)
-            if not states_tolerance(options):
-                rounding = self.equation(model).error(terms[0])[1]
-                allowed = xp.maximum(allowed, 4 * (gain.policy_loss + as_array(rounding)))
-            proven = same | (gaps <= allowed).all()
+            rounding = as_array(self.equation(model).error(terms[0])[1])
+            proven = same | as_good(run, gain, gaps, gain.policy_loss + rounding)
         loss = xp.where(same, gain.policy_loss, xp.where(gaps < np.inf, gaps, np.inf).max())
         status = xp.where(proven, int(Status.CONVERGED), int(Status.STALLED))
         status = xp.where(found.status == int(Status.CONVERGED), status, found.status)

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.criteria.average.gain import Gain
-from jaxmdp.errors import ModelError
 from jaxmdp.graph.components import can_reach, steer
-from jaxmdp.graph.poisson import PoissonSystem, as_chain
+from jaxmdp.graph.markov import as_chain
 from jaxmdp.graph.search import Graph
 from jaxmdp.models.table.model import Table
+from jaxmdp.solvers.evaluation.poisson import PoissonSystem
 
 _MOST_STEPS = 500
 
@@ -62,7 +62,7 @@ def relative_values(equation: Gain, start: np.ndarray, deadline: float | None) -
             classes, gains, found = evaluate(policy)
             if ((merged := joined(policy, classes, gains)) != policy).any():
                 policy, found = merged, evaluate(merged)[2]
-        except (ModelError, MemoryError):
+        except (np.linalg.LinAlgError, MemoryError):
             break
         if not np.isfinite(found).all():
             break

@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace, pytree
-from jaxmdp.backend.rounding import allowance
+from jaxmdp.backend.rounding import allowance, underflow
+from jaxmdp.backend.tangents import frozen, only_if
 from jaxmdp.criteria.average.coupling import coupling_steps
+from jaxmdp.criteria.average.derivative import gain_and_bias
 from jaxmdp.criteria.average.drift import settle
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.average.multichain import Stages
-from jaxmdp.criteria.base import Criterion, Runner
-from jaxmdp.criteria.limits import DEFAULT_TOLERANCE, states_tolerance
+from jaxmdp.criteria.base import Criterion, Found, Implicit, Runner
 from jaxmdp.criteria.solution import Solution, Status
-from jaxmdp.criteria.total.transient import WIDEST_FLOOR, reward_scale
 from jaxmdp.errors import ModelError
 from jaxmdp.graph.components import end_components
 from jaxmdp.graph.pairs import Pairs
 from jaxmdp.graph.search import Graph
 from jaxmdp.models import validation
-from jaxmdp.models.base import Accuracy, Block, Model
+from jaxmdp.models.base import Block, Model
 from jaxmdp.models.restricted import Restricted
 from jaxmdp.models.table.model import Table
 
@@ -60,7 +60,8 @@ class Average(Criterion):
                 ~(shortest > 0),
                 lambda state: (
                     f"state {state}, action {model.to_policy(choice)[state]}: the duration is "
-                    f"{model.pick(durations, choice)[state]}; it must be positive and finite"
+                    f"{model.pick(durations, choice)[state]}; it must be positive and finite, "
+                    f"and clear of underflow in {model.dtype}"
                 ),
             )
         return Gain(model, shortest.min(), durations, leaks=leaks)
@@ -70,6 +71,20 @@ class Average(Criterion):
         first = solution.bias[0] if model.stochastic else 0
         return dataclasses.replace(solution, bias=solution.bias - first)
 
+    def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
+        durations = as_array(1 if self.durations is None else self.durations, model.dtype)
+        if durations.ndim:
+            durations = model.pick(model.to_pairs(durations), found.choice)
+        gain, (bias,), endings = gain_and_bias(
+            model.bare(), found.choice, durations, found.value, found.solved, None, implicit
+        )
+        # The relative values of different classes are not tied to one another.
+        defined = endings == 1
+        if not model.stochastic:
+            defined &= (frozen(gain) == 0).all()
+        bias = only_if(defined, bias - bias[0] if model.stochastic else bias)
+        return {"value": model.sign * gain, "bias": model.sign * bias}
+
     def solve_in_stages(self, model: Model, run: Runner) -> tuple[Solution, Stages | None]:
         """The solution, and the stages behind it if the gain may differ between states."""
         equation, pairs = self.equation(model), table_pairs(model)
@@ -78,7 +93,7 @@ class Average(Criterion):
         components = end_components(Graph.of(pairs))
         if components.count > 1 or not model.stochastic:
             stages = Stages(equation, pairs, components, run)
-            return _unless_vague(stages.solve(), equation, pairs, run), stages
+            return stages.solve(), stages
         if run.options.eliminate and not has_tracer(
             pairs.probabilities, model.accuracy.expectation
         ):
@@ -88,25 +103,12 @@ class Average(Criterion):
         solution = _with_status(
             solution, solution.status == int(Status.GAIN_VARIES), Status.STALLED
         )
-        return _unless_vague(solution, equation, pairs, run), None
+        return solution, None
 
 
 def _with_status(solution: Solution, applies: Array, status: Status) -> Solution:
     code = namespace(applies).where(applies, np.int32(status), solution.status)
     return dataclasses.replace(solution, status=code)
-
-
-def _unless_vague(solution: Solution, equation: Gain, pairs: Pairs, run: Runner) -> Solution:
-    """A floor of the precision that is about as wide as the rewards is not good enough."""
-    if states_tolerance(run.options):
-        return solution
-    xp, accuracy = namespace(solution, pairs.rewards), equation.model.accuracy
-    rewards = xp.where(xp.isfinite(pairs.rewards), pairs.rewards, 0)
-    with np.errstate(invalid="ignore", over="ignore"):
-        scale = reward_scale(rewards, Accuracy(*map(as_array, accuracy)))
-        widest = xp.maximum(WIDEST_FLOOR * scale / equation.shortest, DEFAULT_TOLERANCE)
-        vague = (solution.upper - solution.lower > widest).any()
-    return _with_status(solution, solution.converged & vague, Status.PRECISION)
 
 
 def table_pairs(model: Model) -> Pairs | None:
@@ -140,7 +142,8 @@ def _shortest(model: Model, durations: Array) -> tuple[Array, Array]:
     """Each state's least duration, with an invalid one counted as zero, and its choice."""
 
     def visit(block: Block) -> tuple[Any, None]:
-        usable = jnp.where((block.pairs > 0) & (block.pairs < jnp.inf), block.pairs, 0)
+        normal = (block.pairs >= underflow(model.dtype)) & (block.pairs < jnp.inf)
+        usable = jnp.where(normal, block.pairs, 0)
         least, choice = block.best(jnp.where(block.rewards != -jnp.inf, -usable, -jnp.inf))
         return (-least, choice), None
 

@@ -19,7 +19,6 @@ from jaxmdp.backend.arrays import Array, namespace
 from jaxmdp.criteria.average.communicating import relative_values
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.base import Runner
-from jaxmdp.criteria.limits import DEFAULT_MAX_ITERATIONS, iteration_limit
 from jaxmdp.criteria.solution import History, Solution, Status
 from jaxmdp.models.base import Block
 
@@ -131,14 +130,14 @@ def _merged(old: Solution, new: Solution) -> Solution:
 
 def settle(equation: Gain, run: Runner, **changes: Any) -> Solution:
     """Run the driver, and again from a better vector whenever it stalls for no good reason."""
-    model, limit = equation.model, changes.pop("max_iterations", iteration_limit(run.options))
+    model, limit = equation.model, changes.pop("max_iterations", run.options.iteration_limit)
     initial = changes.pop("initial", run.options.initial)
     initial = np.zeros(model.n_states, model.dtype) if initial is None else initial
     # Information may have to cross every state before a bound moves.
-    most_idle = min(300 + 30 * model.n_states, DEFAULT_MAX_ITERATIONS)
+    most_idle = min(300 + 30 * model.n_states, 1_000_000)
     resumes = getattr(changes.get("solver", run.options.solver), "resumes", True)
     patience = equation.idle_limit if resumes else np.int32(most_idle)
-    bare = equation.with_model(model.bare(), None)
+    bare = equation.bare()
 
     def attempt(vector: Array, patience: Array, left: Array) -> Solution:
         patient = dataclasses.replace(equation, idle_limit=patience)

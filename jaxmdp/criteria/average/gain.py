@@ -19,11 +19,12 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, pytree, static, take
-from jaxmdp.backend.rounding import allowance, underflow, unit_roundoff
+from jaxmdp.backend.rounding import allowance, flushed, underflow, up
 from jaxmdp.criteria.base import Certificate, Equation, LinearSolver, PolicyEquation
 from jaxmdp.criteria.solution import Solution
-from jaxmdp.graph.poisson import PoissonSystem, as_chain
+from jaxmdp.graph.markov import as_chain
 from jaxmdp.models.base import Block, Model
+from jaxmdp.solvers.evaluation.poisson import PoissonSystem
 
 DAMPING = 0.75
 """The step, as a share of the shortest duration."""
@@ -100,9 +101,8 @@ class Gain(Equation):
         dtype, accuracy = vector.dtype, self.model.accuracy
         size = self.greatest(jnp.abs(vector))
         carried = allowance(accuracy.expectation + 2 * accuracy.reward + 1, dtype) * size
-        flushed = underflow(dtype) * accuracy.expectation * (1 + size)
-        fixed = (carried + (accuracy.reward_error + flushed)) / self.shortest
-        fixed = fixed * (1 + 8 * unit_roundoff(dtype)) + underflow(dtype)
+        fixed = (carried + (accuracy.reward_error + flushed(accuracy, size))) / self.shortest
+        fixed = up(fixed, 7) + underflow(dtype)
         return allowance(accuracy.reward + 5, dtype), fixed
 
     def examine(self, vector: Array, active: Array | None) -> Certificate:
@@ -121,7 +121,7 @@ class Gain(Equation):
         if self.shift is not None:
             # Both |score| and |score - shift| are at most this.
             size = self.greatest(jnp.abs(best) + jnp.abs(self.shift))
-            below = above = (relative + 2 * unit_roundoff(vector.dtype)) * size + fixed
+            below = above = (relative + allowance(1, vector.dtype)) * size + fixed
             best -= self.shift
             low, high = self.least(best), self.greatest(best)
         if self.leaks:

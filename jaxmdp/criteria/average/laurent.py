@@ -19,8 +19,8 @@ from scipy import sparse
 from jaxmdp.backend.arrays import Array
 from jaxmdp.criteria.solution import Status
 from jaxmdp.errors import ModelError
+from jaxmdp.graph.markov import Checked, MarkovChain, as_chain
 from jaxmdp.graph.pairs import Pairs
-from jaxmdp.graph.poisson import PoissonSystem, as_chain
 from jaxmdp.models.base import Block, Model
 
 _STEP = 0.5
@@ -35,22 +35,23 @@ class Expansion(NamedTuple):
     status: Array
 
 
-def _terms(rows: sparse.csr_array, rewards: np.ndarray, leaks: bool, count: int) -> np.ndarray:
-    """The gain of one chain and its next `count` terms, each with a long-run mean of zero.
+def _terms(
+    rows: sparse.csr_array, rewards: np.ndarray, leaks: bool, count: int, dtype: Any
+) -> Checked:
+    """The gain of one chain and its next `count` terms. They are NaN if it is beyond float64.
 
-    They are not finite if the chain is beyond float64.
+    The last term only breaks ties, so its accuracy does not count.
     """
-    system = PoissonSystem(as_chain(rows, leaks))
+    chain, right = MarkovChain(as_chain(rows, leaks), dtype), np.append(rewards, [0.0] * leaks)
     try:
-        with np.errstate(over="ignore", invalid="ignore"):
-            gain, values = system.solve(np.append(rewards, 0) if leaks else rewards)
-            terms = [gain]
-            for _ in range(count):
-                terms.append(values - system.solve(values)[0])
-                values = system.solve(-terms[-1])[1]
+        gain, found = chain.gain_and_bias(right)
+        terms = [found]
+        while len(terms) < count:
+            terms.append(chain.gain_and_bias(-terms[-1].numbers)[1])
     except ModelError:
-        return np.full((count + 1, len(rewards)), np.nan)
-    return np.array(terms)[:, : len(rewards)]
+        return Checked(np.full((count + 1, len(rewards)), np.nan), False)
+    numbers = np.array([gain, *(term.numbers for term in terms)])[:, : len(rewards)]
+    return Checked(numbers, all(term.accurate for term in terms[:-1]))
 
 
 def by_policy_iteration(
@@ -60,13 +61,15 @@ def by_policy_iteration(
     states, leaks = pairs.states, bool(pairs.stops.any())
     rows, rewards = pairs.matrix(np.float64), np.asarray(pairs.rewards, float)
     rows.data /= np.repeat(np.where(pairs.stops, 1, rows.sum(1)), np.diff(rows.indptr))
-    if not leaks:
-        rewards = rewards - np.median(rewards)
     firsts = np.searchsorted(states, np.arange(len(policy)))
     chosen, seen = np.flatnonzero(policy[states] == pairs.actions), set()
     status, sweeps = Status.RUNNING, 0
+    if not leaks:
+        rewards = rewards - np.median(rewards[chosen])
     while True:
-        terms = _terms(rows[chosen], rewards[chosen], leaks, order + 2)
+        terms, accurate = _terms(
+            rows[chosen], rewards[chosen], leaks, order + 2, pairs.rewards.dtype
+        )
         if not np.isfinite(terms).all():
             status = Status.PRECISION
         elif hash(chosen.tobytes()) in seen:
@@ -90,7 +93,7 @@ def by_policy_iteration(
             better[states[winners]] = winners
             tied &= np.abs(lead) <= tie * scale
         if (better == chosen).all():
-            status = Status.CONVERGED
+            status = Status.CONVERGED if accurate else Status.PRECISION
             break
         chosen = better
     return Expansion(pairs.actions[chosen], terms[1:-1], sweeps, np.int32(status))
@@ -175,16 +178,17 @@ def _only(mask: Array, like: Array) -> Array:
 
 
 @jax.jit(static_argnames="order")
-def by_sweeps(model: Model, order: int, tie: Array, limit: Array) -> Expansion:
+def by_sweeps(model: Model, choice: Array, order: int, tie: Array, limit: Array) -> Expansion:
     """Solve line after line by value iteration. The result's policy is the model's choice.
 
     A line inherits the errors of those before it, so its tolerance is wider than theirs.
     """
     eps = float(jnp.finfo(model.dtype).eps)
     rewards = model.sweep(lambda block: (None, block.rewards))[1]
-    if model.stochastic:
-        rewards -= rewards.max()
-    scale = jnp.abs(jnp.where(rewards > -jnp.inf, rewards, 0)).max()
+    # The scale is that of a policy with the best gain, so that no unused penalty enters it.
+    paid = model.pick(rewards, choice)
+    level = paid.max() if model.stochastic else 0
+    rewards, scale = rewards - level, jnp.abs(jnp.append(paid - level, eps**0.5 * level)).max()
 
     def line(carry: tuple[Array, ...], tol: Array) -> tuple[tuple[Array, ...], Any]:
         rewards, scale, sweeps = carry

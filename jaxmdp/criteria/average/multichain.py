@@ -18,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, gather, namespace
-from jaxmdp.backend.rounding import allowance, underflow, unit_roundoff
+from jaxmdp.backend.rounding import allowance, distance, flushed, up
+from jaxmdp.backend.signs import maybe_signs
 from jaxmdp.criteria.average.drift import joined, settle
 from jaxmdp.criteria.average.gain import Gain
-from jaxmdp.criteria.base import Options, Runner, failed
-from jaxmdp.criteria.limits import iteration_limit, proven_size, states_tolerance, tolerances
+from jaxmdp.criteria.base import Evidence, Runner, failed
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.criteria.total.paths import shortest_paths
 from jaxmdp.graph.components import EndComponents
@@ -31,18 +31,17 @@ from jaxmdp.models.base import Block
 
 _SHARE = 8
 """Each stage gets this fraction of the tolerance."""
-_ZERO_ROUNDINGS = 4096
-"""Given only `rtol`, a gain of zero is found to so many roundings of the largest gain."""
 
 
-def allowed_gap(options: Options, lower: Array, upper: Array) -> Array:
-    """How far each state's bounds may be apart."""
-    xp, (tol, rtol) = namespace(lower, upper, options.tol), tolerances(options, lower.dtype)
-    size = proven_size(lower, upper)
-    if options.tol is not None or options.rtol is None:
-        return tol + rtol * size
-    noise = _ZERO_ROUNDINGS * unit_roundoff(size.dtype) * size.max() + underflow(size.dtype) ** 0.75
-    return xp.where(size == 0, noise, rtol * size)
+def as_good(run: Runner, gain: Solution, gaps: Array, floor: Array) -> Array:
+    """Whether a policy that loses at most `gaps` may replace one that loses `floor`."""
+    xp, options = namespace(gain, gaps, floor), run.options
+    found = Evidence(gain.lower, gain.upper, gaps, 0 * xp.abs(gain.value))
+    meets = run.decide(found, np.int32(Status.CONVERGED)) == int(Status.CONVERGED)
+    if options.states_tolerance:
+        return meets
+    near = (gaps <= xp.maximum(options.tolerances(gaps.dtype)[0], 4 * floor)) & (gaps < np.inf)
+    return near.all() & (meets | xp.logical_not(gain.converged))
 
 
 @jax.jit
@@ -64,11 +63,11 @@ def policy_floor(equation: Gain, vector: Array, choice: Array, counted: Array) -
 @jax.jit
 def _keeps_gain(equation: Gain, lower: Array, upper: Array) -> Array:
     """Pair data: False where P g < g is proven, so that no optimal policy takes the pair."""
-    dtype, count = upper.dtype, equation.model.accuracy.expectation
+    dtype, accuracy = upper.dtype, equation.model.accuracy
     known = jnp.isfinite(upper).all()
     upper = jnp.where(known, upper, 0)
     size = jnp.abs(upper).max()
-    error = allowance(count + 2, dtype) * size + underflow(dtype) * count * (1 + size)
+    error = allowance(accuracy.expectation + 2, dtype) * size + flushed(accuracy, size)
 
     def visit(block: Block) -> tuple[None, Array]:
         loses = known & (block.expected[0] + error < block.spread(block.states))
@@ -89,8 +88,8 @@ class Stages:
         self.durations = equation.pair_data
         if self.durations is None:
             self.durations = self._pair_data(np.ones(len(pairs.states), self.model.dtype))
-        self.tol, self.rtol = (x / _SHARE for x in tolerances(run.options, self.model.dtype))
-        self.limit, self.spent = iteration_limit(run.options), np.int32(0)
+        self.tol, self.rtol = (x / _SHARE for x in run.options.tolerances(self.model.dtype))
+        self.limit, self.spent = run.options.iteration_limit, np.int32(0)
         self.history: Any = None
 
     def _pair_data(self, values: np.ndarray) -> Array:
@@ -135,16 +134,16 @@ class Stages:
         xp, pairs, inside = self.xp, self.pairs, self.components.inside
         owners = self.components.labels[pairs.states[inside]]
         rewards, count = gather(pairs.rewards, np.flatnonzero(inside)), self.components.count
-        exact = as_array(self.model.accuracy.reward_error) == 0
+        may_gain, may_lose = maybe_signs(rewards, as_array(self.model.accuracy.reward_error))
 
         def none(marked: Array) -> Array:
             if xp is np:
-                return exact & (np.bincount(owners, marked, count) == 0)
-            return exact & ~jnp.zeros(count, bool).at[owners].max(marked)
+                return np.bincount(owners, marked, count) == 0
+            return ~jnp.zeros(count, bool).at[owners].max(marked)
 
         lower, upper = gather(lower, self.members), gather(upper, self.members)
-        lower = xp.where(none(rewards < 0), xp.maximum(lower, 0), lower)
-        return lower, xp.where(none(rewards > 0), xp.minimum(upper, 0), upper)
+        lower = xp.where(none(may_lose), xp.maximum(lower, 0), lower)
+        return lower, xp.where(none(may_gain), xp.minimum(upper, 0), upper)
 
     def _floors(self, vector: Array, policy: Array) -> tuple[Array, Array]:
         """A policy's pairs, and for each component a bound on the gain of its classes there."""
@@ -156,7 +155,7 @@ class Stages:
 
     def gains(self, initial: Array | None) -> Solution:
         """Stages 1 and 2."""
-        xp, pairs, unit = self.xp, self.pairs, unit_roundoff(self.model.dtype)
+        xp, pairs = self.xp, self.pairs
         transient = self.components.labels[pairs.states] < 0
         outside = self._pair_data(transient)
         durations = xp.where(self._pair_data(self.components.inside), self.durations, 0)
@@ -168,8 +167,8 @@ class Stages:
         known &= xp.isfinite(low).all() & xp.isfinite(high).all()
 
         paths = self._reach(low)
-        apart = (high - low).max(initial=0) * (1 + 4 * unit)
-        upper = paths.upper + (apart + 2 * unit * xp.abs(paths.upper)) * (1 + 4 * unit)
+        apart = distance(high, low).max(initial=0)
+        upper = up(paths.upper + apart, 1)
         statuses = [within.status, paths.status]
         if self.run.options.rtol is not None:
             generous = self._reach(high)
@@ -180,31 +179,35 @@ class Stages:
             worst, best = xp.minimum(worst, 0), xp.maximum(best, 0)
         lower = xp.where(known, xp.maximum(paths.lower, worst), -np.inf)
         upper = xp.where(known, xp.minimum(upper, best), np.inf)
-        loss = xp.minimum(paths.loss + apart, best - worst) * (1 + 4 * unit)
+        loss = xp.where(known, up(xp.minimum(paths.loss + apart, best - worst)), np.inf)
+        # A stage that has converged bounds its policy's loss state by state.
+        own = self.tol + self.rtol * xp.abs(paths.upper)
+        own = xp.where(paths.status == int(Status.CONVERGED), own, np.inf)
+        width = up(xp.maximum(distance(upper, paths.upper), 0) + own, 5)
+        width = xp.maximum(xp.fmin(loss, width), distance(upper, lower))
+        loss = xp.minimum(loss, width.max())
+        rewards = gather(pairs.rewards, paths.chosen)
+        found = Evidence(lower, upper, width, rewards)
         return Solution(
             xp.where(known, xp.clip(lower / 2 + upper / 2, lower, upper), 0),
             lower,
             upper,
             xp.where(paths.stays, within.policy, gather(pairs.actions, paths.chosen)),
-            xp.where(known, loss, np.inf),
-            self._status(statuses, lower, upper, known & (paths.loss < np.inf)),
+            loss,
+            self.run.decide(found, self._ended(statuses)),
             self.spent,
             bias=within.bias,
             solver=within.solver,
         )
 
-    def _status(self, statuses: list[Array], lower: Array, upper: Array, bounded: Array) -> Array:
-        """The floor of the precision will do only if the stages' own bounds are `bounded`."""
-        xp, options = self.xp, self.run.options
-        codes = xp.stack([xp.asarray(status, np.int32) for status in statuses])
-        # The policy may lose a stage's share of the tolerance beyond the width.
-        met = (upper - lower <= allowed_gap(options, lower, upper) * (1 - 2 / _SHARE)).all()
-        met |= bounded & (not states_tolerance(options))
-        status = xp.where(met, int(Status.CONVERGED), int(Status.PRECISION))
+    def _ended(self, statuses: list[Array]) -> Array:
+        """The gravest reason for which a stage stopped."""
+        codes = self.xp.stack([self.xp.asarray(status, np.int32) for status in statuses])
+        status = np.int32(Status.CONVERGED)
         failures = (Status.GAIN_VARIES, Status.STALLED, Status.MAX_ITERATIONS, Status.TIME_LIMIT)
         for failure in (*failures, Status.INVALID):
             reported = Status.STALLED if failure == Status.GAIN_VARIES else failure
-            status = xp.where((codes == int(failure)).any(), int(reported), status)
+            status = self.xp.where((codes == int(failure)).any(), np.int32(reported), status)
         return status
 
     def certify(self, found: Solution, policy: Array, vector: Array) -> Array:
@@ -213,16 +216,16 @@ class Stages:
         Whatever it does within a component, it stays there or takes one of its own exits. The
         worst such behaviour is a shortest path in which the other exits are too dear to take.
         """
-        xp, unit = self.xp, unit_roundoff(self.model.dtype)
+        xp = self.xp
         taken, floors = self._floors(vector, policy)
         known = xp.isfinite(floors).all()
         price = xp.where(known, 4 * xp.abs(floors).max(initial=0), 0)
         worst = self._reach(-floors, xp.where(taken | self.components.inside, 0, -price))
-        return xp.where(known, (found.upper + worst.upper) * (1 + 4 * unit), np.inf)
+        return xp.where(known, up(found.upper + worst.upper), np.inf)
 
     def relative_values(self, found: Solution) -> Solution:
         """Stages 3 and 4."""
-        xp, options, pairs = self.xp, self.run.options, self.pairs
+        xp, pairs = self.xp, self.pairs
         active = as_array(_keeps_gain(self._bare(), found.lower, found.upper))
         equation = self._variant(
             xp.where(active, self.durations, 0),
@@ -236,21 +239,21 @@ class Stages:
         policy, loss = found.policy, found.policy_loss
         if self.run.traced or (values.policy != policy).any():
             gaps = self.certify(found, values.policy, values.bias)
-            allowed = allowed_gap(options, found.lower, found.upper)
-            if not states_tolerance(options):
-                allowed = xp.where(loss > allowed, 4 * loss, allowed)
-            good = (gaps <= allowed).all() & (gaps < np.inf).all()
+            good = as_good(self.run, found, gaps, loss)
             policy, loss = xp.where(good, values.policy, policy), xp.where(good, gaps.max(), loss)
         cut_short = (values.status == int(Status.MAX_ITERATIONS)) | (
             values.status == int(Status.TIME_LIMIT)
         )
+        solved = values.converged | (values.status == int(Status.PRECISION))
         return dataclasses.replace(
             found,
             policy=policy,
             policy_loss=loss,
             status=xp.where(found.converged & cut_short, values.status, found.status),
             iterations=self.spent,
-            bias=values.bias,
+            bias=self.run.checked(
+                values.bias, solved | cut_short | xp.logical_not(found.converged), "bias"
+            ),
             history=self.history,
             _active=self.model.from_pairs(active, False),
         )

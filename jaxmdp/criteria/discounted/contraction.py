@@ -14,6 +14,7 @@ docs/certificate.md derives the allowance for rounding.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -31,9 +32,9 @@ from jaxmdp.backend.arrays import (
     static,
     stored,
 )
-from jaxmdp.backend.rounding import allowance, underflow, unit_roundoff
+from jaxmdp.backend.rounding import allowance, flushed, underflow
 from jaxmdp.criteria.base import Certificate, Equation, LinearSolver, PolicyEquation
-from jaxmdp.models.base import Block, Model
+from jaxmdp.models.base import Block, Model, Visitor
 from jaxmdp.models.table.model import Table
 
 _LONG_SWEEP = 2_000_000
@@ -89,15 +90,20 @@ class Contraction(Equation):
             return block.pairs[0]
         return block.spread(block.states[0]) if jnp.ndim(self.discount) else self.discount
 
-    def scan(self, visit: Any, vector: Array, states: Any = None, pairs: Any = None) -> Any:
-        """Visit each block with its discounted expectations, and the given data in second place."""
+    def over_blocks(
+        self, visit: Visitor, vectors: Sequence[Array], states: Any = None, pairs: Any = None
+    ) -> Any:
+        """`Model.sweep`. Each block's data is a pair: the discounts, and then what is given."""
         per_state = self.discount if jnp.ndim(self.discount) else None
-        return self.model.sweep(
-            lambda block: visit(block, sum(self.factors(block) * part for part in block.expected)),
-            () if vector is None else (vector,),
-            (per_state, states),
-            (self.pair_data, pairs),
-        )
+        return self.model.sweep(visit, vectors, (per_state, states), (self.pair_data, pairs))
+
+    def scan(self, visit: Any, vector: Array | None, states: Any = None, pairs: Any = None) -> Any:
+        """Visit each block with the discounted expectations of one vector, or of zero."""
+
+        def discounted(block: Block) -> Any:
+            return visit(block, sum(self.factors(block) * part for part in block.expected))
+
+        return self.over_blocks(discounted, () if vector is None else (vector,), states, pairs)
 
     def backup(self, vector: Array, active: Array | None, keep_q: bool) -> tuple[Any, Array]:
         """T v with a greedy choice, and if asked the pair data Q, which is -inf where inactive."""
@@ -139,23 +145,24 @@ class Contraction(Equation):
     def enclose(self, vector: Array, updated: Array, roundings: Array = 0) -> Enclosure:
         """The bounds from v and the computed T v, which took so many `roundings` beyond a sweep."""
         dtype, accuracy = vector.dtype, self.model.accuracy
-        unit, weights = unit_roundoff(dtype), 1.0 if self.weights is None else self.weights
+        weights = 1.0 if self.weights is None else self.weights
         largest = jnp.abs(vector).max()
         norm = largest if self.weights is None else jnp.abs(vector / weights).max()
         own = allowance(accuracy.reward + 1 + roundings, dtype)
         inherited = allowance(accuracy.expectation + accuracy.reward + 3 + roundings, dtype)
-        flushed = underflow(dtype) * accuracy.expectation * (1 + largest)
         shared = inherited * self.rates.high * (1 + self.rates.error) * norm * weights
-        error = own * jnp.abs(updated) + (shared + (accuracy.reward_error + flushed))
+        error = own * jnp.abs(updated) + (
+            shared + (accuracy.reward_error + flushed(accuracy, largest))
+        )
 
         residual = updated - vector
-        margin = error + 4 * unit * jnp.abs(residual)
+        margin = error + allowance(3, dtype) * jnp.abs(residual)
         least, most = ((residual - margin) / weights).min(), ((residual + margin) / weights).max()
         slow, fast = self.rates.multipliers()
-        down, up = jnp.minimum(slow * least, fast * least), jnp.maximum(slow * most, fast * most)
-        reach = jnp.maximum(jnp.abs(down), jnp.abs(up)) * weights
-        slack = error + 3 * unit * jnp.abs(updated) + 16 * unit * reach
-        below, above = down * weights - slack, up * weights + slack
+        fall, rise = jnp.minimum(slow * least, fast * least), jnp.maximum(slow * most, fast * most)
+        reach = jnp.maximum(jnp.abs(fall), jnp.abs(rise)) * weights
+        slack = error + allowance(2, dtype) * jnp.abs(updated) + allowance(15, dtype) * reach
+        below, above = fall * weights - slack, rise * weights + slack
 
         floor = 2 * (slack + fast * (margin / weights).max() * weights)
         if self.uniform:
@@ -164,9 +171,9 @@ class Contraction(Equation):
             # A vector far larger than its own bounds rounds more than the fixed point will.
             size = jnp.maximum(jnp.abs(updated + below), jnp.abs(updated + above)).max()
             floor *= jnp.where(4 * size < largest, size / largest, 1)
-        # An optimal pair has Q + error(Q) + up mu >= lower, and error(Q) grows with |Q|.
-        distance = (above - below) * (1 + 4 * own)
-        return Enclosure(updated + below, updated + above, floor, updated - distance)
+        # An optimal pair has Q + error(Q) + rise mu >= lower, and error(Q) grows with |Q|.
+        apart = (above - below) * (1 + 4 * own)
+        return Enclosure(updated + below, updated + above, floor, updated - apart)
 
     def examine(self, vector: Array, active: Array | None) -> Certificate:
         backup = functools.partial(self.backup, vector, active, active is not None)
@@ -204,6 +211,11 @@ class Contraction(Equation):
         weights = jnp.ones_like(chain.rewards) if self.weights is None else self.weights
         return policy._replace(direction=weights)
 
+    @property
+    def constant_discount(self) -> Array | None:
+        one = self.model.stochastic and self.pair_data is None and not jnp.ndim(self.discount)
+        return self.discount if one else None
+
     def correct(self, choice: np.ndarray, residual: np.ndarray, solver: LinearSolver) -> Array:
         matrix = self.model.policy_matrix(choice)
         if matrix is None:
@@ -217,6 +229,10 @@ class Contraction(Equation):
 
     def normalise(self, vector: Array) -> Array:
         return vector - (vector.max() + vector.min()) / 2 if self.uniform else vector
+
+    def readings(self, vector: Array) -> dict[str, Array]:
+        """Further fields of the solution that follow from its value, up to a constant."""
+        return {}
 
     def valid(self) -> Array:
         return self.model.valid() & (self.rates.low >= 0) & (self.rates.gap > 0)
@@ -238,7 +254,7 @@ def with_rates(equation: Contraction) -> tuple[Contraction, Array]:
     if exact and equation.pair_data is None:
         low = high = as_array(equation.discount)
     else:
-        low, high = map(as_array, _state_rates(equation.with_model(model.bare(), None)))
+        low, high = map(as_array, _state_rates(equation.bare()))
     xp = namespace(low, high, weights)
     sound = ~xp.isnan(high).any()
     if weights is not None:

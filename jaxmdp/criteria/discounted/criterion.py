@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, pytree, static
-from jaxmdp.criteria.base import Criterion, Runner
+from jaxmdp.criteria.base import Criterion, Found, Implicit, PolicySystem, Runner
 from jaxmdp.criteria.discounted import lifetime, sojourn
 from jaxmdp.criteria.discounted.contraction import Contraction, with_rates
 from jaxmdp.criteria.discounted.soft import soften
@@ -59,6 +59,11 @@ class Discounted(Criterion):
         equation, late = self.contraction(model, run)
         solution = run(self._finished(equation))
         return dataclasses.replace(solution, status=Status.TIME_LIMIT) if late else solution
+
+    def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
+        equation = self.bind(model)
+        offset, rest = implicit.fixed_point(PolicySystem(equation.bare(), found.choice), found)
+        return {"value": model.sign * (offset + rest), **equation.readings(rest)}
 
     def contraction(self, model: Model, run: Runner) -> tuple[Contraction, bool]:
         """The equation with its rates, under weights that are found if they are needed.

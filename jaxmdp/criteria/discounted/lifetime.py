@@ -131,7 +131,7 @@ class Search(NamedTuple):
 
     def longest_lived(self) -> int:
         """After a concrete search that failed: the state with the longest lifetime."""
-        equation = self.equation.with_model(self.equation.model.bare(), self.equation.pair_data)
+        equation = self.equation.bare()
         return int(_longest_lived(equation, self.lifetimes.bias, self.lifetimes.iterations))
 
 

@@ -21,17 +21,20 @@ from jax import lax
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace, pytree
-from jaxmdp.backend.rounding import allowance, underflow, unit_roundoff
+from jaxmdp.backend.rounding import (
+    FUNCTION_ROUNDINGS,
+    allowance,
+    down,
+    underflow,
+    unit_roundoff,
+    up,
+)
 from jaxmdp.criteria.base import Certificate, LinearSolver, PolicyEquation
 from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Block
-from jaxmdp.models.restricted import Restricted
-
-_FUNCTION_ROUNDINGS = 32
-"""What `exp` and `log` may lose, in roundings. They are not correctly rounded."""
 
 
 @pytree
@@ -84,6 +87,9 @@ class Soft(Contraction):
 
         return self.scan(visit, vector)
 
+    def policy_backup(self, choice: Array, vector: Array) -> Array:
+        return self.backup(vector, None, False)[0][0]
+
     def log_probabilities(self, vector: Array) -> Array:
         """Pair data: the logarithm of the softmax policy at `vector`."""
         return self.scan(lambda block, future: (None, self._softmax(block, future)[3]), vector)[1]
@@ -99,14 +105,15 @@ class Soft(Contraction):
         updated, choice, counts = self.scan(visit, vector)[0]
         lower, upper, floor, _ = self.enclose(vector, updated, 2)
         counts = counts.astype(dtype)
-        exponent = allowance(3 * self.model.accuracy.reward + 2 * _FUNCTION_ROUNDINGS, dtype)
-        summed = allowance(counts + 2 * _FUNCTION_ROUNDINGS, dtype)
-        error = self.temperature * (summed + exponent * jnp.log(counts)) + underflow(dtype)
+        exponent = allowance(3 * self.model.accuracy.reward + 2 * FUNCTION_ROUNDINGS, dtype)
+        summed = allowance(counts + 2 * FUNCTION_ROUNDINGS, dtype)
+        error = self.temperature * (summed + exponent * jnp.log(counts))
         weights = 1.0 if self.weights is None else self.weights
         carried = self.rates.multipliers()[1] * (error / weights).max() * weights
-        extra = (error + carried) * (1 + allowance(8, dtype))
-        extra += 2 * unit_roundoff(dtype) * jnp.maximum(jnp.abs(lower), jnp.abs(upper))
-        return Certificate(updated, choice, lower - extra, upper + extra, floor + 2 * extra, active)
+        extra = up(error + carried, 8)
+        lower, upper = down(lower - extra, 1), up(upper + extra, 1)
+        floor += 2 * extra + 6 * unit_roundoff(dtype) * jnp.abs(upper)
+        return Certificate(updated, choice, lower, upper, floor, active)
 
     def follow(self, choice: Array) -> PolicyEquation:
         if self.anchor is None:
@@ -132,8 +139,7 @@ class Soft(Contraction):
 
             if chances is not None:
                 return self.scan(stored, vector, pairs=chances)[0]
-            data = ((self.discount if jnp.ndim(self.discount) else None,), (self.pair_data,))
-            return self.model.sweep(recomputed, (self.anchor, vector), *data)[0]
+            return self.over_blocks(recomputed, (self.anchor, vector))[0]
 
         return super().follow(choice)._replace(rewards=rewards, apply=apply)
 
@@ -156,14 +162,19 @@ class Soft(Contraction):
 
     def finish(self, solution: Solution, vector: Array) -> Solution:
         model, logs = self.model, None
-        if isinstance(model, Restricted):
+        if not model.chooses:
             return solution
         if model.holds_pairs:
-            bare = self.with_model(model.bare(), self.pair_data)
+            bare = self.bare()
             logs = model.from_pairs(as_array(log_softmax(bare, vector)), -np.inf)
             invalid = solution.status == int(Status.INVALID)
             logs = namespace(logs, invalid).where(invalid, np.nan, logs)
         return SoftSolution(**vars(solution), log_probabilities=logs)
+
+    def readings(self, vector: Array) -> dict[str, Array]:
+        if not (self.model.holds_pairs and self.model.chooses):
+            return {}
+        return {"log_probabilities": self.model.from_pairs(log_softmax(self.bare(), vector), 0)}
 
 
 @jax.jit

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.backend.arrays import Array, as_array, has_tracer, in_current_precision, namespace
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace
+from jaxmdp.backend.precision import in_current_precision
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 

@@ -12,9 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace
-from jaxmdp.criteria.base import Runner
+from jaxmdp.backend.rounding import Accuracy
+from jaxmdp.backend.signs import maybe_signs
+from jaxmdp.criteria.base import Found, Implicit, Runner
 from jaxmdp.criteria.solution import Solution
 from jaxmdp.criteria.total import loops
+from jaxmdp.criteria.total.derivative import total
 from jaxmdp.criteria.total.ending import Decided, Ending, joined, listed, state_set
 from jaxmdp.criteria.total.paths import solve_problem, within
 from jaxmdp.criteria.total.quotient import Problem
@@ -24,7 +27,7 @@ from jaxmdp.graph.components import EndComponents
 from jaxmdp.graph.pairs import Pairs
 from jaxmdp.graph.search import Graph
 from jaxmdp.models import validation
-from jaxmdp.models.base import Accuracy, Model
+from jaxmdp.models.base import Model
 
 
 @jax.tree_util.register_static
@@ -63,12 +66,15 @@ class Total(Ending):
             return joined(model, pairs, graph, decided, None, run, study.valid)
         paths = solve_problem(problem, graph, accuracy, run, study.valid)
 
-        xp, exact = namespace(pairs.rewards, accuracy), accuracy.reward_error == 0
-        rewards = xp.where(problem.usable, pairs.rewards, 0)
-        least = xp.where(exact & (rewards >= 0).all() & (missed >= 0), 0, -np.inf)
-        most = xp.where(exact & (rewards <= 0).all(), 0, np.inf)
+        xp = namespace(pairs.rewards, accuracy)
+        least = xp.where((problem.usable & study.may_lose).any() | (missed < 0), -np.inf, 0)
+        most = xp.where((problem.usable & study.may_gain).any(), np.inf, 0)
         paths = within(paths, study.live, least.astype(model.dtype), most.astype(model.dtype))
         return joined(model, pairs, graph, decided, paths, run, study.valid)
+
+    def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
+        ended = state_set(model, self.target, "target")
+        return {"value": model.sign * total(model.bare(), found, ended, True, implicit)}
 
 
 class _Study:
@@ -81,6 +87,7 @@ class _Study:
         self.stopping, self.missed = stopping, missed
         self.live, self.usable = ~target, ~target[pairs.states]
         self.value, self.chosen = np.zeros(len(target)), np.full(len(target), -1, np.int32)
+        self.may_gain, self.may_lose = maybe_signs(pairs.rewards, accuracy.reward_error)
         self.valid: Array = True
 
     def _settle(self, states: np.ndarray, value: float, chosen: np.ndarray | None = None) -> None:
@@ -166,11 +173,11 @@ class _Study:
 
     def _refuse_unsigned(self, lasting: np.ndarray) -> None:
         """Where rewards per transition cancel, rounding may have given their mean its sign."""
-        graph, rewards = self.graph, self.pairs.rewards
-        slight = lasting & (np.abs(rewards) <= self.accuracy.reward_error)
-        if (slight & (rewards != 0)).any():
+        graph, unsigned = self.graph, self.may_gain & self.may_lose
+        slight = lasting & (unsigned | (self.pairs.rewards == 0))
+        if (slight & unsigned).any():
             validation.refuse(
-                analysis.end_components(graph, slight).having(graph, rewards != 0),
+                analysis.end_components(graph, slight).having(graph, unsigned),
                 lambda state: (
                     f"state {state}: the total is undefined, because it lies on a loop whose "
                     "expected rewards are zero within rounding, but not exactly; give the expected "
@@ -182,11 +189,11 @@ class _Study:
         """The loops that do not lose, and the pairs of those whose signs left it open."""
         graph, rewards = self.graph, self.pairs.rewards
         gaining, level = np.full(graph.n_states, -1, np.int32), np.zeros(graph.n_states, bool)
-        if not (lasting & (rewards > 0)).any():
+        if not (lasting & self.may_gain).any():
             return loops.Loops(gaining, level), np.zeros_like(lasting)
-        gaining = loops.plainly_gaining(graph, rewards, lasting)
+        gaining = loops.plainly_gaining(graph, rewards, lasting & ~self.may_lose)
         whole = analysis.end_components(graph, lasting)
-        mixed = whole.having(graph, rewards > 0) & ~whole.having(
+        mixed = whole.having(graph, self.may_gain) & ~whole.having(
             graph, (gaining >= 0)[graph.states]
         )
         if (inside := whole.inside & mixed[graph.states]).any():
@@ -198,9 +205,9 @@ class _Study:
         """The states that can neither collect a positive reward nor be made to pay."""
         graph, rewards = self.graph, self.pairs.rewards
         idle = self.usable & (rewards == 0)
-        if not idle.any() or self.accuracy.reward_error > 0:
+        if not idle.any():
             return
-        hopeful = analysis.can_reach(graph, graph.having(self.usable & (rewards > 0)), self.usable)
+        hopeful = analysis.can_reach(graph, graph.having(self.usable & self.may_gain), self.usable)
         if not (idle := idle & ~hopeful[graph.states]).any():
             return
         if self.missed < 0:
@@ -220,10 +227,10 @@ class _Study:
             labels = components.labels[graph.states[among]]
             return jnp.zeros(components.count, bool).at[labels].max(marks[np.flatnonzero(among)])
 
-        gains, loses = some(rewards > 0, inside), some(rewards < 0, inside)
+        gains, loses = some(self.may_gain, inside), some(self.may_lose, inside)
         exits = self.usable & ~inside & (components.labels[graph.states] >= 0)
         waits = inside & analysis.self_loops(graph)
         way_out = some(exits, exits) | some(rewards == 0, waits)
         self.valid = ~((gains & ~loses) | (loses & ~way_out)).any()
-        self.valid &= ~some(rewards > 0, waits).any()
+        self.valid &= ~some(self.may_gain, waits).any()
         return ~gains & ~loses

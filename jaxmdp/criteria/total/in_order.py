@@ -13,17 +13,17 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.backend.ragged import runs, starts_of
-from jaxmdp.backend.rounding import allowance, underflow, unit_roundoff
+from jaxmdp.backend.rounding import Accuracy, allowance, distance, underflow
 from jaxmdp.backend.sequential import capacity
-from jaxmdp.criteria.base import Options
-from jaxmdp.criteria.limits import proven_size, tolerances
+from jaxmdp.criteria.base import Evidence
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.criteria.total import transient
 from jaxmdp.criteria.total.gauss_seidel import Iterate, Part, TooWide
+from jaxmdp.driver.budget import Options
+from jaxmdp.driver.status import Goal, decide
 from jaxmdp.graph.components import can_reach, strong_components
 from jaxmdp.graph.pairs import Pairs
 from jaxmdp.graph.search import Graph, search
-from jaxmdp.models.base import Accuracy
 
 _BLOCK = 30_000
 """Small components are joined into blocks of about this many states."""
@@ -214,21 +214,11 @@ def _certified(work: _Work, accuracy: Accuracy) -> Solution:
     drift = transient.drifts(view, accuracy, weights, matrix @ weights)
     lower, upper, beaten = transient.enclose(view, value, weights, residual, drift, np.True_)
 
-    width = (upper - lower) * (1 + 4 * unit_roundoff(dtype))
-    size, status = proven_size(lower, upper), work.status
-    tol, rtol = tolerances(options, np.float64)
-    met = width <= (0 if options.tol is None else tol) + rtol * size
-    if status == Status.CONVERGED and options.tol is None:
-        # The bounds are at the floor of the precision, which will do where no more was asked.
-        scale = transient.value_scale(lower, upper, view.pick(rewards), accuracy)
-        widest = max(transient.WIDEST_FLOOR * scale, tol)
-        met |= (width <= widest) & (width < np.inf) & ((size == 0) | (options.rtol is None))
+    width, status = distance(upper, lower), np.int32(work.status)
     if not np.isfinite(value).all():
-        status, value = Status.INVALID, np.full_like(value, np.nan)
-    elif met.all():
-        status = Status.CONVERGED
-    elif status == Status.CONVERGED:
-        status = Status.PRECISION
+        status, value = np.int32(Status.INVALID), np.full_like(value, np.nan)
+    found = Evidence(lower, upper, width, view.pick(rewards))
+    status = Status(int(decide(Goal.of(options, dtype), found, status)))
     active = ~beaten if options.eliminate else np.ones_like(beaten)
     parts = (np.clip(value, lower, upper), lower, upper, work.choice, width.max())
     return Solution(*parts, status, work.rounds, active, solver="PolicyIteration (in order)")

@@ -6,15 +6,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg as sparse_linalg
 
-from jaxmdp.backend.rounding import allowance, underflow
-from jaxmdp.criteria.base import Options
+from jaxmdp.backend.rounding import Accuracy, allowance, underflow
 from jaxmdp.criteria.total.in_order import solve_in_order
 from jaxmdp.criteria.total.quotient import Problem, collapse
+from jaxmdp.driver.budget import Options
 from jaxmdp.graph import components as analysis
 from jaxmdp.graph.components import EndComponents
 from jaxmdp.graph.pairs import Pairs
 from jaxmdp.graph.search import Graph
-from jaxmdp.models.base import Accuracy
 
 _MOST_ROUNDS = 1000
 _SWEEPS = 10
@@ -30,8 +29,8 @@ class Loops(NamedTuple):
 
 
 def plainly_gaining(graph: Graph, rewards: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """A policy for the end components that have a positive reward and no negative one."""
-    components = analysis.end_components(graph, usable & (rewards >= 0))
+    """A policy for the end components that have a positive reward, if none is negative."""
+    components = analysis.end_components(graph, usable)
     return analysis.steer(graph, components.inside, graph.first(components.inside & (rewards > 0)))
 
 

@@ -6,17 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, namespace
-from jaxmdp.backend.rounding import unit_roundoff
-from jaxmdp.criteria.base import Options, Runner
-from jaxmdp.criteria.limits import tolerances
+from jaxmdp.backend.rounding import Accuracy, distance
+from jaxmdp.criteria.base import Runner
 from jaxmdp.criteria.solution import History, Solution, Status
 from jaxmdp.criteria.total.in_order import solve_in_order
 from jaxmdp.criteria.total.quotient import STAY, Problem, Quotient, collapse, for_table
 from jaxmdp.criteria.total.transient import Transient
+from jaxmdp.driver.budget import Options
 from jaxmdp.graph.components import EndComponents, self_loops, steer
 from jaxmdp.graph.pairs import Pairs
 from jaxmdp.graph.search import Graph
-from jaxmdp.models.base import Accuracy
 from jaxmdp.models.table.model import Table
 
 
@@ -114,7 +113,7 @@ def _equation(lists: Pairs, accuracy: Accuracy, options: Options, valid: Array) 
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         repeated = xp.where(lists.rewards > 0, lists.rewards / xp.maximum(ending, 0), 0)
         ceiling = as_array(2 * repeated.max(), dtype)
-    return Transient(table, tolerances(options, dtype)[0], ceiling, as_array(valid & lists.valid))
+    return Transient(table, options.tolerances(dtype)[0], ceiling, as_array(valid & lists.valid))
 
 
 def _lifted(problem: Problem, graph: Graph, quotient: Quotient, solution: Solution) -> Paths:
@@ -144,9 +143,9 @@ def _lifted(problem: Problem, graph: Graph, quotient: Quotient, solution: Soluti
 
 def within(paths: Paths, live: np.ndarray, least: Array, most: Array) -> Paths:
     """Use the knowledge that every policy's value in the live states lies in [least, most]."""
-    xp, unit = namespace(paths.lower, least, most), unit_roundoff(paths.lower.dtype)
+    xp = namespace(paths.lower, least, most)
     lower, upper = xp.maximum(paths.lower, least), xp.minimum(paths.upper, most)
-    widest = xp.where(live, upper - least, 0).max() * (1 + 4 * unit)
+    widest = xp.where(live, distance(upper, least), 0).max()
     value, loss = xp.clip(paths.value, lower, upper), xp.minimum(paths.loss, widest)
     invalid = paths.status == int(Status.INVALID)
     old, new = paths[:4], (value, lower, upper, loss)

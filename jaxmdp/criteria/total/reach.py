@@ -6,16 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmdp.backend.arrays import as_array
-from jaxmdp.criteria.base import Runner
+from jaxmdp.backend.arrays import Array, as_array
+from jaxmdp.backend.rounding import Accuracy
+from jaxmdp.criteria.base import Found, Implicit, Runner
 from jaxmdp.criteria.solution import Solution
+from jaxmdp.criteria.total.derivative import total
 from jaxmdp.criteria.total.ending import Decided, Ending, joined, listed, state_set
 from jaxmdp.criteria.total.paths import solve_problem, within
 from jaxmdp.criteria.total.quotient import Problem
 from jaxmdp.graph import components as analysis
 from jaxmdp.graph.components import EndComponents
 from jaxmdp.graph.search import Graph
-from jaxmdp.models.base import Accuracy, Model
+from jaxmdp.models.base import Model
 
 
 @jax.tree_util.register_static
@@ -58,6 +60,10 @@ class Reach(Ending):
         paths = solve_problem(problem, graph, accuracy, run)
         paths = within(paths, decided.live, min(model.sign, 0), max(model.sign, 0))
         return joined(model, pairs, graph, decided, paths, run)
+
+    def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
+        ended = state_set(model, self.target, "target") | state_set(model, self.avoid, "avoid")
+        return {"value": model.sign * total(model.bare(), found, ended, False, implicit)}
 
 
 def _most(graph: Graph, target: np.ndarray, going: np.ndarray) -> Decided:

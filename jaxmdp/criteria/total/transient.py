@@ -18,17 +18,15 @@ from jax import lax
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, namespace, pytree
-from jaxmdp.backend.rounding import allowance, underflow, unit_roundoff
-from jaxmdp.criteria.base import Certificate, Equation, LinearSolver, PolicyEquation
+from jaxmdp.backend.rounding import Accuracy, allowance, flushed, underflow, unit_roundoff, up
+from jaxmdp.criteria.base import Certificate, Equation, LinearSolver, PolicyEquation, proven_size
 from jaxmdp.graph.components import can_reach
 from jaxmdp.graph.search import Graph
-from jaxmdp.models.base import Accuracy, Block
+from jaxmdp.models.base import Block
 from jaxmdp.models.table.model import Table
 
 _WORK_PER_SWEEP = 5e7
 """Transitions that may be read between two sweeps to bring the lifetime up to date."""
-WIDEST_FLOOR = 0.25
-"""Bounds that are further apart than this share of `value_scale` never pass for converged."""
 
 
 class Interval(NamedTuple):
@@ -56,10 +54,6 @@ class Enclosure(NamedTuple):
     beaten: Array
 
 
-def _flushed(vector: Array, accuracy: Accuracy) -> Array:
-    return underflow(vector.dtype) * accuracy.expectation * (1 + abs(vector).max())
-
-
 def residuals(
     view: PairView, accuracy: Accuracy, rewards: Array, vector: Array, mean: Array, size: Array
 ) -> Interval:
@@ -68,28 +62,28 @@ def residuals(
     residual = (rewards + mean) - view.spread(vector)
     radius = allowance(accuracy.reward + 2, dtype) * abs(rewards)
     radius += allowance(accuracy.expectation + 2, dtype) * size
-    radius += 4 * unit_roundoff(dtype) * abs(residual)
-    return Interval(residual, radius + (accuracy.reward_error + _flushed(vector, accuracy)))
+    radius += allowance(3, dtype) * abs(residual)
+    return Interval(
+        residual, radius + (accuracy.reward_error + flushed(accuracy, abs(vector).max()))
+    )
 
 
 def drifts(view: PairView, accuracy: Accuracy, weights: Array, mean: Array) -> Interval:
     """w - P w, from the computed P w. The radius also pays for one product with the result."""
     drift = view.spread(weights) - mean
     radius = allowance(accuracy.expectation + 1, weights.dtype) * mean
-    radius += 4 * unit_roundoff(weights.dtype) * abs(drift)
-    return Interval(drift, radius + _flushed(weights, accuracy))
+    radius += allowance(3, weights.dtype) * abs(drift)
+    return Interval(drift, radius + flushed(accuracy, abs(weights).max()))
 
 
-def reward_scale(rewards: Array, accuracy: Accuracy) -> Array:
-    """The largest reward. One that is a mean counts with the terms that cancelled in it."""
-    cancelled = accuracy.reward_error / allowance(accuracy.reward, rewards.dtype)
-    return abs(rewards).max() + cancelled + underflow(rewards.dtype) ** 0.5
+def _value_scale(lower: Array, upper: Array, rewards: Array, accuracy: Accuracy) -> Array:
+    """The size that the values are proven to reach, or that of a policy's `rewards` if greater.
 
-
-def value_scale(lower: Array, upper: Array, rewards: Array, accuracy: Accuracy) -> Array:
-    """The size that the values are proven to reach, or that of a policy's `rewards` if greater."""
-    xp = namespace(lower, upper, rewards, accuracy)
-    return xp.maximum(xp.maximum(lower, -upper).max(), reward_scale(rewards, accuracy))
+    A reward that is a mean counts with the terms that cancelled in it.
+    """
+    cancelled = accuracy.reward_error / (unit_roundoff(rewards.dtype) * (accuracy.reward + 1))
+    paid = abs(rewards).max() + cancelled + np.finfo(rewards.dtype).tiny ** 0.5
+    return jnp.maximum(proven_size(lower, upper).max(), paid)
 
 
 def _least_factor(residual: Array, drift: Interval, otherwise: float) -> Array:
@@ -104,29 +98,31 @@ def enclose(
     view: PairView, vector: Array, weights: Array, residual: Interval, drift: Interval, used: Array
 ) -> Enclosure:
     """The bounds, or infinities where a condition fails. Only the `used` pairs count."""
-    xp, unit, tiny = namespace(vector), unit_roundoff(vector.dtype), underflow(vector.dtype)
+    xp, share, tiny = namespace(vector), allowance(3, vector.dtype), underflow(vector.dtype)
     sound = ((weights >= 0) & (weights < np.inf)).all()
     # The factor is chosen with room to spare, and then every pair is checked.
     generous = Interval(drift.middle, 1.5 * drift.radius)
     needed = _least_factor(residual.middle + 1.5 * residual.radius, generous, -np.inf)
-    up = xp.where(used, needed, -np.inf).max()
-    room = up * (drift.middle - xp.sign(up) * drift.radius) - (residual.middle + residual.radius)
-    holds = sound & xp.isfinite(up) & ((room > 0) | ~used).all()
+    rise = xp.where(used, needed, -np.inf).max()
+    room = rise * (drift.middle - xp.sign(rise) * drift.radius) - (
+        residual.middle + residual.radius
+    )
+    holds = sound & xp.isfinite(rise) & ((room > 0) | ~used).all()
 
     shortfall = view.pick(residual.radius) - view.pick(residual.middle)
-    down = _least_factor(shortfall, Interval(*map(view.pick, drift)), np.inf).max() + tiny
-    ends = sound & (down < np.inf)
+    fall = _least_factor(shortfall, Interval(*map(view.pick, drift)), np.inf).max() + tiny
+    ends = sound & (fall < np.inf)
 
-    above, below = up * weights, down * weights
-    slack = 4 * unit * abs(vector) + tiny
-    upper = xp.where(holds, vector + (above + (4 * unit * abs(above) + slack)), np.inf)
-    lower = xp.where(ends, vector - (below + (4 * unit * abs(below) + slack)), -np.inf)
+    above, below = rise * weights, fall * weights
+    slack = share * abs(vector) + tiny
+    upper = xp.where(holds, vector + (above + (share * abs(above) + slack)), np.inf)
+    lower = xp.where(ends, vector - (below + (share * abs(below) + slack)), -np.inf)
     lower, upper = (
         xp.where(lower < np.inf, lower, -np.inf),
         xp.where(upper > -np.inf, upper, np.inf),
     )
     # Q* <= r + P upper <= upper - room.
-    return Enclosure(lower, upper, room > view.spread((upper - lower) * (1 + 8 * unit)))
+    return Enclosure(lower, upper, room > view.spread(up(upper - lower, 7)))
 
 
 class _Slots(NamedTuple):
@@ -202,9 +198,8 @@ class Transient(Equation):
         floor = jnp.where(steady, 3 * (noise / step).max() * weights, 0)
         floor += 8 * unit * jnp.abs(vector)
         # The rounding of a vector that is far larger than the values is no floor.
-        extent = value_scale(lower, upper, view.pick(rewards), model.accuracy)
+        extent = _value_scale(lower, upper, view.pick(rewards), model.accuracy)
         floor *= jnp.minimum(4 * extent / jnp.abs(vector).max(), 1)
-        floor = jnp.minimum(floor, WIDEST_FLOOR / 2 * extent)
         lag = 1 - jnp.clip(2 * view.pick(drift.middle) / step, 0, 1)
         sums = jnp.stack([change.sum(), vector.sum(), lag.sum()])
         active = None if active is None else active & ~beaten

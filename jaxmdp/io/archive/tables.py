@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxmdp.backend.arrays import precision_scope
+from jaxmdp.backend.precision import precision_scope
 from jaxmdp.errors import ModelError
 from jaxmdp.io.description import FileDescription, PairNames
 from jaxmdp.models import validation
 from jaxmdp.models.base import NO_DESCRIPTION, Description
 from jaxmdp.models.pattern import Pattern
 from jaxmdp.models.table import assembly, numbers
+from jaxmdp.models.table.means import Rewards, expected_rewards
 from jaxmdp.models.table.model import Table
 from jaxmdp.models.validation import RowRule
 
@@ -81,13 +82,15 @@ def put_together(meta: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Tabl
         stops=arrays.get("stops"),
         barred=arrays.get("barred"),
     )
-    rewards = numbers.Rewards(
-        sign * arrays["rewards"], meta["reward_roundings"], meta["reward_error"]
-    )
+    rewards = Rewards(sign * arrays["rewards"], meta["reward_roundings"], meta["reward_error"])
     sound = ~arrays["invalid_rows"] if "invalid_rows" in arrays else None
     rows = numbers.Transitions(pattern, probabilities, sound, meta["probability_roundings"])
     _check(rows, rewards, sign, meta["stochastic"])
     per_entry = arrays.get("transition_rewards")
+    if per_entry is not None and rewards.error > 0 and (zero := rewards.values == 0).any():
+        # A file may hold a zero for a mean that merely rounded to zero.
+        again = expected_rewards(rows, sign * per_entry, probabilities.dtype).values
+        rewards = rewards._replace(values=np.where(zero, again, rewards.values))
     with precision_scope():
         return Table(
             **assembly.store(rows, rewards, validation.choose_dtype(probabilities.dtype)),
@@ -99,9 +102,7 @@ def put_together(meta: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Tabl
         )
 
 
-def _check(
-    rows: numbers.Transitions, rewards: numbers.Rewards, sign: int, stochastic: bool
-) -> None:
+def _check(rows: numbers.Transitions, rewards: Rewards, sign: int, stochastic: bool) -> None:
     """Checksums catch damage. This catches a file that something else wrote wrongly."""
     pattern, probabilities = rows.pattern, rows.probabilities
     positions = (

@@ -19,12 +19,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmdp.backend.arrays import as_array, precision_scope
+from jaxmdp.backend.arrays import as_array
 from jaxmdp.backend.memory import require
+from jaxmdp.backend.precision import precision_scope
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.generated.grid import Grid, Split, as_grid
 from jaxmdp.models.generated.model import Generated, as_params
+from jaxmdp.models.generated.outcomes import Extent
 from jaxmdp.models.generated.stage import BLOCK_SHARE, Recipe, Stage
 from jaxmdp.models.validation import RowRule
 
@@ -200,7 +202,7 @@ def _build(
         _check_size(recipe)
     with precision_scope(params):
         dtype = validation.choose_dtype(dtype, jax.tree.map(as_array, params))
-        stages = [Stage(np.zeros(2, dtype), recipe=recipe) for recipe in recipes]
+        stages = [Stage(Extent.zero(dtype), recipe=recipe) for recipe in recipes]
         gate = stages.pop() if gated else None
         kind: Any = {"sense": sense, "stochastic": not rule.substochastic, "tabulate": tabulate}
         model = Generated(as_params(params, dtype), tuple(stages), gate, **kind)

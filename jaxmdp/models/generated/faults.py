@@ -11,8 +11,9 @@ from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.compiling import compiled
 from jaxmdp.models import validation
 from jaxmdp.models.base import Block, Model
+from jaxmdp.models.generated.outcomes import Raw
 from jaxmdp.models.generated.paths import rows_on_host
-from jaxmdp.models.generated.stage import Raw, Stage, actions_of
+from jaxmdp.models.generated.stage import Stage, actions_of
 
 
 def refuse_faults(model: Model, stages: Sequence[Stage], params: Any) -> None:

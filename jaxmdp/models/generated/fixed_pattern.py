@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, take
+from jaxmdp.backend.signs import keep_sign
 from jaxmdp.graph.pairs import Pairs
 from jaxmdp.models.generated.stage import Stage
 from jaxmdp.models.generated.survey import padded_rows
@@ -18,10 +19,13 @@ def on_pattern(known: Pairs, stages: Sequence[Stage], params: Any, rewards: Arra
     n_pairs, widths = len(known.states), np.diff(known.starts)
     points, stops = jnp.asarray(known.states)[:, None], jnp.zeros(n_pairs, bool)
     law = jnp.ones((n_pairs, 1), rewards.dtype)
+    wins = loses = jnp.zeros(n_pairs, bool)
     for stage in stages:
         own, carried = stage.recipe.source.separate(points.reshape(-1))
         chosen = np.repeat(known.actions, points.shape[1]) if stage.recipe.actions else None
-        rows = stage.outcomes(params, own, chosen)
+        rows = stage.outcomes(params, own, chosen, signed=True)
+        paid = jnp.where(law > 0, rows.rewards.reshape(n_pairs, -1), 0)
+        wins, loses = wins | (paid > 0).any(1), loses | (paid < 0).any(1)
         carried = jnp.asarray(carried, np.int32).reshape(-1, 1)
         points = stage.recipe.target.join(rows.successors[:, 0], carried).reshape(n_pairs, -1)
         law = law if rows.kernel is None else rows.kernel[:, 0]
@@ -40,5 +44,5 @@ def on_pattern(known: Pairs, stages: Sequence[Stage], params: Any, rewards: Arra
     admissible[known.states, known.actions] = True
     valid = jnp.where(admissible, jnp.isfinite(rewards), rewards == -jnp.inf).all()
     valid &= (found | (law == 0)).all() & (probabilities > 0).all() & (stops == known.stops).all()
-    rewards = rewards[known.states, known.actions]
+    rewards = keep_sign(rewards[known.states, known.actions], wins, loses)
     return known._replace(probabilities=probabilities, rewards=rewards, valid=valid)

@@ -9,20 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend import memory
-from jaxmdp.backend.arrays import (
-    Array,
-    as_array,
-    has_tracer,
-    in_current_precision,
-    is_traced,
-    precision_scope,
-    pytree,
-    static,
-)
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, pytree, static
+from jaxmdp.backend.precision import in_current_precision, precision_scope
+from jaxmdp.backend.rounding import Accuracy
+from jaxmdp.backend.signs import narrowed
 from jaxmdp.errors import ModelError
 from jaxmdp.graph.pairs import Pairs
 from jaxmdp.models import validation
-from jaxmdp.models.base import Accuracy, Chain, Compaction, Model, Visitor, Work
+from jaxmdp.models.base import Chain, Compaction, Model, Visitor, Work
 from jaxmdp.models.generated import closures, faults, paths, step_costs
 from jaxmdp.models.generated.fixed_pattern import on_pattern
 from jaxmdp.models.generated.grid import Grid
@@ -99,6 +93,10 @@ class Generated(Model):
     @property
     def dtype(self) -> np.dtype:
         return self.stages[0].extent.dtype
+
+    @property
+    def fits_float32(self) -> bool:  # type: ignore[override]
+        return all(stage.fits_float32 for stage in self.stages)
 
     @property
     def accuracy(self) -> Accuracy:
@@ -335,7 +333,7 @@ def as_params(params: Any, dtype: Any) -> Any:
 
     def convert(path: Any, leaf: Any) -> Array:
         leaf = validation.numbers(leaf, f"params{jax.tree_util.keystr(path)}")
-        leaf = as_array(leaf, dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        leaf = narrowed(leaf, dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
         return leaf if has_tracer(leaf) else leaf.copy()
 
     return jax.tree_util.tree_map_with_path(convert, params)

@@ -8,8 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.signs import keep_sign, narrowed
 from jaxmdp.graph.pairs import Pairs
-from jaxmdp.models.generated.stage import Outcomes, Stage, actions_of
+from jaxmdp.models.generated.outcomes import Outcomes
+from jaxmdp.models.generated.stage import Stage, actions_of
 from jaxmdp.models.generated.survey import evaluate_on_host, padded_rows
 
 _ENTRIES_AT_ONCE = 1 << 21
@@ -45,7 +47,7 @@ def _multiply(stages: Sequence[Stage], params: Any, states: Array, actions: Arra
     scaled = any(stage.factors or stage.recipe.discounts for stage in stages)
     starts, points = np.arange(n_pairs + 1), states
     entries = np.full(n_pairs, 1 + 1j if scaled else 1.0)
-    rewards, stops = np.zeros(n_pairs), np.zeros(n_pairs, bool)
+    rewards, (stops, wins, loses) = np.zeros(n_pairs), np.zeros((3, n_pairs), bool)
     for stage in stages:
         owners = np.repeat(np.arange(n_pairs), np.diff(starts))
         if not len(owners):
@@ -55,9 +57,10 @@ def _multiply(stages: Sequence[Stage], params: Any, states: Array, actions: Arra
             earned = np.where(entries.real > 0, entries.real * rows.rewards, 0)
             added = rewards + np.bincount(owners, earned, n_pairs)
         rewards = np.where(rewards == -np.inf, rewards, added)
+        wins[owners[rows.rewards > 0]] = loses[owners[rows.rewards < 0]] = True
         if rows.stops is not None:
             stops[owners[rows.stops]] = True
-        later = entries.real[:, None] * rows.probabilities
+        later = keep_sign(entries.real[:, None] * rows.probabilities, rows.probabilities > 0)
         if scaled:
             later = later + 1j * (entries.imag[:, None] * rows.kernel)
         parts = (later.reshape(-1), rows.successors.flatten(), starts * later.shape[1])
@@ -68,7 +71,7 @@ def _multiply(stages: Sequence[Stage], params: Any, states: Array, actions: Arra
     parts = (entries.imag.copy() if scaled else entries, points, starts)
     matrix = sparse.csr_array(parts, shape=(n_pairs, stages[0].recipe.source.whole.size))
     matrix.eliminate_zeros()
-    return Product(matrix, rewards, stops)
+    return Product(matrix, keep_sign(rewards, wins, loses), stops)
 
 
 def row_width(stages: Sequence[Stage]) -> int:
@@ -100,7 +103,7 @@ def listed(stages: Sequence[Stage], gate: Stage | None, params: Any, pairs: np.n
     if gate is not None:
         keep &= rows_on_host(gate, params, states, actions).rewards == 0
     rows = (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32))
-    numbers = (matrix.data.astype(dtype), rewards.astype(dtype))
+    numbers = (narrowed(matrix.data, dtype), narrowed(rewards, dtype))
     lists = Pairs(n_states, states, actions, *rows, *numbers, stops, pairs)
     usable = np.bincount(states[keep], minlength=n_states) > 0
     lists = lists if keep.all() else lists.select(keep)

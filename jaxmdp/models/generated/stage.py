@@ -5,19 +5,25 @@ draw an event. Its arrays are `[points, actions, events]`, with size one for wha
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxmdp.backend.arrays import Array, pytree, static, stored, take
-from jaxmdp.backend.blocks import fused_sum, map_blocks, rows_of
+from jaxmdp.backend.blocks import map_blocks, rows_of
+from jaxmdp.backend.signs import narrowed
 from jaxmdp.backend.snapshots import Snapshot
+from jaxmdp.backend.tangents import push
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.generated.grid import Grid, Split
+from jaxmdp.models.generated.outcomes import Outcomes, Raw, judge
 from jaxmdp.models.validation import RowRule
 
 _CACHED_CELLS = 1 << 18
@@ -57,65 +63,12 @@ class Recipe:
         return 8 * (len(self.target.own.shape) + 6)
 
 
-class Raw(NamedTuple):
-    """What the user's functions return for each point, action and event."""
-
-    parts: list[Array]
-    """The successor, by axis."""
-    successors: Array
-    inside: Array
-    probabilities: Array
-    rewards: Array
-    """Maximised."""
-    factors: Array | None
-    admissible: Array
-    """For each point and action."""
-
-
-class Outcomes(NamedTuple):
-    """Normalised rows. Successors are always in range, and probabilities finite."""
-
-    successors: Array
-    probabilities: Array | None
-    """None if the step draws no event."""
-    discounted: Array | None
-    """The probabilities times their discounts, if there are any."""
-    rewards: Array
-    """`[points, actions]`: the mean. -inf marks an inadmissible row, and NaN a faulty one."""
-    stops: Array | None
-    """`[points, actions]`: which rows keep a deficit, in a substochastic model."""
-
-    @property
-    def kernel(self) -> Array | None:
-        """The weights of the successors' values."""
-        return self.probabilities if self.discounted is None else self.discounted
-
-    def expect(self, found: Array) -> Array:
-        """Weigh the values `[points, actions, events, C]` found at the successors."""
-        return fused_sum(found if self.kernel is None else self.kernel[..., None] * found, 2)
-
-    def earn(self, found: Array | None) -> Array:
-        """The rewards, with the later ones that are found at the successors."""
-        own = self.rewards[..., None]
-        if found is None:
-            return own
-        if self.probabilities is not None:
-            found = _weigh(self.probabilities[..., None], found)
-        return jnp.where(own == -jnp.inf, own, own + fused_sum(found, 2))
-
-
-def _weigh(probabilities: Array, rewards: Array) -> Array:
-    """Products in which a reward that is not finite counts only if it can happen."""
-    finite = jnp.isfinite(rewards)
-    marks = jnp.where(probabilities > 0, jax.lax.stop_gradient(rewards), 0)
-    return jnp.where(finite, probabilities * jnp.where(finite, rewards, 0), marks)
-
-
 def _scalar(value: Any, what: str, dtype: Any) -> Array:
     value = jnp.asarray(validation.numbers(value, what))
     if value.shape:
         raise ModelError(f"{what} has shape {value.shape}; return one number, for one transition")
-    return value.astype(dtype)
+    narrows = dtype is not bool and value.dtype != dtype
+    return narrowed(value, dtype) if narrows else value.astype(dtype)
 
 
 @pytree
@@ -123,12 +76,13 @@ class Stage:
     """A step with its numbers.
 
     Attributes:
-        extent: the greatest mean of a row's gains, and of its losses. It bounds cancellation.
+        extent: the fields of an `Extent`, which bound the error of the rewards.
         factors: discounts per transition.
         table: the outcomes of all points, if they are stored. Rewards that are the same at all
             points have one row.
         matrix: the kernel as a dense `[points, successors]`, where that is quicker.
-        silent: whether all rewards are zero.
+        silent: whether every row's expected reward is exactly zero.
+        fits_float32: whether no reward is beyond the range of float32.
     """
 
     extent: Array
@@ -137,6 +91,7 @@ class Stage:
     matrix: Array | None = None
     recipe: Recipe = static(None)
     silent: bool = static(False)
+    fits_float32: bool = static(True)
 
     @property
     def width(self) -> int:
@@ -171,12 +126,8 @@ class Stage:
         with jax.numpy_dtype_promotion("standard"):
             return Snapshot(function, *points, params)
 
-    def raw(self, params: Any, points: Array, chosen: Array | None, guard: bool = False) -> Raw:
-        """Call the user's functions at the points, for all actions or one `chosen` at each.
-
-        With `guard`, an admissible action stands in for the others, so that the NaN which those
-        might make cannot reach a derivative.
-        """
+    def raw(self, params: Any, points: Array, chosen: Array | None) -> Raw:
+        """Call the user's functions at the points, for all actions or those `chosen` at each."""
         recipe, dtype, types = self.recipe, self.extent.dtype, self._types
         _, n_actions, n_events = recipe.shape
         params = jax.tree.map(jnp.asarray, params)
@@ -199,62 +150,41 @@ class Stage:
             allowed = jnp.ones(len(numbers), bool)
             if recipe.admissible is not None:
                 allowed = over_actions(admits, numbers)
-                if guard:
-                    numbers = jnp.where(allowed, numbers, jnp.argmax(allowed).astype(np.int32))
             over_events = jax.vmap(transition, (None, None, 0), axis_size=n_events)
             fields = over_actions(lambda at, action: over_events(at, action, events), numbers)
             return Raw._make((*fields, allowed))
 
-        numbers = jnp.arange(n_actions, dtype=np.int32) if chosen is None else chosen[:, None]
+        every = jnp.arange(n_actions, dtype=np.int32)
+        numbers = every if chosen is None else chosen.reshape(len(points), -1)
         axes = (0, None if chosen is None else 0)
         with jax.numpy_dtype_promotion("standard"):
             raw = jax.vmap(at_point, axes, axis_size=len(points))(decoded, numbers)
         for array in self.factors:
-            factors = select(array, points, chosen)
+            factors = select(array, points, None if numbers.shape[-1] > 1 else chosen)
             factors = jnp.where(factors >= 0, factors, jnp.nan)
             raw = raw._replace(factors=factors if raw.factors is None else raw.factors * factors)
         return raw
 
-    def judge(self, raw: Raw) -> tuple[Outcomes, Array]:
-        """Check and normalise rows. The second result is each point's part of `extent`."""
-        dtype, given, rewards = self.extent.dtype, raw.probabilities, raw.rewards
-        usable = (given >= 0) & (given < jnp.inf)
-        sound = raw.inside & (rewards < jnp.inf)
-        probabilities, discounted, stops = jnp.where(usable, given, 0), None, None
-        fine: Array = True
-        if self.recipe.events is not None:
-            sums = fused_sum(probabilities, 2)
-            slack = 0.0
-            if self.recipe.rule.substochastic:
-                slack = validation.sum_slack(fused_sum((probabilities > 0).astype(dtype), 2), dtype)
-            fine, stops = validation.judge_sums(sums, slack, self.recipe.rule)
-            probabilities /= jnp.where(stops | (sums == 0), 1, sums)[..., None]
-        if raw.factors is not None:
-            proper = (raw.factors >= 0) & (raw.factors < jnp.inf)
-            sound, discounted = sound & proper, probabilities * jnp.where(proper, raw.factors, 0)
-        terms = probabilities * jnp.where(jnp.isfinite(rewards), rewards, 0)
-        means = fused_sum(jnp.where(usable & (sound | (given == 0)), terms, jnp.nan), 2)
-        marked = rewards == -jnp.inf
-        barred = ~raw.admissible | (marked & (given != 0)).any(2) | marked.all(2)
-        # An overflow must not pass for the mark of an inadmissible pair.
-        means = jnp.where(barred, -jnp.inf, jnp.where(fine & jnp.isfinite(means), means, jnp.nan))
-        sizes = [fused_sum(jnp.maximum(sign * terms, 0), 2) for sign in (1, -1)]
-        extent = jnp.stack([jnp.where(means > -jnp.inf, size, 0).max(1) for size in sizes], 1)
-        outcomes = Outcomes(
-            raw.successors,
-            None if self.recipe.events is None else probabilities,
-            discounted,
-            means,
-            stops if self.recipe.rule.substochastic else None,
-        )
-        return outcomes, jax.lax.stop_gradient(extent)
+    def evaluate(
+        self, params: Any, points: Array, chosen: Array | None, signed: bool = False
+    ) -> tuple[Outcomes, Array]:
+        """The checked rows of the points, and each point's part of `extent`. See `judge`."""
+        if chosen is not None or self.recipe.actions is None:
+            return judge(self.recipe.rule, self.raw(params, points, chosen), self._draws, signed)
+        return _for_all_actions(signed, self, params, points)
 
-    def outcomes(self, params: Any, points: Array | None, chosen: Array | None = None) -> Outcomes:
+    @property
+    def _draws(self) -> bool:
+        return self.recipe.events is not None
+
+    def outcomes(
+        self, params: Any, points: Array | None, chosen: Array | None = None, signed: bool = False
+    ) -> Outcomes:
         """The rows of the points (None: all), for all actions or one `chosen` at each."""
         count = self.recipe.shape[0]
         if self.table is None:
             points = jnp.arange(count, dtype=np.int32) if points is None else points
-            return self.judge(self.raw(params, points, chosen))[0]
+            return self.evaluate(params, points, chosen, signed)[0]
 
         def rows(array: Array) -> Array:
             return select(jnp.broadcast_to(array, (count, *array.shape[1:])), points, chosen)
@@ -295,7 +225,7 @@ class Stage:
             paid = jnp.broadcast_to((rows.rewards / mass)[..., None], rows.successors.shape)
         else:
             raw = self.raw(params, own, chosen)
-            rows, paid = self.judge(raw)[0], raw.rewards
+            rows, paid = judge(self.recipe.rule, raw, self._draws)[0], raw.rewards
         event, width = jnp.zeros_like(points), rows.successors.shape[2]
         if rows.probabilities is not None:
             law = rows.probabilities[:, 0]
@@ -305,6 +235,26 @@ class Stage:
             event = jax.random.categorical(key, jnp.log(law))
         at = jnp.arange(len(points), dtype=event.dtype), 0, jnp.minimum(event, width - 1)
         return self.recipe.target.join(rows.successors[at], carried), paid[at], event == width
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _for_all_actions(signed: bool, stage: Stage, params: Any, points: Array) -> Any:
+    return judge(stage.recipe.rule, stage.raw(params, points, None), stage._draws, signed)
+
+
+@partial(_for_all_actions.defjvp, symbolic_zeros=True)
+def _with_stand_ins(signed: bool, primals: Any, tangents: Any) -> Any:
+    """An admissible action stands in for the others, whose NaN must not reach a derivative."""
+    rows, extent = _for_all_actions(signed, *primals)
+    allowed = rows.rewards != -jnp.inf
+    own = lax.broadcasted_iota(np.int32, allowed.shape, 1)
+    actions = jnp.where(allowed, own, lax.argmax(allowed, 1, np.int32)[:, None])
+
+    def guarded(moved: Any) -> Any:
+        stage, params, points = moved
+        return judge(stage.recipe.rule, stage.raw(params, points, actions), stage._draws)
+
+    return (rows, extent), push(guarded, primals, tangents)[1]
 
 
 def actions_of(stages: Sequence[Stage]) -> Grid:
@@ -335,7 +285,7 @@ def _call(recipe: Recipe, arguments: tuple[Any, ...], dtype: Any) -> tuple[Any, 
     index, inside = target._locate(parts, np.int32)
     probability = _scalar(result[1] if recipe.events else 1, f"the probability from {name}", dtype)
     reward = _scalar(result[-1], f"the reward from {name}", dtype)
-    gain = jnp.where(jnp.isinf(reward), jnp.inf, recipe.sign * reward)
+    gain = jnp.where(jnp.isinf(reward), jnp.inf, reward if recipe.sign > 0 else -reward)
     gain = jnp.where(reward == recipe.barred, -jnp.inf, gain)
     factor = None
     for discount in recipe.discounts:

@@ -1,13 +1,16 @@
 """What a generated model's steps cost in rounding, time and memory."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxmdp.backend.arrays import as_array, namespace
-from jaxmdp.backend.rounding import allowance, underflow
+from jaxmdp.backend.arrays import Array, as_array, namespace
+from jaxmdp.backend.rounding import Accuracy, allowance, underflow, unit_roundoff
 from jaxmdp.backend.tangents import frozen
-from jaxmdp.models.base import Accuracy, Work
+from jaxmdp.models.base import Work
+from jaxmdp.models.generated.outcomes import Extent
 from jaxmdp.models.generated.paths import row_width
 from jaxmdp.models.generated.stage import Stage, actions_of
 from jaxmdp.models.generated.survey import table_bytes
@@ -20,22 +23,37 @@ _DENSE_SPEED = 16
 
 
 def accuracy(stages: Sequence[Stage]) -> Accuracy:
-    """A reward is a weighted sum of terms, whose sizes sum to at most |r| + 2 min(G, L).
-
-    G and L add up the greatest mean gain and loss of each step.
-    """
+    """The counts of roundings, and the part of a reward's error that is not relative to it."""
     dtype, counts = stages[0].extent.dtype, [stage.roundings + 1 for stage in stages]
     for i in range(2, len(counts)):
         # Multiplied out on the host, the paths through several draws end in one long sum.
         if dtype == np.float64 and sum(bool(s.recipe.events) for s in stages[:i]) > 1:
             counts[i] += row_width(stages[:i])
     paying = [i for i, stage in enumerate(stages) if not stage.silent]
-    count, own = sum(counts), 1 + sum(counts[: max(paying, default=0) + 1])
-    extent = sum(as_array(stage.extent) for stage in stages)
-    xp = namespace(extent)
-    cancelled = 2 * xp.min(extent) * allowance(2 * own, dtype) if own > 2 else 0
-    error = cancelled + own * underflow(dtype) * (1 + xp.max(extent))
-    return Accuracy(*(as_array(part, dtype) for part in (count, own, frozen(error))))
+    own = 1 + sum(counts[: max(paying, default=0) + 1])
+    with np.errstate(over="ignore", invalid="ignore"):
+        error = frozen(_reward_error(stages, own, dtype))
+    return Accuracy(*(as_array(part, dtype) for part in (sum(counts), own, error)))
+
+
+def _reward_error(stages: Sequence[Stage], roundings: int, dtype: Any) -> Array:
+    """A reward is a weighted sum of terms, whose sizes add up to |r| and twice what cancels.
+
+    Terms cancel within a row. They also cancel between rows, where a step that pays comes after
+    one that pays or draws. A path whose probability is near underflow has an absolute error.
+    """
+    extents = [Extent(*as_array(stage.extent)) for stage in stages]
+    xp, total = namespace(extents), Extent(*map(sum, zip(*extents, strict=True)))
+    mixed = earlier = np.False_
+    for stage, extent in zip(stages, extents, strict=True):
+        pays = (extent.reward > 0) & (not stage.silent)
+        mixed, earlier = mixed | (pays & earlier), earlier | pays | bool(stage.recipe.events)
+    cancelled = total.cancelled + xp.where(mixed, xp.minimum(total.gains, total.losses), 0)
+    error = cancelled * (2 * allowance(2 * roundings, dtype)) + roundings * underflow(dtype)
+    tiny = float(np.finfo(dtype).tiny)
+    faint = (total.rarity > -math.log2(4 * tiny)) & (total.reward * unit_roundoff(dtype) > 1)
+    lost = total.reward * (2 * roundings * tiny)
+    return xp.where(cancelled > 0, error, 0) + xp.where(faint, lost, 0)
 
 
 def _columns(stages: Sequence[Stage]) -> list[int]:

@@ -14,7 +14,8 @@ from jaxmdp.backend.arrays import Array, has_tracer, is_traced, namespace
 from jaxmdp.backend.blocks import balanced, map_blocks
 from jaxmdp.backend.compiling import compiled
 from jaxmdp.models.generated import closures
-from jaxmdp.models.generated.stage import Outcomes, Stage
+from jaxmdp.models.generated.outcomes import Extent, Outcomes
+from jaxmdp.models.generated.stage import Stage
 
 _TRACED_SHARE = 8
 """Under a transformation a step gets this much less room, since `vmap` stores it many times."""
@@ -36,13 +37,13 @@ class Survey(NamedTuple):
 
 
 def _evaluate(stage: Stage, params: Any, points: Array, chosen: Array | None) -> Any:
-    return stage.judge(stage.raw(params, points, chosen))
+    return stage.evaluate(params, points, chosen, signed=True)
 
 
 def evaluate_on_host(
     stage: Stage, params: Any, points: np.ndarray | range, chosen: np.ndarray | None = None
 ) -> Iterator[tuple[Outcomes, np.ndarray]]:
-    """The results of `Stage.judge` in NumPy, a block of concrete points at a time."""
+    """The results of `Stage.evaluate` in NumPy, a block of concrete points at a time."""
     stage = dataclasses.replace(stage, table=None, matrix=None)
     count, n_actions, n_events = stage.recipe.shape
     size = balanced(count, stage.block_rows(n_actions))[1]
@@ -138,7 +139,7 @@ def survey(stage: Stage, params: Any, room: float, inner: bool, new: bool = Fals
     `inner` says that the step is not a model's first, so that it is applied to all points at once.
     `new` says that its functions have not been seen before.
     """
-    stage = Stage(np.zeros(2, stage.extent.dtype), stage.factors, recipe=stage.recipe)
+    stage = Stage(Extent.zero(stage.extent.dtype), stage.factors, recipe=stage.recipe)
     traced = is_traced(stage, params)
     store = _fits(stage, stage.width, room / _TRACED_SHARE) if traced else _fits(stage, 1, room)
     if new:
@@ -155,7 +156,8 @@ def survey(stage: Stage, params: Any, room: float, inner: bool, new: bool = Fals
             blocks.append(_merged(rows, stage.recipe.target.own.size))
             width = max(width, blocks[-1].successors.shape[2])
             blocks = blocks if _fits(stage, width, room) else None
-    stage = dataclasses.replace(stage, extent=extent, silent=False)
+    fits = bool(Extent(*extent).reward <= np.finfo(np.float32).max)
+    stage = dataclasses.replace(stage, extent=extent, silent=False, fits_float32=fits)
     if blocks is not None:
         table, blocks = jax.tree.map(_joined, *blocks), None
         if (table.rewards == table.rewards[:1]).all():
@@ -172,7 +174,7 @@ def _survey_traced(stage: Stage, params: Any, store: bool, inner: bool) -> Stage
 
     def block(points: Array | None) -> tuple[Outcomes | None, Array]:
         points = jnp.arange(count, dtype=np.int32) if points is None else points
-        rows, extents = stage.judge(numbers[0].raw(numbers[1], points, None, guard=store))
+        rows, extents = numbers[0].evaluate(numbers[1], points, None, signed=True)
         return rows if store else None, extents
 
     table, extents = map_blocks(block, count, stage.block_rows(n_actions))

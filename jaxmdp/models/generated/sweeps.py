@@ -13,8 +13,9 @@ import numpy as np
 from jaxmdp.backend.arrays import Array, stored, take
 from jaxmdp.backend.blocks import map_blocks, rows_of
 from jaxmdp.models.base import Block, Chain, Visitor
+from jaxmdp.models.generated.outcomes import Outcomes
 from jaxmdp.models.generated.rewards import KnownRewards, pulled
-from jaxmdp.models.generated.stage import Outcomes, Stage, select
+from jaxmdp.models.generated.stage import Stage, select
 
 
 class Span(NamedTuple):

@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, is_traced, precision_scope
+from jaxmdp.backend.arrays import Array, is_traced
+from jaxmdp.backend.precision import precision_scope
 from jaxmdp.backend.products import LANE, WIDEST_UNROLLED
+from jaxmdp.backend.rounding import Accuracy
+from jaxmdp.backend.signs import narrowed
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
-from jaxmdp.models.base import Accuracy, Model, Work
+from jaxmdp.models.base import Model, Work
 from jaxmdp.models.generated.model import Generated
 from jaxmdp.models.pattern import Pattern
 from jaxmdp.models.sharded.generated import ShardedGenerated
@@ -20,6 +23,7 @@ from jaxmdp.models.sharded.model import Facts, Partition, Sharded
 from jaxmdp.models.sharded.processes import Team
 from jaxmdp.models.sharded.table import ShardedTable
 from jaxmdp.models.table import numbers
+from jaxmdp.models.table.means import Rewards, expected_rewards
 from jaxmdp.models.table.model import Table
 from jaxmdp.models.table.rows import SparseRows
 from jaxmdp.models.validation import RowRule
@@ -150,9 +154,9 @@ def _checked(
     rows = numbers.normalise(
         pattern, probabilities.ravel(), pattern.successors, rule, dtype, barred
     )
-    means = numbers.Rewards(paid.values)
+    means = Rewards(paid.values)
     if paid.per_entry:
-        means = numbers.expected_rewards(rows, paid.values, dtype)
+        means = expected_rewards(rows, paid.values, dtype)
     values = np.where(barred, -np.inf, means.values)
     validation.refuse(
         ~(values < np.inf),
@@ -168,7 +172,7 @@ def _checked(
     expectation = numbers.most_terms(rows.pattern, rows.probabilities) + rows.roundings
     return _Share(
         np.maximum(successors, 0),
-        rows.probabilities.astype(dtype).reshape(shape),
+        narrowed(rows.probabilities, dtype).reshape(shape),
         values.astype(dtype).reshape(shape[:2]),
         tuple(map(float, (expectation, *means[1:]))),
     )

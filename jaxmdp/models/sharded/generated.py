@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend import memory
-from jaxmdp.backend.arrays import Array, in_current_precision, pytree, static
-from jaxmdp.models.base import Accuracy, Chain, Visitor
+from jaxmdp.backend.arrays import Array, pytree, static
+from jaxmdp.backend.precision import in_current_precision
+from jaxmdp.backend.rounding import Accuracy
+from jaxmdp.models.base import Chain, Visitor
 from jaxmdp.models.generated.grid import Grid
 from jaxmdp.models.generated.model import Generated
-from jaxmdp.models.generated.stage import Outcomes, Stage, select
+from jaxmdp.models.generated.outcomes import Outcomes
+from jaxmdp.models.generated.stage import Stage, select
 from jaxmdp.models.generated.survey import table_bytes
 from jaxmdp.models.sharded.model import Facts, Origin, Partition, Sharded
 

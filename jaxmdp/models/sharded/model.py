@@ -15,7 +15,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace, precision_scope
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace
+from jaxmdp.backend.precision import precision_scope
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import NO_DESCRIPTION, Chain, Description, Model, Visitor, Work
 

@@ -6,17 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import (
-    Array,
-    as_array,
-    gather,
-    has_tracer,
-    in_current_precision,
-    namespace,
-    pytree,
-    static,
-)
-from jaxmdp.models.base import Accuracy, Chain, Visitor
+from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, namespace, pytree, static
+from jaxmdp.backend.precision import in_current_precision
+from jaxmdp.backend.rounding import Accuracy
+from jaxmdp.models.base import Chain, Visitor
 from jaxmdp.models.sharded.model import Facts, Origin, Partition, Sharded, on_host
 from jaxmdp.models.table.model import Table
 from jaxmdp.models.table.rows import DenseRows, Rows, SparseRows, Tail

@@ -6,15 +6,18 @@ import jax
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, is_traced, namespace
+from jaxmdp.backend.precision import fits_float32
 from jaxmdp.backend.ragged import run_sums, starts_of
+from jaxmdp.backend.rounding import Accuracy
+from jaxmdp.backend.signs import lifted, narrowed
 from jaxmdp.backend.tangents import frozen
 from jaxmdp.graph.pairs import Pairs
 from jaxmdp.models import validation
-from jaxmdp.models.base import Accuracy
 from jaxmdp.models.pattern import Pattern
 from jaxmdp.models.table import numbers
 from jaxmdp.models.table.layout import Layout, plan_layout
-from jaxmdp.models.table.numbers import GivenRewards, Rewards, Transitions
+from jaxmdp.models.table.means import Rewards, expected_rewards
+from jaxmdp.models.table.numbers import GivenRewards, Transitions
 from jaxmdp.models.validation import RowRule, pair_sums
 
 Fields = dict[str, Any]
@@ -33,6 +36,7 @@ class Listed(NamedTuple):
         pattern, probabilities, _, rewards = self
         n_pairs, starts, successors = len(pattern.states), pattern.starts, pattern.successors
         stops = np.zeros(n_pairs, bool) if pattern.stops is None else pattern.stops
+        rewards = lifted(rewards) if has_tracer(rewards) else rewards
         valid = namespace(rewards).all(rewards < np.inf)
         support = probabilities > 0
         known = np.ones(len(support), bool) if pattern.support is None else pattern.support
@@ -67,44 +71,38 @@ def on_device(tree: Any) -> Any:
     return tree if is_traced() else jax.device_put(tree)
 
 
-def rounded_rewards(rewards: Array, dtype: Any) -> Array:
-    """Rewards in `dtype`. One that underflows keeps its sign, which decides if a loop is free."""
-    rounded = as_array(rewards, dtype)
-    if has_tracer(rewards) or rounded.dtype == rewards.dtype:
-        return rounded
-    least = np.copysign(np.finfo(dtype).smallest_subnormal, rounded)
-    return np.where((rounded == 0) & (np.asarray(rewards) != 0), least, rounded)
-
-
 def _reward_fields(
     layout: Layout, rewards: Rewards, expectation: Array, poisoned: Array | None, dtype: Any
 ) -> Fields:
-    slots = layout.to_slots(rounded_rewards(rewards.values, dtype), -np.inf)
+    slots = layout.to_slots(narrowed(rewards.values, dtype), -np.inf)
     if poisoned is not None:
         slots = namespace(slots, poisoned).where(poisoned & (slots != -np.inf), np.nan, slots)
-    errors = frozen([as_array(error, dtype) for error in (expectation, *rewards[1:])])
-    return {"slot_rewards": slots, "errors": Accuracy(*errors)}
+    errors = [narrowed(as_array(error), dtype) for error in (expectation, *rewards[1:])]
+    fields = on_device({"slot_rewards": slots, "errors": Accuracy(*frozen(errors))})
+    return fields | {"fits_float32": has_tracer(slots) or fits_float32(slots)}
 
 
 def store(rows: Transitions, rewards: Rewards, dtype: Any, successors: Array = None) -> Fields:
     """Store numbers that are already checked and normalised."""
-    pattern, probabilities = rows.pattern, as_array(rows.probabilities, dtype)
+    pattern, probabilities = rows.pattern, narrowed(rows.probabilities, dtype)
     layout = plan_layout(pattern, probabilities)
     depth = min(layout.packing.depth, numbers.most_terms(pattern, probabilities))
     poisoned = None if rows.sound is None else layout.to_slots(~rows.sound, False)
     successors = pattern.successors if successors is None else successors
-    leaves = _reward_fields(layout, rewards, depth + rows.roundings, poisoned, dtype) | {
+    fields = _reward_fields(layout, rewards, depth + rows.roundings, poisoned, dtype)
+    leaves = {
         "rows": layout.to_rows(probabilities, successors),
         "row_of": None if layout.row_of_pair is None else layout.to_slots(layout.row_of_pair, 0),
         "owners": layout.slots.owners,
         "poisoned": poisoned,
+        "rounded": np.zeros(len(pattern.states), bool) if rows.rounded is None else rows.rounded,
     }
-    return on_device(leaves) | {"layout": layout}
+    return fields | on_device(leaves) | {"layout": layout, "precision": np.dtype(dtype).name}
 
 
 def _checked_rewards(rows: Transitions, given: GivenRewards, sign: int, dtype: Any) -> Rewards:
     if given.per_entry:
-        rewards = numbers.expected_rewards(rows, given.values, dtype)
+        rewards = expected_rewards(rows, given.values, dtype)
     else:
         rewards = Rewards(given.values)
     if not has_tracer(rewards.values):
@@ -115,7 +113,7 @@ def _checked_rewards(rows: Transitions, given: GivenRewards, sign: int, dtype: A
 
 def _entry_rewards(given: GivenRewards, dtype: Any) -> Fields:
     """Rewards per transition are kept as given, for when the probabilities are replaced."""
-    values = given.values if not has_tracer(given.values) else as_array(given.values, dtype)
+    values = given.values if not has_tracer(given.values) else narrowed(given.values, dtype)
     return {"entry_rewards": on_device(values) if given.per_entry else None}
 
 
@@ -132,11 +130,16 @@ def store_checked(
 
 
 def store_rewards(
-    layout: Layout, entries: Array, given: GivenRewards, old: Accuracy, sign: int, poisoned: Array
+    layout: Layout,
+    rows: Transitions | None,
+    given: GivenRewards,
+    old: Accuracy,
+    sign: int,
+    poisoned: Array,
 ) -> Fields:
     """Check and store new rewards. The stored probabilities are needed if they are per entry."""
     dtype, expectation = old.expectation.dtype, as_array(old.expectation)
-    rows = Transitions(layout.pattern, entries, None, expectation)
+    rows = rows or Transitions(layout.pattern, None, None, expectation)
     rewards = _checked_rewards(rows, given, sign, dtype)
     if poisoned is not None and not has_tracer(poisoned, rewards.values):
         validation.refuse(
@@ -147,7 +150,7 @@ def store_rewards(
             ),
         )
     fields = _reward_fields(layout, rewards, expectation, poisoned, dtype)
-    return on_device(fields) | _entry_rewards(given, dtype)
+    return fields | _entry_rewards(given, dtype)
 
 
 def store_scaled(listed: Listed, factors: Any, old: Accuracy, dtype: Any) -> Fields:

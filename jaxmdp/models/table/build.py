@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace, precision_scope
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace
+from jaxmdp.backend.precision import precision_scope
 from jaxmdp.backend.ragged import runs, starts_of
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation

@@ -15,20 +15,19 @@ from jaxmdp.backend.arrays import (
     flat_gather,
     gather,
     has_tracer,
-    in_current_precision,
     namespace,
-    precision_scope,
     pytree,
     static,
     stored,
     take,
 )
+from jaxmdp.backend.precision import in_current_precision, precision_scope
+from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.errors import ModelError
 from jaxmdp.graph.pairs import Pairs
 from jaxmdp.models import validation
 from jaxmdp.models.base import (
     NO_DESCRIPTION,
-    Accuracy,
     Block,
     Chain,
     Compaction,
@@ -41,7 +40,7 @@ from jaxmdp.models.policies import best_rewards
 from jaxmdp.models.table import assembly, numbers
 from jaxmdp.models.table.assembly import Listed
 from jaxmdp.models.table.layout import Layout
-from jaxmdp.models.table.numbers import GivenRewards
+from jaxmdp.models.table.numbers import GivenRewards, Transitions
 from jaxmdp.models.table.packing import plan_slots
 from jaxmdp.models.table.rows import Rows
 from jaxmdp.models.validation import RowRule
@@ -58,6 +57,8 @@ class Table(Model):
         entry_rewards: the maximised reward of each transition, if the caller gave those.
         poisoned: pair data: the invalid rows that arrived traced or inadmissible. A finite reward
             for one of them becomes NaN.
+        rounded: for each pair of the pattern, whether its stored row may differ from the caller's.
+        precision: the type in which the numbers were stored. JAX may since have narrowed them.
         layout: the way back to the caller's arrays. A bare table has none.
     """
 
@@ -68,7 +69,10 @@ class Table(Model):
     errors: Accuracy
     entry_rewards: Array | None = None
     poisoned: Array | None = None
+    rounded: Array | None = None
     layout: Layout = static(None)
+    precision: str = static("")
+    fits_float32: bool = static(True)
     sense: str = static("max")
     stochastic: bool = static(True)
     rule: RowRule = static(RowRule())
@@ -99,6 +103,10 @@ class Table(Model):
         per_row = self.rows.size / len(self.rows.probabilities)
         policy = min(int(per_row * self.n_states), self.rows.size) + self.n_states
         return Work(self.rows.size + self.slot_rewards.size, policy)
+
+    @property
+    def bandwidth(self) -> int | None:
+        return self.rows.bandwidth
 
     def sweep(
         self, visit: Visitor, vectors: Sequence[Array] = (), states: Any = None, pairs: Any = None
@@ -161,14 +169,7 @@ class Table(Model):
         return self.layout.find_choice(policy)
 
     def for_solving(self) -> "Table":
-        return self._measured()._in_precision()
-
-    def _in_precision(self) -> "Table":
-        table = in_current_precision(self)
-        if table.dtype == self.dtype:
-            return table
-        rewards = assembly.rounded_rewards(self.slot_rewards, table.dtype)
-        return dataclasses.replace(table, slot_rewards=rewards)
+        return in_current_precision(self._measured())
 
     def _measured(self) -> "Table":
         """The table with its pattern brought up to date, if a transformation has returned it."""
@@ -221,19 +222,20 @@ class Table(Model):
         It works under `jit`, `vmap` and `grad`.
         """
         with precision_scope(self, rewards, probabilities):
-            table = self._in_precision()._with_sense(self.sense if sense is None else sense)
+            wide = self._with_sense(self.sense if sense is None else sense)
+            table = in_current_precision(wide)
             pattern = table.layout.pattern
             given = None if rewards is None else numbers.given_rewards(pattern, rewards, table.sign)
             if probabilities is not None:
                 entries = numbers.entry_values(pattern, probabilities, "probabilities", True)
                 listed = Listed(pattern, entries, table._traced_successors(), None)
                 fields = assembly.store_checked(
-                    listed, given or table._given(), table.sign, table.rule, table.dtype
+                    listed, given or wide._given(), table.sign, table.rule, table.dtype
                 )
             elif given is not None:
-                entries = table.layout.from_rows(table.rows) if given.per_entry else None
+                rows = wide._stored_rows() if given.per_entry else None
                 fields = assembly.store_rewards(
-                    table.layout, entries, given, table.errors, table.sign, table.poisoned
+                    table.layout, rows, given, table.errors, table.sign, table.poisoned
                 )
             else:
                 return table
@@ -257,6 +259,15 @@ class Table(Model):
             return GivenRewards(as_array(self.entry_rewards), True)
         return GivenRewards(self.layout.from_slots(self.slot_rewards), False)
 
+    def _stored_rows(self) -> Transitions:
+        return Transitions(
+            pattern=self.layout.pattern,
+            probabilities=self.layout.from_rows(self.rows),
+            sound=None,
+            roundings=as_array(self.errors.expectation),
+            rounded=as_array(self.rounded) | (self.dtype != self.precision),
+        )
+
     def listed(self) -> Listed:
         """The stored numbers in the order of the pattern."""
         layout = self._measured().layout
@@ -277,11 +288,6 @@ class Table(Model):
         """
         with precision_scope(pairs):
             return cls(**assembly.store_lists(pairs, accuracy), stochastic=stochastic)
-
-
-def bandwidth(model: Model) -> int | None:
-    """The most states that a transition skips, in a table where that is only a few of many."""
-    return model.rows.bandwidth if isinstance(model, Table) else None
 
 
 @jax.jit

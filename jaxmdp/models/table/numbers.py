@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, namespace
-from jaxmdp.backend.rounding import allowance, unit_roundoff
+from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer
+from jaxmdp.backend.rounding import unit_roundoff
+from jaxmdp.backend.signs import narrowed
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.pattern import Pattern
@@ -97,7 +98,8 @@ def given_rewards(pattern: Pattern, rewards: Any, sign: int) -> GivenRewards:
                 "infinite, or build a new model"
             ),
         )
-    return GivenRewards(sign * as_array(values, np.float64), per_entry)
+    values = narrowed(values, np.float64)
+    return GivenRewards(values.copy() if sign > 0 else -values, per_entry)
 
 
 def _matrix_shape(pattern: Pattern) -> tuple[int, ...] | None:
@@ -109,12 +111,16 @@ class Transitions(NamedTuple):
     """Normalised rows: one probability per entry, with the pattern's support brought up to date.
 
     `sound` marks the usable pairs of traced data, and `roundings` bounds each entry's error.
+    `given` holds the caller's own entries, while those are known, and `rounded` marks the pairs
+    whose stored rows may differ from them.
     """
 
     pattern: Pattern
     probabilities: Array
     sound: Array | None
     roundings: Array
+    given: Array | None = None
+    rounded: Array | None = None
 
 
 def normalise(
@@ -132,18 +138,33 @@ def normalise(
             numbers = as_array(entries, np.float64)
             barred = barred & ~validation.normalise_traced(pattern, numbers, successors, rule)[1]
             sound = ~barred if barred.any() else None
-        probabilities, stops = validation.normalise_concrete(pattern, entries, barred, rule, dtype)
+        probabilities, stops, rounded = validation.normalise_concrete(
+            pattern, entries, barred, rule, dtype
+        )
     else:
-        stops = None
+        # Concrete rows are judged in the caller's precision, which may show a smaller deficit.
+        wide = not has_tracer(entries, successors) and entries.dtype == np.float64
+        stops, rounded = None, np.ones(len(pattern.states), bool)
         probabilities, sound = validation.normalise_traced(
-            pattern, as_array(entries, dtype), successors, rule
+            pattern, entries if wide else narrowed(entries, dtype), successors, rule
         )
     if has_tracer(probabilities):
         pattern = dataclasses.replace(pattern, assumed=True)
-        return Transitions(pattern, probabilities, sound, int(pattern.widths.max()) + 2)
+        return Transitions(
+            pattern, probabilities, sound, int(pattern.widths.max()) + 2, entries, rounded
+        )
+    rounded = rounded | changed_by(pattern, probabilities, dtype)
     pattern = measured(pattern, probabilities, rule, stops)
-    terms = most_terms(pattern, probabilities)
-    return Transitions(pattern, probabilities, sound, _in_units(terms, probabilities.dtype, dtype))
+    roundings = in_units(most_terms(pattern, probabilities), probabilities.dtype, dtype)
+    return Transitions(pattern, probabilities, sound, roundings, entries, rounded)
+
+
+def changed_by(pattern: Pattern, entries: Array, dtype: Any) -> Array:
+    """The pairs that have an entry which `dtype` does not hold exactly."""
+    if entries.dtype.itemsize <= np.dtype(dtype).itemsize:
+        return np.zeros(len(pattern.states), bool)
+    changed = as_array(as_array(entries, dtype), entries.dtype) != entries
+    return pair_sums(pattern, changed.astype(np.float32)) > 0
 
 
 def measured(
@@ -169,46 +190,8 @@ def most_terms(pattern: Pattern, probabilities: Array) -> int:
     return max(int(pair_sums(pattern, pattern.support).max()), 1)
 
 
-def _in_units(roundings: int, working: Any, dtype: Any) -> int:
+def in_units(roundings: int, working: Any, dtype: Any) -> int:
     """Roundings made in the `working` precision, and one more into `dtype`, counted in `dtype`."""
     if working == dtype == np.float64:
         return roundings
     return int(np.ceil(roundings * unit_roundoff(working) / unit_roundoff(dtype))) + 2
-
-
-class Rewards(NamedTuple):
-    """One maximised reward per pair, and its error in the terms of `Accuracy`."""
-
-    values: Array
-    roundings: Array = 1
-    error: Array = 0.0
-
-
-def expected_rewards(rows: Transitions, rewards: Array, dtype: Any) -> Rewards:
-    """Average one reward per entry over each row. Entries of probability zero have no effect."""
-    xp = namespace(rows.probabilities, rewards)
-    working = np.float64 if xp is np else dtype
-    probabilities, rewards = as_array(rows.probabilities, working), as_array(rewards, working)
-    happens, finite = probabilities > 0, xp.isfinite(rewards)
-    terms = probabilities * xp.where(finite, rewards, 0)
-    means = pair_sums(rows.pattern, terms)
-    barred = pair_sums(rows.pattern, (happens & (rewards == -np.inf)).astype(working)) > 0
-    with np.errstate(invalid="ignore"):
-        broken = pair_sums(rows.pattern, xp.where(happens & ~(rewards < np.inf), rewards, 0))
-    values = xp.where(barred, -np.inf, means + broken)
-    # Rounding is relative to the terms, which exceed their sum where signs cancel.
-    cancelled = xp.where(barred, 0, pair_sums(rows.pattern, xp.abs(terms)) - xp.abs(means)).max()
-    terms_count = most_terms(rows.pattern, rows.probabilities)
-    if xp is np and rows.probabilities.dtype == np.float64 != dtype:
-        # Rows that are still in float64 make the mean almost exact for a float32 model.
-        count = 2 * terms_count + 2
-        error = cancelled * allowance(count, np.float64)
-        return Rewards(values, _in_units(count, np.float64, dtype), error)
-    count = terms_count + 2 + as_array(rows.roundings, dtype)
-    error = as_array(cancelled, dtype) * allowance(count + 2, dtype)
-    if xp is not np:
-        # A subnormal probability reads as zero. Against smaller rewards `underflow` covers that.
-        largest = xp.where(finite, xp.abs(rewards), 0).max()
-        lost = largest * (2 * terms_count * float(np.finfo(dtype).tiny))
-        error += xp.where(largest * unit_roundoff(dtype) > 1, lost, 0)
-    return Rewards(values, count, error)

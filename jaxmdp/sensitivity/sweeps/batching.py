@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from jaxmdp.backend.arrays import Array
-from jaxmdp.criteria.base import Criterion, Options
+from jaxmdp.criteria.base import Criterion
+from jaxmdp.driver.budget import Options
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
 from jaxmdp.models.sharded.model import Sharded

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from jaxmdp.backend.arrays import Array
-from jaxmdp.criteria.base import Criterion, Options
+from jaxmdp.criteria.base import Criterion
 from jaxmdp.criteria.solution import Status
+from jaxmdp.driver.budget import Options
 from jaxmdp.driver.checkpoint import CheckpointFile
 from jaxmdp.driver.fingerprint import Fingerprint, signature
 from jaxmdp.models.base import Model

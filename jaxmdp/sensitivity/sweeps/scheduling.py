@@ -19,9 +19,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmdp.criteria.base import Options
-from jaxmdp.criteria.limits import iteration_limit
 from jaxmdp.criteria.solution import Status
+from jaxmdp.driver.budget import Options
 from jaxmdp.errors import ModelError
 from jaxmdp.sensitivity.sweeps.batching import Answer, Batch, Problem, pose
 from jaxmdp.sensitivity.sweeps.ledger import Ledger
@@ -116,7 +115,7 @@ class Scheduler:
         return list(self.devices) * threads
 
     def _in_rounds(self, batch: Batch, pending: np.ndarray) -> None:
-        seats, last = self._plan(batch, len(pending)), int(iteration_limit(self.options))
+        seats, last = self._plan(batch, len(pending)), int(self.options.iteration_limit)
         limit = _FIRST_LIMIT
         while len(pending) and not self._better_alone(batch, len(pending), limit):
             limit = min(limit, last)

@@ -12,8 +12,9 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxmdp.backend.arrays import Array, is_traced
-from jaxmdp.criteria.base import Criterion, Options
+from jaxmdp.criteria.base import Criterion
 from jaxmdp.criteria.solution import Status
+from jaxmdp.driver.budget import Options
 from jaxmdp.driver.fingerprint import signature
 from jaxmdp.driver.progress import QUIET_SECONDS
 from jaxmdp.errors import ConvergenceWarning, ModelError

@@ -1,7 +1,4 @@
-"""The recurrent classes of a Markov chain, and its gain and relative values as one sparse system.
-
-Everything here runs on the host in float64. None of it is a bound.
-"""
+"""A chain's gain and relative values as one sparse system, for proposals. Nothing is checked."""
 
 import functools
 from typing import Any
@@ -11,36 +8,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
-from jaxmdp.errors import ModelError
+from jaxmdp.graph.markov import recurrent_classes
 
 _SMALL = 1000
 """Up to this many unknowns a factorisation is cheap whatever its fill-in."""
 _KRYLOV_STEPS = 300
-
-
-def as_chain(matrix: Any, leaks: bool) -> sparse.csr_array:
-    """A policy's matrix without stored zeros. If it `leaks`, a last state absorbs the deficit."""
-    chain = sparse.csr_array(matrix, dtype=np.float64, copy=True)
-    chain.sum_duplicates()
-    chain.eliminate_zeros()
-    if not leaks:
-        return chain
-    deficit = 1 - chain.sum(1)
-    deficit[deficit <= (np.diff(chain.indptr) + 1) * np.finfo(matrix.dtype).eps] = 0
-    blocks = [[chain, sparse.csr_array(deficit[:, None])], [None, sparse.eye_array(1)]]
-    return sparse.block_array(blocks, format="csr")
-
-
-def recurrent_classes(chain: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Each state's class, -1 if it is transient, and the first state of each class, ascending."""
-    count, labels = csgraph.connected_components(chain, connection="strong")
-    sources = np.repeat(labels, np.diff(chain.indptr))
-    closed = np.ones(count, bool)
-    closed[sources[sources != labels[chain.indices]]] = False
-    firsts = np.sort(np.unique(labels, return_index=True)[1][closed])
-    numbers = np.full(count, -1, np.int32)
-    numbers[labels[firsts]] = np.arange(len(firsts))
-    return numbers[labels], firsts
 
 
 class PoissonSystem:
@@ -85,30 +57,21 @@ class PoissonSystem:
 
     def solve(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gain and the relative values for these rewards per unit of time."""
-        return self.split(self._solve(self.right(rates), "N"))
-
-    def occupation(self, start: np.ndarray) -> np.ndarray:
-        """The long-run share of time in each state, from the distribution `start`."""
-        shares = self._stays * self._solve(self._gains.T @ start, "T")[: len(start)]
-        return np.where(self.classes >= 0, np.maximum(shares, 0), 0)
+        return self.split(self._solve(self.right(rates)))
 
     @functools.cached_property
     def _factors(self) -> Any:
         try:
-            return sparse_linalg.splu(sparse.csc_array(self.matrix), diag_pivot_thresh=0.01)
+            return sparse_linalg.splu(sparse.csc_array(self.matrix), diag_pivot_thresh=1.0)
         except RuntimeError:
-            raise ModelError(
-                "the chain's equations are singular in float64, because a set of states is left "
-                "with a probability below rounding; raise that probability, or make it zero"
-            ) from None
+            raise np.linalg.LinAlgError("the chain's equations are singular") from None
 
-    def _solve(self, right: np.ndarray, trans: str) -> np.ndarray:
+    def _solve(self, right: np.ndarray) -> np.ndarray:
         """Krylov steps come first: the chains whose factors fill in tend to mix fast."""
-        matrix = self.matrix if trans == "N" else self.matrix.T
-        if len(right) > _SMALL and "_factors" not in vars(self):
+        if len(right) > _SMALL:
             cycles = _KRYLOV_STEPS // 30
-            found = sparse_linalg.lgmres(matrix, right, rtol=1e-13, maxiter=cycles)[0]
-            if np.linalg.norm(matrix @ found - right) <= 1e-10 * np.linalg.norm(right):
+            found = sparse_linalg.lgmres(self.matrix, right, rtol=1e-13, maxiter=cycles)[0]
+            if np.linalg.norm(self.matrix @ found - right) <= 1e-10 * np.linalg.norm(right):
                 return found
-        found = self._factors.solve(right, trans)
-        return found + self._factors.solve(right - matrix @ found, trans)
+        found = self._factors.solve(right)
+        return found + self._factors.solve(right - self.matrix @ found)
