@@ -26,11 +26,10 @@ from jaxmdp.models.sharded.build import from_shards, shard
 from jaxmdp.models.table.build import from_dense, from_pairs, from_successors
 from jaxmdp.sensitivity.sweeps.sweeping import sweep
 from jaxmdp.solve import evaluate, solve
+from jaxmdp.solvers.average.hastings import Hastings
+from jaxmdp.solvers.average.hordijk_tijms import HordijkTijms
 from jaxmdp.solvers.base import Solver
-from jaxmdp.solvers.hastings import Hastings
-from jaxmdp.solvers.hordijk_tijms import HordijkTijms
-from jaxmdp.solvers.modified_policy_iteration import ModifiedPolicyIteration
-from jaxmdp.solvers.policy_iteration import PolicyIteration
+from jaxmdp.solvers.policy_iteration import ModifiedPolicyIteration, PolicyIteration
 from jaxmdp.solvers.value_iteration import ValueIteration
 
 __all__ = [

@@ -6,61 +6,24 @@ import warnings
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace
 from jaxmdp.backend.precision import in_current_precision, is_narrow, precision_scope
 from jaxmdp.backend.rounding import distance
 from jaxmdp.backend.tangents import frozen
-from jaxmdp.criteria.base import Criterion, Equation, Evidence, failed
-from jaxmdp.criteria.discounted.criterion import Discounted
-from jaxmdp.criteria.discounted.soft import Soft
-from jaxmdp.criteria.horizon.criterion import FiniteHorizon
+from jaxmdp.criteria.base import Criterion, failed
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.derivatives.rule import IMPLICIT, with_derivatives
-from jaxmdp.driver import loop as driver
 from jaxmdp.driver.budget import Options
 from jaxmdp.driver.checkpoint import journaled
-from jaxmdp.driver.concrete import run_concrete
-from jaxmdp.driver.status import Goal, decide, is_near
-from jaxmdp.errors import ConvergenceWarning, ModelError, warn_unchecked
+from jaxmdp.driver.runner import Driver
+from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
-from jaxmdp.models.policies import checked_choice
-from jaxmdp.models.restricted import Restricted
-from jaxmdp.models.table.rows import Rows
-from jaxmdp.solvers.anchored import Anchored
-from jaxmdp.solvers.automatic import default_solver
 from jaxmdp.solvers.base import Solver
 
 _S = TypeVar("_S", bound=Solution)
-
-
-@dataclasses.dataclass
-class Driver:
-    """Runs each equation that a criterion hands it, by the traced or the concrete path."""
-
-    options: Options
-    traced: bool
-
-    def __call__(self, equation: Equation, **changes: Any) -> Solution:
-        options = dataclasses.replace(self.options, **changes)
-        solver = driver.as_pytree(options.solver or default_solver(self.traced))
-        solver = Anchored(solver) if isinstance(equation, Soft) else solver
-        return (driver.run_traced if self.traced else run_concrete)(equation, solver, options)
-
-    def decide(self, found: Evidence, ended: Array) -> Array:
-        return decide(Goal.of(self.options, found.lower.dtype), found, ended)
-
-    is_near, implicit = staticmethod(is_near), IMPLICIT
-
-    def checked(self, numbers: Array, accurate: Array, name: str) -> Array:
-        if self.traced:
-            return jnp.where(accurate, numbers, jnp.nan)
-        if not accurate:
-            warn_unchecked(name)
-        return numbers
 
 
 def solve(
@@ -121,7 +84,7 @@ def solve_quietly(mdp: Model, criterion: Criterion, options: Options) -> Solutio
 
 
 def _differentiable(mdp: Model, criterion: Criterion, solution: Solution) -> Solution:
-    if isinstance(criterion, FiniteHorizon) or not has_tracer(mdp, criterion):
+    if not has_tracer(mdp, criterion):
         return solution
     return with_derivatives(mdp.for_solving(), in_current_precision(criterion), solution)
 
@@ -132,13 +95,13 @@ def _for_solving(mdp: Model, criterion: Criterion) -> Model:
     A penalty that overflows float32 bars its pair. That is harmless only where values are sums
     of rewards: a gain or a probability can be optimal through any finite penalty.
     """
-    if is_narrow() and not isinstance(criterion, Discounted | FiniteHorizon):
+    if is_narrow() and not criterion.sums_rewards:
         if not mdp.fits_float32 and has_tracer(mdp):
             raise ModelError(
                 "the model holds a reward that does not fit in float32, to which JAX has rounded "
                 "it; turn on JAX's x64 mode, or close over the model in place of passing it"
             )
-        for leaf in jax.tree.leaves(mdp, is_leaf=lambda node: isinstance(node, Rows)):
+        for leaf in () if mdp.table is not None and mdp.fits_float32 else jax.tree.leaves(mdp):
             if getattr(leaf, "dtype", None) != np.float64 or has_tracer(leaf):
                 continue
             sizes = np.abs(np.asarray(leaf))
@@ -162,15 +125,15 @@ def _solve_frozen(mdp: Model, criterion: Criterion, options: Options) -> Solutio
         )
     with precision_scope(mdp, criterion, options.solver, numbers):
         model, criterion = _for_solving(mdp, criterion), in_current_precision(criterion)
-        if traced and not isinstance(criterion, FiniteHorizon):
-            model, criterion = frozen((model, criterion))
         if traced:
+            model, criterion = frozen((model, criterion))
             options = dataclasses.replace(options, **frozen(vars(options)))
         if options.initial is not None:
             initial = model.sign * as_array(checked_initial(model, options.initial), model.dtype)
             options = dataclasses.replace(options, initial=initial)
         with journaled(model, criterion, options) as options:
-            solution = criterion.solve(model, Driver(options, traced))
+            driver = Driver(options, traced, IMPLICIT)
+            solution = criterion.solve(model, driver)._with_selection(driver.selection)
     solution = solution if model.sign > 0 else solution._negated()
     return solution if traced else in_plain_types(solution)
 
@@ -204,18 +167,15 @@ def evaluate(
         initial=initial,
         progress=progress,
     )
-    if isinstance(criterion, FiniteHorizon):
-        return warn_unless_converged(solve_quietly(mdp, criterion.following(policy), options))
     with precision_scope(mdp, criterion, policy, solver, tol, rtol, max_iterations, initial):
         model = _for_solving(mdp, criterion)
-        choice, known = checked_choice(model, policy)
-        restricted = Restricted(model, choice)
-        own = _solve_frozen(restricted, criterion, options)
+        *followed, known = criterion.following(model, policy)
+        own = _solve_frozen(*followed, options)
         best = _against_optimum(model, criterion, own)
     if has_tracer(known):
         own, best = failed(own, ~known), failed(best, ~known)
     solution = dataclasses.replace(
-        _differentiable(restricted, criterion, own),
+        _differentiable(*followed, own),
         policy_loss=best.policy_loss,
         _active=best._active,
         _find_active=best._find_active,
@@ -229,7 +189,9 @@ def _against_optimum(model: Model, criterion: Criterion, own: Solution) -> Solut
     xp = namespace(vector)
     first = xp.where(xp.isfinite(vector), vector, 0)
     try:
-        best = _solve_frozen(model, criterion, Options(max_iterations=1, initial=first))
+        best = _solve_frozen(
+            model, criterion, Options(max_iterations=criterion.bounding_iterations, initial=first)
+        )
     except ModelError:
         # The policy's value may exist where the optimum does not.
         nothing = xp.full((), np.inf, vector.dtype)[()]

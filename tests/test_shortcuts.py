@@ -7,8 +7,9 @@ from scipy import sparse
 from tables import Listed, assert_encloses, corridor, random_listed
 
 import jaxmdp as jm
-from jaxmdp.solvers import uncertified
-from jaxmdp.solvers.evaluation import kept_bands, rivals, shortcuts
+from jaxmdp.solvers.discounted import host as uncertified
+from jaxmdp.solvers.evaluation import kept_bands, rivals
+from jaxmdp.solvers.evaluation import products as shortcuts
 
 N = 9003
 """Enough states to count as scattered, and no multiple of a group."""

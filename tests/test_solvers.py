@@ -7,10 +7,10 @@ from scipy import linalg, sparse
 from tables import FORMS, Listed, assert_encloses, corridor, random_listed
 
 import jaxmdp as jm
-from jaxmdp.driver import dropping
+from jaxmdp.solvers import costs
 from jaxmdp.solvers.evaluation import direct
+from jaxmdp.solvers.evaluation.krylov import in_strides
 from jaxmdp.solvers.evaluation.structured import solve_banded
-from jaxmdp.solvers.policy_iteration import evaluate_in_strides
 
 
 @pytest.mark.parametrize("solver", [jm.ModifiedPolicyIteration(3), jm.PolicyIteration()])
@@ -59,7 +59,7 @@ def test_strides_solve_a_slow_chain_of_several_classes(x64):
     blocks = [rng.dirichlet(np.ones(10), 10) for _ in range(4)]
     matrix, right = 0.999 * linalg.block_diag(*blocks), rng.normal(size=40)
     policy = jm.extend.PolicyEquation(right, lambda vector: matrix @ vector)
-    solution, left = jax.jit(lambda right: evaluate_in_strides(policy, right, 1e-9, 60))(right)
+    solution, left = jax.jit(lambda right: in_strides(policy, right, 1e-9, 60))(right)
     np.testing.assert_allclose(solution, np.linalg.solve(np.eye(40) - matrix, right), atol=1e-5)
     assert left == pytest.approx(np.abs(right + matrix @ solution - solution).max(), abs=1e-12)
 
@@ -75,7 +75,7 @@ def test_members_that_share_their_rows_get_their_own_answers_and_derivatives(x64
 
 @pytest.mark.parametrize("form", ["regular", "ragged", "shared"])
 def test_dropping_pairs_keeps_the_callers_numbers(form, monkeypatch):
-    monkeypatch.setattr(dropping, "_COMPILE_COST", 0)
+    monkeypatch.setattr(costs, "RECOMPILING", 0)
     data, sizes = FORMS[form](), []
     mdp, compact = data.model(), type(data.model()).compact
     monkeypatch.setattr(type(mdp), "compact", lambda *a: sizes.append(compact(*a)) or sizes[-1])

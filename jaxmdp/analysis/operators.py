@@ -7,20 +7,14 @@ import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, is_traced
 from jaxmdp.backend.precision import in_current_precision, precision_scope
-from jaxmdp.criteria.discounted.contraction import Contraction
-from jaxmdp.criteria.discounted.criterion import Discounted
+from jaxmdp.criteria.base import Criterion
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
+from jaxmdp.solve import check_problem
 
 
-@jax.jit(static_argnames="keep_q")
-def _backup(equation: Contraction, vector: Array, keep_q: bool) -> Any:
-    return equation.backup(vector, None, keep_q)
-
-
-def _apply(mdp: Model, criterion: Discounted, value: Any, keep_q: bool) -> tuple[Any, Array]:
-    if not isinstance(criterion, Discounted):
-        raise TypeError(f"criterion is {criterion!r}; these operators take a jm.Discounted")
+def _apply(mdp: Model, criterion: Criterion, value: Any, keep_q: bool) -> tuple[Any, Array]:
+    check_problem(mdp, criterion)
     value = validation.per_state(value, "value", mdp.n_states)
     traced = is_traced(mdp, criterion, value)
     if not traced:
@@ -29,17 +23,17 @@ def _apply(mdp: Model, criterion: Discounted, value: Any, keep_q: bool) -> tuple
         )
     with precision_scope(mdp, criterion, value):
         model = mdp.for_solving()
-        equation = in_current_precision(criterion).bind(model).bare()
-        result = _backup(equation, model.sign * as_array(value, model.dtype), keep_q)
+        vector = model.sign * as_array(value, model.dtype)
+        result = in_current_precision(criterion).backup(model, vector, keep_q)
     return result if traced else jax.tree.map(np.array, result)
 
 
-def bellman(mdp: Model, criterion: Discounted, value: Any) -> Array:
+def bellman(mdp: Model, criterion: Criterion, value: Any) -> Array:
     """T v: the best of reward + discount * P v in each state."""
     return mdp.sign * _apply(mdp, criterion, value, False)[0][0]
 
 
-def q_values(mdp: Model, criterion: Discounted, value: Any) -> Array:
+def q_values(mdp: Model, criterion: Criterion, value: Any) -> Array:
     """reward + discount * P v, shaped like the pair rewards.
 
     An inadmissible pair gets -inf, or +inf when minimising.
@@ -47,6 +41,6 @@ def q_values(mdp: Model, criterion: Discounted, value: Any) -> Array:
     return mdp.sign * mdp.from_pairs(_apply(mdp, criterion, value, True)[1], -np.inf)
 
 
-def greedy_policy(mdp: Model, criterion: Discounted, value: Any) -> Array:
+def greedy_policy(mdp: Model, criterion: Criterion, value: Any) -> Array:
     """The action that attains T v in each state. A tie goes to the lowest number."""
     return mdp.to_policy(_apply(mdp, criterion, value, False)[0][1])

@@ -13,8 +13,6 @@ from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 from jaxmdp.models.policies import checked_choice
-from jaxmdp.models.table.model import Table
-from jaxmdp.models.table.sampling import Sampler
 
 
 @pytree
@@ -76,7 +74,7 @@ def simulate(
         checked = [checked_choice(model, row) for row in (policy if policy.ndim == 2 else [policy])]
         choices, known = (namespace(checked).stack(part) for part in zip(*checked, strict=True))
         rows = policy.reshape(len(choices), -1).astype(np.int32)
-        sampler = Sampler.of(model) if isinstance(model, Table) else model
+        sampler = model.sampler()
         drawn = _run(sampler, choices, rows, key, start, int(steps))
         drawn = drawn if traced else jax.tree.map(np.array, drawn)
     states, actions, rewards, running = drawn

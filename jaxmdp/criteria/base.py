@@ -6,9 +6,10 @@ any vector: one Bellman sweep yields a `Certificate`. Everything here maximises.
 
 import abc
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,6 +18,8 @@ from jaxmdp.backend.rounding import checked_accuracy
 from jaxmdp.backend.tangents import frozen, only_if
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.models.base import Model
+from jaxmdp.models.policies import checked_choice
+from jaxmdp.models.restricted import Restricted
 
 
 class Certificate(NamedTuple):
@@ -64,8 +67,14 @@ class PolicyEquation(NamedTuple):
         return jnp.abs(residual if self.direction is None else residual / self.direction).max()
 
 
-LinearSolver = Callable[[Any, np.ndarray], np.ndarray | None]
-"""Given a host matrix M and a vector b, the x with x = b + M x; or None if it declines."""
+class PolicyMatrix(NamedTuple):
+    """The M of a policy's equation x = b + M x, as a SciPy or NumPy matrix."""
+
+    matrix: Any
+    centred: bool = False
+    """Whether a constant in the residual can be ignored."""
+    may_not_end: bool = False
+    """Whether the policy may go on for ever, so that the equation is singular."""
 
 
 class Equation(abc.ABC):
@@ -74,6 +83,12 @@ class Equation(abc.ABC):
     model: Model
     pair_data: Any = None
     """A pytree of pair data. The driver cuts it down when it drops eliminated pairs."""
+    is_discounted = False
+    """Whether a policy's equation is v = r + discount P v, with `discount_at` to look that up."""
+
+    has_gain = False
+    """Whether the bounds are on a gain, so that the iterates may drift while those stand still."""
+
     needs_own_bounds = False
     """Whether the last vector is an answer too, so that its own bounds must meet the tolerance."""
 
@@ -87,7 +102,8 @@ class Equation(abc.ABC):
 
     def at(self, vector: Array) -> Self:
         """The equation whose `follow` is linearised at `vector`, if a policy's is not linear."""
-        return self
+        model = self.model.at(vector)
+        return self if model is self.model else self.with_model(model, None)
 
     def policy_backup(self, choice: Array, vector: Array) -> Array:
         """The Bellman backup under one policy, with all its derivatives."""
@@ -121,11 +137,8 @@ class Equation(abc.ABC):
         """An equivalent vector that rounds less, such as one centred on zero."""
         return vector
 
-    def correct(self, choice: np.ndarray, residual: np.ndarray, solver: LinearSolver) -> Array:
-        """On the host: what to add to a vector with this residual to solve a policy's equation.
-
-        None if the equation has no matrix, or the solver declines.
-        """
+    def policy_system(self, choice: np.ndarray) -> "PolicyMatrix | None":
+        """On the host: one policy's matrix, for a direct solve. None if it is not stored."""
         return None
 
     @property
@@ -180,6 +193,17 @@ class Implicit(NamedTuple):
     """`(operator, right)`: the x with `operator(x) = right`, differentiable to any order."""
 
 
+class Methods(NamedTuple):
+    """Proposals for criteria that work in stages. A criterion checks what it takes from them."""
+
+    shortest_paths: Callable[..., Any]
+    """`(pairs, accuracy, options, loops)`: a `total.proposals.Proposal`."""
+    gaining_loops: Callable[..., Any]
+    """`(residuals, graph, inside)`: `total.loops.Candidates`."""
+    nested_terms: Callable[..., Any]
+    """`(model, policy, order, tie, run, limit)`: an `average.bias.Expansion`."""
+
+
 @pytree
 class PolicySystem:
     """The equation v = T v under one policy, whose solution has the optimum's derivatives."""
@@ -212,15 +236,19 @@ class Runner(Protocol):
     options: Any
     traced: bool
     implicit: Implicit
+    methods: Methods
 
     def __call__(self, equation: Equation, **changes: Any) -> Solution:
         """Iterate on an equation, with the caller's options except for `changes`."""
 
+    def given(self, **changes: Any) -> "Runner":
+        """The same driver, with some of the options changed."""
+
+    def chunks(self, total: int, length: int) -> Iterator[int]:
+        """The first steps of chunks that cover `total` steps, while time lasts. Shows progress."""
+
     def decide(self, found: Evidence, ended: Array) -> Array:
         """The status of bounds that a criterion has put together, after work that so `ended`."""
-
-    def is_near(self, solution: Solution, rewards: Array) -> Array:
-        """Whether a solution, whose policy has these rewards, is fit to be differentiated."""
 
     def checked(self, numbers: Array, accurate: Array, name: str) -> Array:
         """Numbers that have no bounds. Unless `accurate`, a warning says so, or NaN if traced."""
@@ -229,6 +257,12 @@ class Runner(Protocol):
 class Criterion(abc.ABC):
     """What to optimise. Subclasses are pytrees whose leaves are the numbers that users vary."""
 
+    sums_rewards = False
+    """Whether a value is a sum of rewards, so that a ruinous one is as good as inadmissible."""
+
+    bounding_iterations: ClassVar[int | None] = 1
+    """The iterations from a policy's value with which `evaluate` bounds the optimum."""
+
     @abc.abstractmethod
     def equation(self, model: Model) -> Equation:
         """Bind to a model. Concrete bad numbers raise a `ModelError`."""
@@ -236,6 +270,19 @@ class Criterion(abc.ABC):
     def solve(self, model: Model, run: Runner) -> Solution:
         """Solve in the maximised sign. A criterion that works in stages overrides this."""
         return run(self.equation(model))
+
+    def following(self, model: Model, policy: Any) -> tuple[Model, "Criterion", Array]:
+        """The problem whose optimum is the value of a policy, and whether all its actions exist."""
+        choice, known = checked_choice(model, policy)
+        return Restricted(model, choice), self, known
+
+    def backup(self, model: Model, vector: Array, keep_q: bool) -> tuple[Any, Array]:
+        """T v with a greedy choice, and if asked the pair data Q."""
+        raise TypeError(f"criterion is {self!r}; these operators take a jm.Discounted")
+
+    def settings(self, model: Model) -> list[Any]:
+        """The numbers that tell this criterion from another of its class."""
+        return jax.tree.leaves(list(vars(self).values()))
 
     def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
         """Arrays, in the model's sense, with the derivatives of the solution's fields so named.

@@ -2,8 +2,10 @@
 
 import dataclasses
 import enum
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from jaxmdp.backend.arrays import Array, pytree, static
 from jaxmdp.models import display
@@ -57,6 +59,37 @@ class History(NamedTuple):
     width: Array
     active: Array
 
+    @classmethod
+    def of(cls, rows: Sequence[tuple[float, float, float, int]]) -> "History":
+        """The history with one entry for each row."""
+        lower, upper, width, active = np.array(rows, float).reshape(-1, 4).T
+        return cls(lower, upper, width, active.astype(np.int64))
+
+
+def join_histories(first: History | None, second: History | None) -> History | None:
+    """Two histories, one after the other."""
+    if first is None or second is None:
+        return first or second
+    return History(*map(np.concatenate, zip(first, second, strict=True)))
+
+
+class Selected(NamedTuple):
+    """A method that a solve took up, the iteration of its stage at which it did so, and why."""
+
+    iteration: int
+    method: str
+    reason: str
+
+
+class _Remark(tuple[Selected, ...]):
+    """Static data that must not keep two solutions from having the same pytree structure."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Remark)
+
+    def __hash__(self) -> int:
+        return 0
+
 
 @pytree
 class Solution:
@@ -86,6 +119,7 @@ class Solution:
     history: History | None = None
     solver: str = static("")
     _find_active: Callable[[], Array] | None = static(None)
+    _selection: _Remark = static(_Remark())
 
     @property
     def converged(self) -> Array:
@@ -99,6 +133,14 @@ class Solution:
         A large generated model computes it at each request, with one more sweep.
         """
         return self._active if self._find_active is None else self._find_active()
+
+    @property
+    def selection(self) -> tuple[Selected, ...]:
+        """The methods that the solve chose, in order, each with its reason. It is not saved."""
+        return tuple(self._selection)
+
+    def _with_selection(self, selection: Sequence[Selected]) -> Self:
+        return dataclasses.replace(self, _selection=_Remark(selection))
 
     def __repr__(self) -> str:
         return display.solution_text(self, Status)

@@ -19,6 +19,7 @@ from jaxmdp.derivatives.fixed_point import fixed_point
 from jaxmdp.derivatives.linear import solve_linear
 from jaxmdp.driver.status import is_near
 from jaxmdp.models.base import Model
+from jaxmdp.models.policies import each_step
 
 _VERDICT = ("value", "lower", "upper", "policy", "policy_loss", "status", "iterations")
 IMPLICIT = Implicit(fixed_point, solve_linear)
@@ -73,7 +74,7 @@ def with_derivatives(model: Model, criterion: Criterion, solution: Solution) -> 
 
 
 def _found(model: Model, solution: Solution) -> Found:
-    choice = jnp.maximum(model.to_choice(solution.policy), 0)
+    choice = jnp.maximum(each_step(model.to_choice, solution.policy), 0)
     solved = _is_near(model.bare(), choice, solution)
     own = solution if model.sign > 0 else solution._negated()
     return Found(choice, own.value, own.lower, own.upper, solved)
@@ -81,4 +82,5 @@ def _found(model: Model, solution: Solution) -> Found:
 
 @jax.jit
 def _is_near(model: Model, choice: Array, solution: Solution) -> Array:
-    return is_near(solution, model.follow(choice).rewards)
+    first = choice if choice.ndim == 1 else choice[:1].sum(0, dtype=choice.dtype)
+    return is_near(solution, model.follow(first).rewards)

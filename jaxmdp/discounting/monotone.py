@@ -22,13 +22,14 @@ from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, pytree
 from jaxmdp.backend.precision import in_current_precision, precision_scope
 from jaxmdp.backend.rounding import allowance, distance
 from jaxmdp.backend.tangents import frozen, with_tangent
-from jaxmdp.criteria.base import failed
+from jaxmdp.criteria.base import Evidence, failed
 from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.criteria.discounted.criterion import Discounted
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.derivatives.rule import with_derivatives
 from jaxmdp.discounting.weights import check_arguments, contracting
-from jaxmdp.driver.budget import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE
+from jaxmdp.driver.budget import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE, Budget
+from jaxmdp.driver.status import Goal, decide
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
@@ -127,7 +128,7 @@ def _conclude(equation: Contraction, tol: Array, loop: _Loop) -> MonotoneSolutio
         low=slowest * (1 - 2 * allowance(model.accuracy.expectation + 3, model.dtype))
     )
     lower = dataclasses.replace(equation, rates=measured).enclose(loop.before, followed).lower
-    loss = distance(exact.upper, lower).max()
+    width, goal = distance(exact.upper, lower), Goal.of(Budget(tol=tol), model.dtype)
     blame = jnp.where(2 * exact.floor.max() > 0.1 * tol, int(Status.PRECISION), int(Status.STALLED))
     status = jnp.where(loop.status == _RUNNING, int(Status.MAX_ITERATIONS), blame)
     solution = MonotoneSolution(
@@ -135,8 +136,8 @@ def _conclude(equation: Contraction, tol: Array, loop: _Loop) -> MonotoneSolutio
         lower,
         exact.upper,
         loop.choice,
-        loss,
-        jnp.where(loss <= tol, int(Status.CONVERGED), status),
+        width.max(),
+        decide(goal, Evidence(lower, exact.upper, width, 0 * width), status.astype(jnp.int32)),
         loop.iteration,
         exact.active,
         solver="monotone iteration",

@@ -14,7 +14,6 @@ from jaxmdp.discounting.weights import check_arguments, contracting, find_weight
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
 from jaxmdp.models.table.build import from_pairs
-from jaxmdp.models.table.model import Table
 
 
 class Transformed(NamedTuple):
@@ -44,7 +43,7 @@ def return_transformation(mdp: Model, criterion: Discounted, potential: Any = No
             minus the contraction rate, which removes the part of the values that grows with it.
     """
     check_arguments(mdp, criterion)
-    if not isinstance(mdp, Table):
+    if mdp.table is None:
         raise ModelError(
             f"a {type(mdp).__name__} stores no rewards to transform; tabulate it, or pass the "
             "potential to solve as initial=, which gives the same iterates"

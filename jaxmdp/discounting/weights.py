@@ -8,11 +8,13 @@ from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namesp
 from jaxmdp.backend.precision import in_current_precision, precision_scope
 from jaxmdp.criteria.discounted.contraction import Contraction, with_rates
 from jaxmdp.criteria.discounted.criterion import Discounted
+from jaxmdp.derivatives.rule import IMPLICIT
 from jaxmdp.driver.budget import Options
+from jaxmdp.driver.runner import Driver
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
-from jaxmdp.solve import Driver, check_problem
+from jaxmdp.solve import check_problem
 
 
 def check_arguments(mdp: Any, criterion: Any) -> None:
@@ -24,7 +26,7 @@ def check_arguments(mdp: Any, criterion: Any) -> None:
 
 def contracting(mdp: Model, criterion: Discounted, traced: bool) -> Contraction:
     """The equation that a solve would iterate on. Call it inside a `precision_scope`."""
-    runner = Driver(Options(), traced)
+    runner = Driver(Options(), traced, IMPLICIT)
     return in_current_precision(criterion).contraction(mdp.for_solving(), runner)[0]
 
 

@@ -8,41 +8,35 @@ itself determines, so the result does not depend on the clock.
 import contextlib
 import dataclasses
 import time
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
 from jaxmdp.backend.compiling import compiled
 from jaxmdp.criteria.base import Equation
-from jaxmdp.criteria.solution import Solution, Status
-from jaxmdp.driver import loop as driver
+from jaxmdp.criteria.solution import Selected, Solution, Status
+from jaxmdp.driver import loop
 from jaxmdp.driver.budget import Options
 from jaxmdp.driver.checkpoint import Journal, Stage
-from jaxmdp.driver.dropping import Dropper
+from jaxmdp.driver.compaction import Dropper
 from jaxmdp.driver.loop import Run
 from jaxmdp.driver.progress import Progress, Recorder
 from jaxmdp.driver.status import Goal
-from jaxmdp.models.sharded.model import Sharded, partition_of
+from jaxmdp.models.sharded.model import partition_of
 from jaxmdp.models.sharded.processes import Team
+from jaxmdp.solvers import costs
 from jaxmdp.solvers.base import Solver
 
 _CHUNK_SECONDS = 0.25
-_FIRST_CHUNK = 1e8
-"""Before any time has been measured, a chunk's full sweeps may read this many transitions."""
-_FIRST_REVIEW = 12
-"""Runs that end sooner have nothing to gain from dropping pairs."""
 _NEVER = np.iinfo(np.int32).max
-_SMALL_SWEEP = 20_000
-"""Below this many transitions, optimising the machine code takes longer than it saves."""
-_LONG_RUN = 2e7
-"""That changes once a run has read this many."""
 
 
 def _on_devices(equation: Equation) -> Equation:
     """Place the equation's arrays once, so that no chunk copies them."""
     if (partition := partition_of(equation)) is None:
         return jax.device_put(equation)
-    if isinstance(equation.model, Sharded):
+    if equation.model.partition is not None:
         equation = equation.with_model(equation.model, partition.split(equation.pair_data))
     return partition.replicate(equation)
 
@@ -51,25 +45,30 @@ class _Session:
     """One concrete solve of one equation."""
 
     def __init__(
-        self, equation: Equation, solver: Solver, options: Options, saved: Stage | None
+        self,
+        equation: Equation,
+        solver: Solver,
+        options: Options,
+        saved: Stage | None,
+        note: Callable[[Selected], None],
     ) -> None:
-        model = equation.model
+        model, self.note = equation.model, note
         self.options, self.solver, self.method = options, solver, solver.name
         self.equation = _on_devices(equation.bare())
         self.first_method = solver.name
         self.goal = Goal.of(options, model.dtype)
         self.adviser, self.dropper = solver.adviser(), Dropper()
-        optimise = model.work.sweep >= _SMALL_SWEEP
-        start = compiled(driver.start, optimise, "eliminate")
-        self._advance = compiled(driver.advance, optimise)
+        optimise = model.work.sweep >= costs.SMALL_BACKUP
+        start = compiled(loop.start, optimise, "eliminate")
+        self._advance = compiled(loop.advance, optimise)
         if saved is not None:
             options = dataclasses.replace(options, initial=saved.vector)
-        initial = driver.initial_vector(equation, options)
+        initial = loop.initial_vector(equation, options)
         self.run: Run = start(self.equation, solver, initial, options.eliminate)
         self.iteration, self.swept = 0, False
         if saved is not None:
             self._resume(saved)
-        self.next_review = max(self.iteration + 1, _FIRST_REVIEW)
+        self.next_review = max(self.iteration + 1, costs.FIRST_REVIEW)
         self.next_advice = _NEVER if self.adviser is None else self.iteration + 1
 
     def _resume(self, saved: Stage) -> None:
@@ -109,8 +108,8 @@ class _Session:
         if self.iteration < self.next_review:
             return
         self.next_review = self.iteration + max(2, self.iteration // 8)
-        if self.iteration * (self.equation.model.work.sweep + 200) > _LONG_RUN:
-            self._advance = compiled(driver.advance, True)
+        if self.iteration * (self.equation.model.work.sweep + 200) > costs.LONG_RUN:
+            self._advance = compiled(loop.advance, True)
         limit = int(self.goal.max_iterations)
         if smaller := self.dropper.review(self.equation, self.run, limit):
             self.equation, self.run = smaller
@@ -122,10 +121,12 @@ class _Session:
             self.next_advice = self.iteration + 1
             return
         self.next_advice = self.iteration + max(1, self.iteration // 8)
-        advice = self.adviser(self.equation, sweep, state)
+        advice = self.adviser(self.equation.at(sweep.value), sweep, state)
+        if advice.selected is not None:
+            self.note(advice.selected)
         self.solver = advice.solver or self.solver
         self.method = self.solver.name
-        room = driver.largest(sweep.value)
+        room = loop.largest(sweep.value)
         if advice.proposal is not None and np.abs(advice.proposal).max() < room:
             proposal = np.asarray(advice.proposal, sweep.value.dtype)
             supplied = self.run.sweep._replace(updated=proposal)
@@ -144,7 +145,7 @@ def _iterate(
     longest = 0 if options.history else _CHUNK_SECONDS
     longest = longest if journal is None else min(longest, journal.file.every)
     watched = options.history or options.deadline or options.progress or journal is not None
-    chunk = 1 if watched else max(1, int(_FIRST_CHUNK / session.equation.model.work.sweep))
+    chunk = 1 if watched else max(1, int(costs.FIRST_CHUNK / session.equation.model.work.sweep))
     progress = Progress(options.progress if team.leads else False)
     with contextlib.closing(progress), team.interrupts() as interrupts:
         while True:
@@ -171,15 +172,17 @@ def _iterate(
             session.review()
 
 
-def run_concrete(equation: Equation, solver: Solver, options: Options) -> Solution:
+def run_concrete(
+    equation: Equation, solver: Solver, options: Options, note: Callable[[Selected], None]
+) -> Solution:
     """Solve on concrete data. The result holds NumPy arrays.
 
     `options.checkpoint` is the solve's `Journal`, in which this run is the next stage.
     """
     journal: Journal | None = options.checkpoint
     saved = None if journal is None else journal.begin(equation.model.n_states)
-    session = _Session(equation, solver, options, saved)
-    recorder = Recorder(driver.count_pairs(equation.model)) if options.history else None
+    session = _Session(equation, solver, options, saved, note)
+    recorder = Recorder(loop.count_pairs(equation.model)) if options.history else None
     try:
         status = _iterate(session, Team.over(partition_of(equation)), recorder, saved)
     finally:
@@ -187,5 +190,5 @@ def run_concrete(equation: Equation, solver: Solver, options: Options) -> Soluti
             session.record(journal)
     run = jax.tree.map(np.asarray, session.run._replace(solver_state=None))
     run = session.dropper.restore(run)._replace(status=status)
-    solution = driver.conclude(equation, run, session.method)
+    solution = loop.conclude(equation, run, session.method)
     return dataclasses.replace(solution, history=recorder.history() if recorder else None)

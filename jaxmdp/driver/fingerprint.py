@@ -17,9 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace
-from jaxmdp.criteria.total.ending import Ending, state_set
 from jaxmdp.models.base import Block, Model
-from jaxmdp.models.table.model import Table
 
 _BUCKETS = 4096
 _SCRAMBLE = np.uint32(0x9E3779B1)
@@ -108,9 +106,10 @@ def signature(model: Model, criterion: Any) -> Array:
     It vouches for a saved answer, so it also depends on how the actions are numbered.
     """
     weights, tolerance = probe(model.n_states), _MODEL_TOLERANCE[np.dtype(model.dtype).name]
-    actions = model.layout.slot_actions if isinstance(model, Table) else None
+    actions = model.table and model.table.layout.slot_actions
     found = _statistics(model.bare(), weights.astype(model.dtype), actions, numbered=True)
-    leaves = [x for x in _settings(model, criterion) if has_tracer(x) or as_numbers(x) is not None]
+    leaves = [x @ probe(x.shape[1]) if sparse.issparse(x) else x for x in criterion.settings(model)]
+    leaves = [x for x in leaves if has_tracer(x) or as_numbers(x) is not None]
     xp = namespace(found, leaves)
     given = [as_array(leaf, np.float64).reshape(-1) for leaf in (0.0, *leaves)]
     numbers = xp.concatenate([xp.where(xp.isfinite(x), x, 0) * probe(len(x)) for x in given])
@@ -118,16 +117,6 @@ def signature(model: Model, criterion: Any) -> Array:
     sums = xp.array([count, model.sign * size, rewards, expected, mixed, numbers.sum()])
     sizes = xp.array([1e-9 * count, size, size, count, size, xp.abs(numbers).sum()])
     return xp.stack([sums, tolerance * sizes])
-
-
-def _settings(model: Model, criterion: Any) -> list[Any]:
-    """The criterion's fields, static ones included, with labels and matrices as numbers."""
-    if isinstance(criterion, Ending):
-        fields = dict(vars(criterion))
-        missed = np.sign(fields.pop("missed", None) or 0)
-        return [*(state_set(model, states, name) for name, states in fields.items()), missed]
-    leaves = jax.tree.leaves(list(vars(criterion).values()))
-    return [leaf @ probe(leaf.shape[1]) if sparse.issparse(leaf) else leaf for leaf in leaves]
 
 
 def as_numbers(value: Any) -> np.ndarray | None:

@@ -58,7 +58,7 @@ def start(equation: Equation, solver: Solver, initial: Array, eliminate: bool) -
         upper=infinite,
         policy_lower=-infinite,
         active=model.admissible() if eliminate and model.holds_pairs else None,
-        solver_state=solver.init(equation, initial),
+        solver_state=solver.init(equation.at(initial), initial),
         status=jnp.where(equation.valid(), jnp.int32(_RUNNING), jnp.int32(Status.INVALID)),
         idle=jnp.int32(0),
         record=jnp.array(jnp.inf, initial.dtype),
@@ -88,7 +88,7 @@ def advance(
         # Under vmap both branches run, and so do finished members: ask no effort of those.
         idle = run.supplied | (run.status != _RUNNING)
         sweep = run.sweep._replace(shrink=jnp.where(idle, 1, run.sweep.shrink))
-        proposal, state = solver.step(equation, sweep, run.solver_state)
+        proposal, state = solver.step(equation.at(sweep.value), sweep, run.solver_state)
         if jnp.shape(proposal) != sweep.value.shape:
             raise ValueError(
                 f"{solver.name}.step proposed shape {jnp.shape(proposal)}; "
@@ -104,7 +104,7 @@ def advance(
         proposal, state = lax.cond(run.supplied, keep, propose, run)
         vector = equation.normalise(proposal)
         certificate, memory = equation.examine_with(vector, run.active, run.memory)
-        state = solver._observe(equation, certificate.scores, certificate.updated, state)
+        state = solver.observe(equation, certificate.scores, certificate.updated, state)
         run = run._replace(solver_state=state, memory=memory)
         return _judge(equation, goal, run, vector, certificate)
 

@@ -1,11 +1,13 @@
 """What a concrete solve shows and records as it goes."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from jaxmdp.criteria.solution import History
+from jaxmdp.driver.budget import Budget
 from jaxmdp.driver.loop import Run
 
 QUIET_SECONDS = 2.0
@@ -60,5 +62,15 @@ class Recorder:
 
     def history(self) -> History:
         """Everything noted so far."""
-        lower, upper, width, active = np.array(self._rows, float).reshape(-1, 4).T
-        return History(lower, upper, width, active.astype(np.int64))
+        return History.of(self._rows)
+
+
+def chunks(total: int, length: int, budget: Budget) -> Iterator[int]:
+    """The first steps of chunks that cover `total` steps, with a bar, while the time lasts."""
+    hidden, delay = (None, QUIET_SECONDS) if budget.progress is None else (not budget.progress, 0)
+    with tqdm(total=total, desc="solving", leave=False, disable=hidden, delay=delay) as bar:
+        for done in range(0, total, length):
+            yield done
+            bar.update(min(length, total - done))
+            if budget.expired:
+                break

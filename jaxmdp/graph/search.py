@@ -74,6 +74,12 @@ class Graph:
         found[self.states[pairs]] = True
         return found
 
+    def marks(self, chosen: np.ndarray) -> np.ndarray:
+        """Which pairs a policy takes. It has -1 where it takes none."""
+        marks = np.zeros(len(self.states), bool)
+        marks[chosen[chosen >= 0]] = True
+        return marks
+
     def first(self, pairs: np.ndarray) -> np.ndarray:
         """Each state's first marked pair, or -1."""
         found, listed = np.full(self.n_states, -1, np.int32), np.flatnonzero(pairs)

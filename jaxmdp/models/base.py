@@ -10,20 +10,19 @@ Inside this interface rewards are always maximised, so a minimising model hands 
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxmdp.backend.arrays import Array, as_array, namespace, take
+from jaxmdp.backend import kernels
+from jaxmdp.backend.arrays import Array, as_array, namespace, stored
+from jaxmdp.backend.control import cond
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.errors import ModelError
 from jaxmdp.graph.pairs import Pairs
 from jaxmdp.models import display
-
-_NO_CHOICE = np.int32(np.iinfo(np.int32).max)
 
 
 class Block(NamedTuple):
@@ -41,57 +40,22 @@ class Block(NamedTuple):
     pairs: Any = None
     owners: Array | None = None
 
+    @property
+    def xp(self) -> ModuleType:
+        """The array namespace in which a visitor is to work."""
+        return namespace(self.rewards, self.expected, self.states, self.pairs)
+
     def spread(self, values: Array) -> Array:
         """Turn state data into something that broadcasts against pair data."""
-        if self.owners is not None:
-            values = jnp.concatenate([values, take(values, self.owners)])
-        return values[:, None]
+        return kernels.spread(values, self.owners)
 
     def best(self, scores: Array) -> tuple[Array, Array]:
         """The largest score of each state, and the first choice that attains it."""
-        top, choice = row_best(scores)
-        if self.owners is None:
-            return top, choice
-        n = len(top) - len(self.owners)
-        value = top[:n].at[self.owners].max(top[n:])
-        rows = jnp.arange(n, len(top), dtype=jnp.int32)
-        later = (rows - self.owners) * scores.shape[1] + choice[n:]
-        later = jnp.where(top[n:] == take(value, self.owners), later, _NO_CHOICE)
-        return value, jnp.where(top[:n] == value, choice[:n], _NO_CHOICE).at[self.owners].min(later)
+        return kernels.best(scores, self.owners)
 
     def total(self, terms: Array) -> Array:
         """The sum over each state's pairs."""
-        sums = terms.sum(1, dtype=terms.dtype)
-        if self.owners is None:
-            return sums
-        n = len(sums) - len(self.owners)
-        return sums[:n].at[self.owners].add(sums[n:])
-
-
-def _better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-    first = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
-    return lax.select(first, a[0], b[0]), lax.select(first, a[1], b[1])
-
-
-@jax.custom_jvp
-def row_best(scores: Array) -> tuple[Array, Array]:
-    """Each row's maximum and its first column, in one pass that JAX cannot differentiate."""
-    columns = lax.broadcasted_iota(jnp.int32, scores.shape, 1)
-    if scores.shape[1] >= 32:
-        # The reduction is scalar code, so the quarters of a wide row first meet side by side.
-        width = -(-scores.shape[1] // 4)
-        firsts = (0, width, 2 * width, scores.shape[1] - width)
-        quarters = [(scores[:, at : at + width], columns[:, at : at + width]) for at in firsts]
-        scores, columns = _better(_better(*quarters[:2]), _better(*quarters[2:]))
-    start = (jnp.array(-jnp.inf, scores.dtype), jnp.asarray(_NO_CHOICE))
-    return lax.reduce((scores, columns), start, _better, (1,))
-
-
-@row_best.defjvp
-def _row_best_jvp(primals: Any, tangents: Any) -> Any:
-    top, choice = row_best(primals[0])
-    slope = jnp.take_along_axis(tangents[0], choice[:, None], 1, mode="clip")[:, 0]
-    return (top, choice), (slope, np.zeros(choice.shape, jax.dtypes.float0))
+        return kernels.total(terms, self.owners)
 
 
 Visitor = Callable[[Block], tuple[Any, Any]]
@@ -142,6 +106,8 @@ class Model(abc.ABC):
     """ "max" or "min"."""
     stochastic: bool = True
     """Whether every row sums to one, so that the process never stops."""
+    partition: Any = None
+    """How the states are split over devices, if they are."""
     chooses: bool = True
     """Whether a state may have several actions. If not, a solve evaluates one policy."""
     fits_float32: bool = True
@@ -209,6 +175,27 @@ class Model(abc.ABC):
         return None
 
     @property
+    def table(self) -> Any:
+        """The `Table` whose stored rows and pair data are this model's own, or None."""
+        return None
+
+    @property
+    def stores_transitions(self) -> bool:
+        """Whether `pairs` only reads what is stored, and multiplies nothing out."""
+        return False
+
+    def at(self, vector: Array) -> "Model":
+        """The model whose `follow` is this one's, linearised at `vector`.
+
+        Only a model whose backup is not an expectation has to say.
+        """
+        return self
+
+    def sampler(self) -> Any:
+        """A pytree with the `sample` of this model, prepared for many draws."""
+        return self
+
+    @property
     def holds_pairs(self) -> bool:
         """Whether pair data is small enough to be kept between sweeps."""
         return True
@@ -221,6 +208,36 @@ class Model(abc.ABC):
     def admissible(self) -> Array:
         """Pair data: which pairs may be chosen."""
         return self.sweep(lambda block: (None, block.rewards > -jnp.inf))[1]
+
+    def maximise(
+        self,
+        score: Callable[[Block], Array],
+        vectors: Sequence[Array],
+        states: Any,
+        pairs: Any,
+        keep: bool,
+    ) -> tuple[tuple[Array, Array], Array | None]:
+        """Each state's best score and its choice, and the scores if `keep`."""
+
+        def visit(block: Block) -> tuple[Any, Array | None]:
+            scores = score(block)
+            return block.best(scores), scores if keep else None
+
+        return self.sweep(visit, vectors, states, pairs)
+
+    def at_least(self, scores: Array, threshold: Array) -> Array:
+        """Pair data: which scores reach their state's threshold."""
+
+        def visit(block: Block) -> tuple[None, Array]:
+            return None, block.pairs >= block.spread(block.states)
+
+        return self.sweep(visit, states=stored(lambda: threshold), pairs=scores)[1]
+
+    def unless_zero(self, backup: Callable[[Array | None], Any], vector: Array) -> Any:
+        """`backup(vector)`. Runs start from zero, for which `backup(None)` reads no transition."""
+        if self.work.sweep <= kernels.LONG_BACKUP:
+            return backup(vector)
+        return cond((vector != 0).any(), lambda: backup(vector), lambda: backup(None))
 
     def valid(self) -> Array:
         """Whether the numbers make sense. A model marks a bad pair with a NaN reward."""

@@ -1,12 +1,13 @@
 """Which pairs are admissible, and checking a policy that the caller gives."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, as_array, is_traced, namespace
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace
 from jaxmdp.models import validation
 from jaxmdp.models.base import Block, Model
 
@@ -54,3 +55,12 @@ def best_rewards(model: Model) -> tuple[Array, Array]:
         return block.best(jnp.where(jnp.isnan(block.rewards), jnp.inf, block.rewards)), None
 
     return model.sweep(visit)[0]
+
+
+def each_step(convert: Callable[[Array], Array], rows: Array) -> Array:
+    """Convert between policies and choices: `[S]`, or one row for each step."""
+    if rows.ndim == 1:
+        return convert(rows)
+    if has_tracer(rows):
+        return jax.vmap(convert)(rows)
+    return np.array([convert(row) for row in rows], np.int32).reshape(rows.shape)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmdp.backend.arrays import Array, has_tracer, namespace, pytree, take
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.graph.pairs import Pairs
-from jaxmdp.models.base import Block, Chain, Model, Visitor, Work
+from jaxmdp.models.base import Block, Chain, Description, Model, Visitor, Work
 
 
 @pytree
@@ -59,6 +59,17 @@ class Restricted(Model):
     @property
     def bandwidth(self) -> int | None:
         return self.base.bandwidth
+
+    @property
+    def stores_transitions(self) -> bool:
+        return self.base.stores_transitions
+
+    @property
+    def description(self) -> Description:  # type: ignore[override]
+        return self.base.description
+
+    def at(self, vector: Array) -> "Restricted":
+        return dataclasses.replace(self, base=self.base.at(vector))
 
     def sweep(
         self, visit: Visitor, vectors: Sequence[Array] = (), states: Any = None, pairs: Any = None

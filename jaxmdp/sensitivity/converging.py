@@ -77,6 +77,7 @@ class _Scheme:
         self.upper = np.full(model.n_states, np.inf, model.dtype)
         self.lower, self.policy_lower = -self.upper, -self.upper
         self.policy: Array = None
+        self.gaps, self.floor = np.inf, 0.0
         self.active, self.stored = np.ones(model.pair_shape, bool), admissible_pairs(model)
 
     def step(self, term: Term) -> ConvergingSolution:
@@ -99,6 +100,11 @@ class _Scheme:
         middle = (self.vector.max() + self.vector.min()) / 2
         self.vector, self.offset = self.vector - middle, self.offset + middle
         return self.vector.astype(self.first.dtype)
+
+    @property
+    def _patience(self) -> int:
+        """The terms without a better bound after which the run has stalled."""
+        return max(_PATIENCE, 4 * self.first.n_states, (self.n - self.idle) + 2)
 
     def _checked(self, found: Finding) -> Finding:
         found = jax.tree.map(np.asarray, found)
@@ -144,9 +150,14 @@ class _Scheme:
             sweeps.examine_average(model.bare(), durations, doubts, vector, overlap)
         )
         self.vector = vector + self.damping * float(equation.shortest) * found.best.astype(float)
-        due = review and self.n >= _FIRST_BRACKET
+        # The bounds stand still for as long as a better action is catching up.
+        if (found.gaps < self.gaps - 4 * found.floor).any():
+            self.idle = 0
+        self.gaps = found.gaps
+        due = (review and self.n >= _FIRST_BRACKET) or self.idle + 2 == self._patience
         if due and (bracket := bracket_gain(model, criterion, doubts, self.options)):
-            self._merge(*bracket)
+            self.floor = bracket.floor
+            self._merge(bracket.lower, bracket.upper, bracket.policy_lower, bracket.policy)
         return found, found.best
 
     def _merge(self, lower: Array, upper: Array, policy_lower: Array, policy: Array) -> None:
@@ -171,17 +182,14 @@ class _Scheme:
         )
         width, goal = distance(upper, self.policy_lower), Goal.of(self.options, model.dtype)
         asked = goal.asked(proven_size(lower, upper))
-        aim = np.maximum(asked, 4 * found.floor)
-        at_floor = (width <= aim).all() and (asked < found.floor).any()
+        floor = max(found.floor, self.floor)
+        aim = np.maximum(asked, 4 * floor)
+        at_floor = (width <= aim).all() and (asked < floor).any()
         ended = np.int32(Status.PRECISION if at_floor else Status.RUNNING)
         evidence = Evidence(lower, upper, width, np.zeros_like(width))
         status = Status(int(decide(goal, evidence, ended, width <= aim)))
         needed = np.asarray(model.from_pairs(found.pressure > aim.min() / 2, False))
-        if (
-            status == Status.RUNNING
-            and not needed.any()
-            and self.idle >= max(_PATIENCE, self.n / 2)
-        ):
+        if status == Status.RUNNING and not needed.any() and self.idle >= self._patience:
             status = Status.STALLED
         with np.errstate(invalid="ignore"):
             narrow = np.ptp(estimate) <= 0 or status == Status.CONVERGED

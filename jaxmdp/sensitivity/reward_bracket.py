@@ -6,6 +6,7 @@ bound, since an arbitrarily small one can join two recurrent classes.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,16 +16,25 @@ from jaxmdp.backend.rounding import allowance, down
 from jaxmdp.criteria.average.criterion import Average
 from jaxmdp.driver.budget import DEFAULT_TOLERANCE, Options
 from jaxmdp.models.base import Model
-from jaxmdp.models.table.model import Table
 from jaxmdp.sensitivity.terms import Doubts
 from jaxmdp.solve import solve_quietly
 
 
+class Bracket(NamedTuple):
+    """Maximised bounds on the gain and on a policy's, and the width that rounding leaves."""
+
+    lower: Array
+    upper: Array
+    policy_lower: Array
+    policy: Array
+    floor: float
+
+
 def bracket_gain(
     model: Model, criterion: Average, doubts: Doubts, options: Options
-) -> tuple[Array, Array, Array, Array] | None:
-    """Maximised lower and upper bounds, one on a policy's gain, and that policy; or None."""
-    if not isinstance(model, Table):
+) -> Bracket | None:
+    """The bracket, or None if more than the rewards is uncertain."""
+    if (model := model.table) is None:
         return None
     rewards, accuracy = np.asarray(model.slot_rewards), jax.tree.map(np.asarray, model.accuracy)
     possible = (rewards > -np.inf) & doubts.active & (doubts.current | doubts.undecided)
@@ -42,4 +52,6 @@ def bracket_gain(
     tol = (options.tol or 0) if options.rtol else (options.tol or DEFAULT_TOLERANCE)
     tighter = Options(tol=tol / 8, rtol=(options.rtol or 0) / 8, progress=False)
     low, high = (solve_quietly(table, criterion, tighter) for table in tables)
-    return low.lower, high.upper, down(low.lower - low.policy_loss), low.policy
+    floor = sum(float(each.policy_loss) for each in (low, high) if not each.converged)
+    floor += 2 * float(model.pick(error - stated, model.to_choice(low.policy)).max())
+    return Bracket(low.lower, high.upper, down(low.lower - low.policy_loss), low.policy, floor)

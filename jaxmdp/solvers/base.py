@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmdp.backend.arrays import Array
 from jaxmdp.criteria.base import Equation
+from jaxmdp.criteria.solution import Selected
 
 
 class Sweep(NamedTuple):
@@ -31,6 +32,7 @@ class Advice(NamedTuple):
     proposal: np.ndarray | None = None
     solver: "Solver | None" = None
     method: str | None = None
+    selected: Selected | None = None
 
 
 Adviser = Callable[[Equation, Sweep, Any], Advice]
@@ -47,6 +49,10 @@ class Solver(abc.ABC):
         """What `Solution.solver` reports."""
         return type(self).__name__
 
+    def selected(self, equation: Equation) -> Selected:
+        """The method with which it starts on an equation, and why."""
+        return Selected(0, self.name, "it was asked for")
+
     def init(self, equation: Equation, value: Array) -> Any:
         """The solver's own state, as a pytree of arrays."""
         return ()
@@ -55,7 +61,7 @@ class Solver(abc.ABC):
     def step(self, equation: Equation, sweep: Sweep, state: Any) -> tuple[Array, Any]:
         """The next vector to examine, and the next state."""
 
-    def _observe(self, equation: Equation, scores: Array, best: Array, state: Any) -> Any:
+    def observe(self, equation: Equation, scores: Array | None, best: Array, state: Any) -> Any:
         """The state, with whatever is to be kept of a sweep's `Certificate.scores`."""
         return state
 

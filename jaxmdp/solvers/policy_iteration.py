@@ -1,140 +1,214 @@
-"""Policy iteration (Howard 1960), with inexact Krylov evaluation."""
+"""Policy iteration (Howard 1960), for every criterion and with any evaluator.
 
-from typing import Any, NamedTuple
+On the device the driver's Bellman backup is the improvement, and `Iteration.step` evaluates the
+policy that it found. On the host, where steps need no certificate, `iterate_policies` does both.
+"""
+
+import abc
+import itertools
+from collections.abc import Callable
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxmdp.backend.arrays import Array, pytree
+from jaxmdp.backend.arrays import Array, pytree, static
 from jaxmdp.backend.rounding import unit_roundoff
 from jaxmdp.criteria.base import Equation, PolicyEquation
-from jaxmdp.criteria.discounted.contraction import Contraction
+from jaxmdp.criteria.solution import Status
+from jaxmdp.solvers import costs
 from jaxmdp.solvers.base import Advice, Adviser, Solver, Sweep
-from jaxmdp.solvers.evaluation import direct
-from jaxmdp.solvers.evaluation.krylov import bicgstab
-from jaxmdp.solvers.evaluation.relaxation import relax
-from jaxmdp.solvers.modified_policy_iteration import sweep_limits
+from jaxmdp.solvers.evaluation.base import Effort, Evaluator, Task
+from jaxmdp.solvers.evaluation.direct import DirectEvaluation
+from jaxmdp.solvers.evaluation.krylov import FullKrylov
+from jaxmdp.solvers.evaluation.sweeps import Sweeps
 
-_STRIDE_STEPS = 3
-_NOISE = 4
-"""A residual within this many roundings of the largest value may be no residual at all."""
+_Policy, _Values = TypeVar("_Policy"), TypeVar("_Values")
 
 
-def evaluate_by_krylov(
-    policy: PolicyEquation, residual: Array, target: Array, steps: Array, sweeps: Array, bold: Array
-) -> tuple[Array, Array]:
-    """Up to `steps` of BiCGStab, then up to `sweeps` plain sweeps if the target is not met.
+class Iterated(NamedTuple, Generic[_Policy, _Values]):
+    """The last policy that could be evaluated, its values if any could, and how the loop ended."""
 
-    Returns what to add to a vector with this residual, and the size of the residual left.
+    policy: _Policy
+    values: _Values | None
+    steps: int
+    status: Status
+
+
+def iterate_policies(
+    policy: _Policy,
+    evaluate: Callable[[_Policy], _Values | None],
+    improve: Callable[[_Policy, _Values], _Policy | None],
+    limit: Array,
+    budget: Any = None,
+) -> Iterated[_Policy, _Values]:
+    """Evaluate and improve, at most `limit` times and until the `budget` has expired.
+
+    `evaluate` gives None if it fails, and `improve` if the policy stands.
     """
-    scale = 1.0 if policy.direction is None else policy.direction
+    last: Iterated[_Policy, _Values] = Iterated(policy, None, 0, Status.PRECISION)
+    for steps in itertools.count():
+        if (values := evaluate(policy)) is None:
+            break
+        if steps >= limit or (steps and budget is not None and budget.expired):
+            return Iterated(
+                policy,
+                values,
+                steps,
+                Status.MAX_ITERATIONS if steps >= limit else Status.TIME_LIMIT,
+            )
+        last = Iterated(policy, values, steps + 1, Status.PRECISION)
+        if (better := improve(policy, values)) is None:
+            return last._replace(status=Status.CONVERGED)
+        policy = better
+    return last
 
-    def operator(vector: Array) -> Array:
-        return policy.project(scale * vector - policy.apply(scale * vector)) / scale
 
-    first, left = bicgstab(operator, policy.project(residual) / scale, target, steps)
-    second, size = relax(policy, scale * left, target, sweeps, bold & (steps == 0))
-    return scale * first + second, size
+class Iteration(Solver):
+    """Evaluate each greedy policy as far as its evaluator thinks worthwhile."""
+
+    patience: ClassVar[int] = costs.MOST_STRIKES
+    """The steps without a smaller Bellman residual after which only plain sweeps are made."""
+
+    @abc.abstractmethod
+    def evaluator(self, equation: Equation) -> Evaluator:
+        """The method that evaluates policies of this equation."""
+
+    def init(self, equation: Equation, value: Array) -> Effort:
+        huge, zero = jnp.array(jnp.inf, value.dtype), jnp.int32(0)
+        return Effort(
+            choice=jnp.full(value.shape, -1, jnp.int32),
+            limit=jnp.int32(costs.sweep_limits(equation.model.work)[0]),
+            left=huge,
+            unfinished=jnp.array(False),
+            rate=jnp.zeros_like(huge),
+            least=huge,
+            strikes=zero,
+            steps=zero,
+            fallback=None if equation.is_discounted else value,
+            cautious=jnp.array(False),
+            memory=self.evaluator(equation).first_memory(value),
+        )
+
+    def step(self, equation: Equation, sweep: Sweep, state: Effort) -> tuple[Array, Any]:
+        return self._evaluate(equation, sweep, state, jnp.zeros_like(state.left))[:2]
+
+    def observe(
+        self, equation: Equation, scores: Array | None, best: Array, state: Effort
+    ) -> Effort:
+        if scores is None:
+            return state
+        return state._replace(memory=self.evaluator(equation).observe(scores, best, state.memory))
+
+    def _policy(self, equation: Equation, choice: Array) -> PolicyEquation:
+        return equation.follow(choice)
+
+    def _limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
+        return self.evaluator(equation).limit(equation, state, stable)
+
+    def _evaluate(
+        self, equation: Equation, sweep: Sweep, state: Effort, aim: Array
+    ) -> tuple[Array, Effort, Array]:
+        """`step`, and the residual that would meet the tolerance. That is `aim`, unless it is 0."""
+        evaluator, policy = self.evaluator(equation), self._policy(equation, sweep.choice)
+        residual, dtype = sweep.updated - sweep.value, sweep.value.dtype
+        error = policy.size(policy.project(residual))
+        changed = (sweep.choice != state.choice).sum(dtype=jnp.int32).astype(dtype) / len(residual)
+        state, relapsed = _recorded(state, sweep, error)
+        # Short evaluations of a periodic chain make the policy swing from one step to the next.
+        swinging = (changed > 0.25) & (state.steps > 3)
+        quick = state.unfinished & (state.rate < costs.QUICK_RATE)
+        limit = self._limit(equation, state, (error < 1.5 * state.left) | swinging | quick)
+        reduction = jnp.maximum(evaluator.reduction(changed, state), 4 * jnp.finfo(dtype).eps)
+        aim = jnp.where(aim > 0, aim, error * sweep.shrink)
+        task = Task(
+            equation=equation,
+            policy=policy,
+            choice=sweep.choice,
+            changed=changed,
+            residual=residual,
+            target=jnp.maximum(error * reduction, aim / 2),
+            limit=jnp.where((sweep.shrink < 1) & ~relapsed, limit, 0),
+            accelerate=(state.strikes < self.patience) & ~state.cautious,
+            memory=state.memory,
+        )
+        correction, left = evaluator(task)
+        state = state._replace(
+            choice=sweep.choice,
+            limit=limit,
+            left=left,
+            unfinished=left > task.target,
+            rate=(left / error) ** (1 / jnp.maximum(limit, 1).astype(dtype)),
+            steps=state.steps + 1,
+        )
+        proposal = sweep.value + correction
+        return (
+            proposal if state.fallback is None else jnp.where(relapsed, state.fallback, proposal),
+            state,
+            aim,
+        )
+
+    def wants_advice(self, equation: Equation, state: Effort) -> Array | bool:
+        return ~state.cautious
 
 
-def evaluate_in_strides(
-    policy: PolicyEquation, residual: Array, target: Array, sweeps: Array
-) -> tuple[Array, Array]:
-    """BiCGStab on x = (the first terms of the series) + M^k x, for about twice so many `sweeps`.
+def _recorded(state: Effort, sweep: Sweep, error: Array) -> tuple[Effort, Array]:
+    """The state with a Bellman residual of this size noted, and whether the run must go back.
 
-    A stride of k sweeps damps the quick modes, on which short Krylov runs would be spent.
+    Near the floor, tied actions can form a policy that hardly mixes. Without a discount, evaluating
+    that well multiplies the rounding errors without limit, and undoes all the work so far.
     """
-
-    def stride(constant: Array | float, vector: Array) -> Array:
-        swept = lax.fori_loop(0, length, lambda _, x: constant + policy.apply(x), vector)
-        return policy.project(swept)
-
-    residual, length = policy.project(residual), jnp.maximum(sweeps // _STRIDE_STEPS, 1)
-    right = stride(residual, jnp.zeros_like(residual))
-    correction = sum(bicgstab(lambda x: x - stride(0.0, x), right, target, _STRIDE_STEPS))
-    return correction, policy.size(policy.project(residual + policy.apply(correction) - correction))
-
-
-def without_noise(equation: Equation, sweep: Sweep) -> Sweep:
-    """A sweep on the host, less the residuals that are mere rounding if little else is left.
-
-    An exact solve multiplies those by the horizon. That sets tied actions apart, differently each
-    time, so the policy would never settle. What is left out is less than the floor allows for.
-    """
-    if type(equation) is not Contraction:
-        return sweep
-    weights = 1 if equation.weights is None else np.asarray(equation.weights)
-    noise = _NOISE * unit_roundoff(sweep.value.dtype) * np.abs(sweep.value / weights).max()
-    residual = (sweep.updated - sweep.value) / weights
-    if not np.ptp(residual) * (1 - float(equation.rates.high)) < 4 * noise:
-        return sweep
-    level = np.median(residual) if equation.uniform else 0
-    real = np.abs(residual - level) > noise
-    return sweep._replace(updated=np.where(real, sweep.updated - level, sweep.value))
-
-
-class DirectEvaluation:
-    """Evaluates policies exactly on the host, and remembers a price that was too high."""
-
-    def __init__(self) -> None:
-        self.price = 0.0
-
-    def __call__(self, equation: Equation, sweep: Sweep, budget: float) -> np.ndarray | None:
-        """The value of the sweep's policy, if it can be had for `budget` transitions' time."""
-        if budget < self.price:
-            return None
-
-        def solver(matrix: Any, right: np.ndarray) -> np.ndarray | None:
-            solution, price = direct.solve_within(matrix, right, budget)
-            self.price = price if solution is None else 0.0
-            return solution
-
-        sweep = without_noise(equation, sweep)
-        correction = equation.correct(sweep.choice, sweep.updated - sweep.value, solver)
-        return None if correction is None else (sweep.value + correction).astype(sweep.value.dtype)
-
-
-class _Headway(NamedTuple):
-    choice: Array
-    least: Array
-    strikes: Array
+    better, relapsed = error < state.least, jnp.array(False)
+    if state.fallback is not None:
+        floor = costs.NEAR_FLOOR * unit_roundoff(error.dtype) * jnp.abs(state.fallback).max()
+        relapsed = (state.least < floor) & (error > costs.RELAPSE * floor) & ~state.cautious
+        fallback = jnp.where(better, sweep.value, state.fallback)
+        state = state._replace(fallback=fallback, cautious=state.cautious | relapsed)
+    strikes = jnp.where(better, 0, state.strikes + 1)
+    return state._replace(least=jnp.minimum(error, state.least), strikes=strikes), relapsed
 
 
 @pytree
-class PolicyIteration(Solver):
+class ModifiedPolicyIteration(Iteration):
+    """Evaluate by sweeps, for as long as that pays (van Nunen 1976; Puterman and Shin 1978).
+
+    Attributes:
+        sweeps: a fixed number of sweeps under each policy, in place of the adaptive one.
+    """
+
+    sweeps: int | None = static(None)
+
+    def evaluator(self, equation: Equation) -> Evaluator:
+        if self.sweeps is not None and not (isinstance(self.sweeps, int) and self.sweeps >= 0):
+            raise ValueError(f"sweeps is {self.sweeps!r}; give a whole number from 0 upwards")
+        return Sweeps(self.sweeps)
+
+
+@pytree
+class PolicyIteration(Iteration):
     """Evaluate each greedy policy, to an accuracy that grows as the policy settles.
 
     A concrete solve factorises the policy's matrix on the host where the fill-in is small.
     Otherwise, and under a transformation, evaluation is by BiCGStab.
     """
 
-    def init(self, equation: Equation, value: Array) -> _Headway:
-        nothing = jnp.full(value.shape, -1, jnp.int32)
-        return _Headway(nothing, jnp.array(jnp.inf, value.dtype), jnp.int32(0))
+    patience = 2**31 - 1
 
-    def step(self, equation: Equation, sweep: Sweep, state: _Headway) -> tuple[Array, _Headway]:
-        policy, residual = equation.follow(sweep.choice), sweep.updated - sweep.value
-        dtype, most = residual.dtype, sweep_limits(equation)[1]
-        error = policy.size(policy.project(residual))
-        changed = (sweep.choice != state.choice).astype(dtype).mean()
-        # Exact evaluation cannot cycle, so a run that makes no headway is evaluated ever better.
-        strikes = jnp.where(error < state.least, 0, state.strikes + 1)
-        reduction = jnp.minimum(changed / 4, 0.01) * 0.5 ** strikes.astype(dtype)
-        reduction = jnp.maximum(reduction, sweep.shrink / 4)
-        target = error * jnp.maximum(reduction, 4 * jnp.finfo(dtype).eps)
-        limit = jnp.where(sweep.shrink < 1, jnp.int32(max(most // 4, 4)), 0)
-        correction, _ = evaluate_by_krylov(policy, residual, target, limit, limit, jnp.array(False))
-        return sweep.value + correction, _Headway(
-            sweep.choice, jnp.minimum(error, state.least), strikes
-        )
+    def evaluator(self, equation: Equation) -> Evaluator:
+        return FullKrylov()
 
     def adviser(self) -> Adviser:
         evaluate = DirectEvaluation()
 
-        def advise(equation: Equation, sweep: Sweep, state: Any) -> Advice:
-            sweeps = min(400 * int(sweep.iteration), 4000)
-            proposal = evaluate(equation, sweep, max(sweeps * equation.model.work.policy, 1e6))
-            return Advice(proposal, method="PolicyIteration (direct)")
+        def advise(equation: Equation, sweep: Sweep, state: Effort) -> Advice:
+            if equation.has_gain and _near_floor(sweep):
+                return Advice()
+            budget = costs.exact_evaluation_budget(equation.model.work, int(sweep.iteration))
+            return Advice(evaluate(equation, sweep, budget), method="PolicyIteration (direct)")
 
         return advise
+
+
+def _near_floor(sweep: Sweep) -> bool:
+    floor = costs.NEAR_FLOOR * unit_roundoff(sweep.value.dtype) * np.abs(sweep.value).max()
+    return bool(np.ptp(sweep.updated - sweep.value) < floor)

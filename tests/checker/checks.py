@@ -53,13 +53,14 @@ def check_slopes(kind, problem, setting, tangents, answer, solution, *slopes):
     slopes = [slope for slope in slopes if not np.isnan(slope).all()]
     if not slopes:
         return 0
-    policy, moved = solution.policy, kind.answer(problem, setting, *problem.exact(_STEP, tangents))
+    step = getattr(answer, "step", _STEP)
+    policy, moved = solution.policy, kind.answer(problem, setting, *problem.exact(step, tangents))
     values = [
         each.value if each.policy_value is None else each.policy_value(policy)
         for each in (answer, moved)
     ]
     finite = np.array([abs(x) != np.inf for x in values[0]])
-    truth = (values[1][finite] - values[0][finite]) / _STEP
+    truth = (values[1][finite] - values[0][finite]) / step
     paid = problem.rewards[np.arange(len(problem.rewards)), policy]
     scale = max(largest(truth), largest(values[0]), largest(rational(paid)))
     assert largest(values[0][finite] - answer.value[finite]) <= max(scale / 50, 2e-3)

@@ -107,7 +107,7 @@ class NearlyExactSoft:
             value = apply(digits.plus, value + step)
         self.value = self.sign * value
 
-    policy_value = None
+    policy_value, step = None, Fraction(1, 10**22)
 
     def check(self, solution):
         check_bounds(solution, self.value)

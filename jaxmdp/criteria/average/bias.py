@@ -1,15 +1,14 @@
-"""Gain first, then bias, then further terms. The equations are in `laurent.py`."""
+"""Gain first, then bias, then further terms. Only the gain has bounds."""
 
 import dataclasses
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, pytree, static
 from jaxmdp.backend.rounding import distance, underflow
-from jaxmdp.criteria.average import laurent
 from jaxmdp.criteria.average.criterion import Average
 from jaxmdp.criteria.average.derivative import gain_and_bias
 from jaxmdp.criteria.average.gain import Gain
@@ -21,6 +20,17 @@ from jaxmdp.models.base import Model
 
 _AGREEMENT = 0.01
 """How far the terms from value iteration may be from those of its policy, as a share."""
+
+
+class Expansion(NamedTuple):
+    """A policy in the caller's action numbers, with y_0 to y_order as the rows of `terms`."""
+
+    policy: Array
+    terms: Array
+    sweeps: Array
+    status: Array
+    checked: bool
+    """Whether the terms are known to be those of the policy."""
 
 
 @pytree
@@ -64,23 +74,19 @@ class BiasOptimal(Criterion):
             raise ModelError(f"tie is {self.tie!r}; give one small number, such as 1e-9")
         return tie
 
-    def _expand(self, model: Model, run: Runner, gain: Solution) -> laurent.Expansion:
-        left = run.options.iteration_limit - gain.iterations
-        if not run.traced and (pairs := model.pairs()) is not None and pairs.valid:
-            tie, deadline = float(self._tie(model.dtype, 2 / 3)), run.options.deadline
-            return laurent.by_policy_iteration(pairs, gain.policy, self.order, tie, left, deadline)
-        start, tie = model.to_choice(gain.policy), self._tie(model.dtype, 1 / 3)
-        found = laurent.by_sweeps(model.bare(), start, self.order, tie, left)
-        found = jax.tree.map(as_array, found)
-        xp, solved = jnp if run.traced else np, found.status == int(Status.CONVERGED)
-        choice = xp.where(solved, found.policy, start)
+    def _expand(self, model: Model, run: Runner, gain: Solution) -> Expansion:
+        left, tie = run.options.iteration_limit - gain.iterations, partial(self._tie, model.dtype)
+        found = run.methods.nested_terms(model, gain.policy, self.order, tie, run, left)
+        if found.checked:
+            return found
         # Value iteration can seem settled long before it is. The policy's own terms tell.
+        xp, choice = jnp if run.traced else np, model.to_choice(found.policy)
         terms = as_array(self._terms(model, choice, gain.value, np.True_, run.implicit)[1])
         size = xp.abs(terms).max(1, keepdims=True) + xp.abs(gain.value).max()
         agree = (xp.abs(terms - found.terms) <= _AGREEMENT * size + underflow(model.dtype)).all()
-        status = xp.where(solved & ~agree, np.int32(Status.PRECISION), found.status)
-        terms = xp.where(xp.isfinite(terms), terms, found.terms)
-        return laurent.Expansion(model.to_policy(choice), terms, found.sweeps, status)
+        failed = (found.status == int(Status.CONVERGED)) & ~agree
+        status = xp.where(failed, np.int32(Status.PRECISION), found.status)
+        return found._replace(terms=xp.where(xp.isfinite(terms), terms, found.terms), status=status)
 
     def _terms(
         self, model: Model, choice: Array, gain: Array, solved: Array, implicit: Implicit

@@ -12,7 +12,6 @@ from jaxmdp.backend.rounding import allowance, underflow
 from jaxmdp.backend.tangents import frozen, only_if
 from jaxmdp.criteria.average.coupling import coupling_steps
 from jaxmdp.criteria.average.derivative import gain_and_bias
-from jaxmdp.criteria.average.drift import settle
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.average.multichain import Stages
 from jaxmdp.criteria.base import Criterion, Found, Implicit, Runner
@@ -23,8 +22,6 @@ from jaxmdp.graph.pairs import Pairs
 from jaxmdp.graph.search import Graph
 from jaxmdp.models import validation
 from jaxmdp.models.base import Block, Model
-from jaxmdp.models.restricted import Restricted
-from jaxmdp.models.table.model import Table
 
 _SMALL = 20_000
 """Models up to this many transitions share compiled code whether or not the test applies."""
@@ -89,7 +86,7 @@ class Average(Criterion):
         """The solution, and the stages behind it if the gain may differ between states."""
         equation, pairs = self.equation(model), table_pairs(model)
         if pairs is None:
-            return settle(equation, run), None
+            return run(equation), None
         components = end_components(Graph.of(pairs))
         if components.count > 1 or not model.stochastic:
             stages = Stages(equation, pairs, components, run)
@@ -98,7 +95,7 @@ class Average(Criterion):
             pairs.probabilities, model.accuracy.expectation
         ):
             equation = _with_permanent_test(equation, pairs)
-        solution = settle(equation, run)
+        solution = run(equation)
         # One end component has one gain. Only probabilities that underflow can suggest otherwise.
         solution = _with_status(
             solution, solution.status == int(Status.GAIN_VARIES), Status.STALLED
@@ -113,8 +110,7 @@ def _with_status(solution: Solution, applies: Array, status: Status) -> Solution
 
 def table_pairs(model: Model) -> Pairs | None:
     """The lists of a stored table whose pattern is known. Other forms are never multiplied out."""
-    stored = isinstance(model.base if isinstance(model, Restricted) else model, Table)
-    pairs = model.pairs() if stored else None
+    pairs = model.pairs() if model.stores_transitions else None
     return pairs if pairs is not None and (has_tracer(pairs.valid) or pairs.valid) else None
 
 

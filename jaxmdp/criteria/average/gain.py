@@ -16,20 +16,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, pytree, static, take
 from jaxmdp.backend.rounding import allowance, flushed, underflow, up
-from jaxmdp.criteria.base import Certificate, Equation, LinearSolver, PolicyEquation
+from jaxmdp.criteria.base import Certificate, Equation, PolicyEquation, PolicyMatrix
 from jaxmdp.criteria.solution import Solution
-from jaxmdp.graph.markov import as_chain
 from jaxmdp.models.base import Block, Model
-from jaxmdp.solvers.evaluation.poisson import PoissonSystem
 
 DAMPING = 0.75
 """The step, as a share of the shortest duration."""
-_SWEEPS_ONLY = range(40, 1000)
-"""The patience, doubled at each stall, at which a run does without direct solves."""
 
 
 @pytree
@@ -56,7 +51,7 @@ class Gain(Equation):
     idle_limit: Array = np.int32(10)
     leaks: bool = static(False)
 
-    needs_own_bounds = True
+    has_gain = needs_own_bounds = True
 
     @property
     def step(self) -> Array:
@@ -166,32 +161,9 @@ class Gain(Equation):
     def normalise(self, vector: Array) -> Array:
         return vector if self.leaks else vector - (self.greatest(vector) + self.least(vector)) / 2
 
-    def correct(self, choice: np.ndarray, residual: np.ndarray, solver: LinearSolver) -> Array:
-        # Exact evaluation can cycle among policies with several classes; sweeps break the cycle.
-        if int(self.idle_limit) in _SWEEPS_ONLY:
-            return None
-        matrix, n = self.model.policy_matrix(choice), len(choice)
-        if matrix is None:
-            return None
-        times = np.broadcast_to(np.asarray(self.durations(choice), float), n) / float(self.step)
-        frozen, rates = np.isinf(times), residual.astype(float)
-        chain = as_chain(matrix, self.leaks)
-        if frozen.any():
-            chain = sparse.diags_array(1.0 * ~frozen) @ chain + sparse.diags_array(1.0 * frozen)
-            chain, times = as_chain(chain, False), np.where(frozen, 1, times)
-        if self.leaks:
-            times, rates = np.append(times, 1), np.append(rates, 0)
-        else:
-            parts = np.zeros(n, int) if self.parts is None else np.asarray(self.parts)
-            rates -= np.bincount(parts, rates)[parts] / np.bincount(parts)[parts]
-        system = PoissonSystem(chain, times)
-        rest = sparse.csr_array(sparse.eye_array(system.matrix.shape[0]) - system.matrix)
-        unknowns = solver(rest, system.right(rates))
-        if unknowns is None:
-            return None
-        # Classes of different gains must drift apart, or the poorer one is never left.
-        gains, values = system.split(unknowns)
-        return (values + int(self.idle_limit) * gains)[:n]
+    def policy_system(self, choice: np.ndarray) -> PolicyMatrix | None:
+        matrix = self.model.policy_matrix(choice)
+        return None if matrix is None else PolicyMatrix(matrix)
 
     def valid(self) -> Array:
         return self.model.valid() & (self.shortest > 0)

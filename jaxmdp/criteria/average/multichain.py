@@ -11,6 +11,7 @@ expectation is monotone in the g_k. The stages are:
 """
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,10 +21,9 @@ import numpy as np
 from jaxmdp.backend.arrays import Array, as_array, gather, namespace
 from jaxmdp.backend.rounding import allowance, distance, flushed, up
 from jaxmdp.backend.signs import maybe_signs
-from jaxmdp.criteria.average.drift import joined, settle
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.base import Evidence, Runner, failed
-from jaxmdp.criteria.solution import Solution, Status
+from jaxmdp.criteria.solution import Solution, Status, join_histories
 from jaxmdp.criteria.total.paths import shortest_paths
 from jaxmdp.graph.components import EndComponents
 from jaxmdp.graph.pairs import Pairs
@@ -111,11 +111,11 @@ class Stages:
         goal = {"tol": self.tol, "rtol": self.rtol, "max_iterations": self.limit - self.spent}
         result = stage(**goal | changes)
         self.spent = self.spent + result.iterations
-        self.history = joined(self.history, result.history)
+        self.history = join_histories(self.history, result.history)
         return result
 
     def _settle(self, equation: Gain, **changes: Any) -> Solution:
-        return self._counted(lambda **goal: settle(equation, self.run, **goal), **changes)
+        return self._counted(partial(self.run, equation), **changes)
 
     def _reach(self, stay: Array, rewards: Array = None) -> Any:
         """The best expectation of `stay`, which is given for each component."""

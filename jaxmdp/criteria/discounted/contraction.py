@@ -30,16 +30,10 @@ from jaxmdp.backend.arrays import (
     namespace,
     pytree,
     static,
-    stored,
 )
 from jaxmdp.backend.rounding import allowance, flushed, underflow
-from jaxmdp.criteria.base import Certificate, Equation, LinearSolver, PolicyEquation
+from jaxmdp.criteria.base import Certificate, Equation, PolicyEquation, PolicyMatrix
 from jaxmdp.models.base import Block, Model, Visitor
-from jaxmdp.models.table.model import Table
-
-_LONG_SWEEP = 2_000_000
-_MANY_PAIRS = 1 << 15
-"""From here Q is stored, because XLA gives one core to whatever it fuses into an argmax."""
 
 
 class Rates(NamedTuple):
@@ -83,6 +77,7 @@ class Contraction(Equation):
     rates: Rates = None  # type: ignore[assignment]
     uniform: bool = static(False)
     """Whether all rates are equal, so that adding a constant to v changes no bound."""
+    is_discounted = True
 
     def factors(self, block: Block) -> Array:
         """The discounts of a block that `scan` visits."""
@@ -94,8 +89,7 @@ class Contraction(Equation):
         self, visit: Visitor, vectors: Sequence[Array], states: Any = None, pairs: Any = None
     ) -> Any:
         """`Model.sweep`. Each block's data is a pair: the discounts, and then what is given."""
-        per_state = self.discount if jnp.ndim(self.discount) else None
-        return self.model.sweep(visit, vectors, (per_state, states), (self.pair_data, pairs))
+        return self.model.sweep(visit, vectors, (self._per_state, states), (self.pair_data, pairs))
 
     def scan(self, visit: Any, vector: Array | None, states: Any = None, pairs: Any = None) -> Any:
         """Visit each block with the discounted expectations of one vector, or of zero."""
@@ -105,25 +99,25 @@ class Contraction(Equation):
 
         return self.over_blocks(discounted, () if vector is None else (vector,), states, pairs)
 
-    def backup(self, vector: Array, active: Array | None, keep_q: bool) -> tuple[Any, Array]:
-        """T v with a greedy choice, and if asked the pair data Q, which is -inf where inactive."""
+    def backup(self, vector: Array | None, active: Array | None, keep_q: bool) -> tuple[Any, Array]:
+        """T v with a greedy choice, and the pair data Q, which is -inf where inactive.
 
-        def scores(block: Block, future: Array) -> Array:
-            allowed = block.rewards > -jnp.inf if active is None else block.pairs[1]
-            return jnp.where(allowed, block.rewards + future, -jnp.inf)
+        Q may be None unless `keep_q`. A `vector` of None is zero.
+        """
 
-        def visit(block: Block, future: Array) -> tuple[Any, Array]:
-            q = scores(block, future)
-            return block.best(q), q if keep_q else None
+        def scores(block: Block) -> Array:
+            future = sum(self.factors(block) * part for part in block.expected)
+            allowed = block.rewards > -np.inf if active is None else block.pairs[1]
+            return block.xp.where(allowed, block.rewards + future, -np.inf)
 
-        def only_q(block: Block, future: Array) -> tuple[None, Array]:
-            return None, scores(block, future)
+        vectors, per_state = () if vector is None else (vector,), self._per_state
+        return self.model.maximise(
+            scores, vectors, (per_state, None), (self.pair_data, active), keep_q
+        )
 
-        model = self.model
-        if not keep_q and isinstance(model, Table) and model.slot_rewards.size > _MANY_PAIRS:
-            q = stored(lambda: self.scan(only_q, vector, pairs=active)[1])
-            return model.sweep(lambda block: (block.best(block.pairs), block.pairs), pairs=q)
-        return self.scan(visit, vector, pairs=active)
+    @property
+    def _per_state(self) -> Array | None:
+        return self.discount if np.ndim(self.discount) else None
 
     def state_rates(self) -> tuple[Array, Array]:
         """The least and the greatest rate among each state's pairs; NaN if one is invalid."""
@@ -176,21 +170,12 @@ class Contraction(Equation):
         return Enclosure(updated + below, updated + above, floor, updated - apart)
 
     def examine(self, vector: Array, active: Array | None) -> Certificate:
-        backup = functools.partial(self.backup, vector, active, active is not None)
-        if self.model.work.sweep > _LONG_SWEEP:
-            # Most runs start from zero, whose expectation needs no transitions.
-            at_zero = functools.partial(self.backup, None, active, active is not None)
-            (updated, choice), q = jax.lax.cond((vector != 0).any(), backup, at_zero)
-        else:
-            (updated, choice), q = backup()
+        backup = functools.partial(self.backup, active=active, keep_q=active is not None)
+        (updated, choice), q = self.model.unless_zero(backup, vector)
         lower, upper, floor, threshold = self.enclose(vector, updated)
         if active is not None:
-            threshold = jnp.where(threshold > -jnp.inf, threshold, jnp.finfo(vector.dtype).min)
-
-            def survive(block: Block) -> tuple[None, Array]:
-                return None, block.pairs >= block.spread(block.states)
-
-            active = self.model.sweep(survive, states=stored(lambda: threshold), pairs=q)[1]
+            xp, least = namespace(threshold), np.finfo(vector.dtype).min
+            active = self.model.at_least(q, xp.where(threshold > -np.inf, threshold, least))
         return Certificate(updated, choice, lower, upper, floor, active, scores=q)
 
     def policy_discount(self, choice: Array) -> Array:
@@ -216,7 +201,7 @@ class Contraction(Equation):
         one = self.model.stochastic and self.pair_data is None and not jnp.ndim(self.discount)
         return self.discount if one else None
 
-    def correct(self, choice: np.ndarray, residual: np.ndarray, solver: LinearSolver) -> Array:
+    def policy_system(self, choice: np.ndarray) -> PolicyMatrix | None:
         matrix = self.model.policy_matrix(choice)
         if matrix is None:
             return None
@@ -225,7 +210,7 @@ class Contraction(Equation):
             matrix.data = matrix.data * np.repeat(discount, np.diff(matrix.indptr))
         else:
             matrix = matrix * discount[:, None]
-        return solver(matrix, residual - residual.mean() if self.uniform else residual)
+        return PolicyMatrix(matrix, centred=self.uniform)
 
     def normalise(self, vector: Array) -> Array:
         return vector - (vector.max() + vector.min()) / 2 if self.uniform else vector

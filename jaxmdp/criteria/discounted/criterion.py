@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import sparse
 
@@ -35,6 +36,7 @@ class Discounted(Criterion):
     weights: Any = None
     temperature: Any = None
     per: str | None = static(None)
+    sums_rewards = True
 
     @classmethod
     def semi_markov(
@@ -59,6 +61,9 @@ class Discounted(Criterion):
         equation, late = self.contraction(model, run)
         solution = run(self._finished(equation))
         return dataclasses.replace(solution, status=Status.TIME_LIMIT) if late else solution
+
+    def backup(self, model: Model, vector: Array, keep_q: bool) -> tuple[Any, Array]:
+        return _backup(self.bind(model).bare(), vector, keep_q)
 
     def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
         equation = self.bind(model)
@@ -217,3 +222,8 @@ def _check_rates(equation: Contraction, highest: np.ndarray) -> None:
         f"which is not below 1 in {dtype}; give weights= under which the problem contracts, or "
         "leave them out and let solve find some"
     )
+
+
+@jax.jit(static_argnames="keep_q")
+def _backup(equation: Contraction, vector: Array, keep_q: bool) -> Any:
+    return equation.backup(vector, None, keep_q)

@@ -40,6 +40,8 @@ def _error(model: Model) -> Array:
 class _Lifetime(Contraction):
     """l = 1 + K l. A run on it ends as invalid once a lifetime is too long for the precision."""
 
+    is_discounted = False
+
     def _carry(self, vector: Array) -> tuple[Array, Array]:
         def visit(block: Block, future: Array) -> tuple[Any, None]:
             return block.best(jnp.where(block.rewards > -jnp.inf, future, -jnp.inf)), None

@@ -29,7 +29,7 @@ from jaxmdp.backend.rounding import (
     unit_roundoff,
     up,
 )
-from jaxmdp.criteria.base import Certificate, LinearSolver, PolicyEquation
+from jaxmdp.criteria.base import Certificate, PolicyEquation, PolicyMatrix
 from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.errors import ModelError
@@ -59,15 +59,16 @@ class SoftSolution(Solution):
 class Soft(Contraction):
     """A discounted equation at a temperature.
 
-    A policy is the softmax at some vector, so `follow` and `correct` need `at` to be called first.
+    A policy is the softmax at some vector, which `at` sets for `follow` and `policy_system`.
     """
 
     temperature: Array = None
     anchor: Array = None
+    is_discounted = False
 
     def at(self, vector: Array) -> "Soft":
         """The equation whose policy is the softmax at `vector`, whatever choice is given."""
-        return dataclasses.replace(self, anchor=vector)
+        return dataclasses.replace(self, model=self.model.at(vector), anchor=vector)
 
     def _softmax(self, block: Block, future: Array) -> tuple[Array, Array, Array, Array]:
         """T v, the most probable choice, and the pair data Q and log pi."""
@@ -143,7 +144,7 @@ class Soft(Contraction):
 
         return super().follow(choice)._replace(rewards=rewards, apply=apply)
 
-    def correct(self, choice: np.ndarray, residual: np.ndarray, solver: LinearSolver) -> Array:
+    def policy_system(self, choice: np.ndarray) -> PolicyMatrix | None:
         if not self.model.holds_pairs or self.model.policy_matrix(choice) is None:
             return None
         chances = np.exp(np.asarray(log_softmax(self, self.anchor), float))
@@ -155,7 +156,7 @@ class Soft(Contraction):
             share = np.where(share > 0, share * np.asarray(self.policy_discount(same), float), 0)
             part = sparse.diags_array(share) @ self.model.policy_matrix(same)
             mixture = part if mixture is None else mixture + part
-        return solver(mixture, residual - residual.mean() if self.uniform else residual)
+        return PolicyMatrix(mixture, centred=self.uniform)
 
     def valid(self) -> Array:
         return super().valid() & _usable(self.temperature)

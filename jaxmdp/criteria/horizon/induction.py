@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from tqdm.auto import tqdm
 
 from jaxmdp.backend.arrays import Array, namespace
 from jaxmdp.backend.rounding import allowance, distance, down, flushed, underflow, up
@@ -84,7 +83,7 @@ class Induction(NamedTuple):
             stage, choices = _induct(self.equation, last, rows[::-1], count, self._kind(by_state))
             choices, short = choices[::-1], Status.MAX_ITERATIONS
         else:
-            stage, choices = self._in_chunks(options, last, first, int(count), by_state)
+            stage, choices = self._in_chunks(run, last, first, int(count), by_state)
             short = Status.TIME_LIMIT if stage.count < count else Status.MAX_ITERATIONS
             rewards = np.asarray(rewards)
         xp = namespace(stage)
@@ -97,25 +96,20 @@ class Induction(NamedTuple):
         return self.given is not None, by_state
 
     def _in_chunks(
-        self, options: Any, stage: Stage, first: Array, limit: int, by_state: bool
+        self, run: Runner, stage: Stage, first: Array, limit: int, by_state: bool
     ) -> tuple[Stage, np.ndarray]:
         equation, steps = jax.device_put(self.equation), self.steps
         length = int(np.clip(_CHUNK_WORK // (equation.model.work.sweep + 1), 1, _CHUNK_STEPS))
         blank = np.broadcast_to(np.asarray(first), (length, len(first)))
         choices = np.tile(blank[0], (steps, 1)) if self.given is None else np.array(self.given)
-        hidden, delay = (None, 2) if options.progress is None else (not options.progress, 0)
-        with tqdm(total=limit, desc="solving", leave=False, disable=hidden, delay=delay) as bar:
-            for done in range(0, limit, length):
-                rows, count = (
-                    np.maximum(steps - 1 - done - np.arange(length), 0),
-                    min(length, limit - done),
-                )
-                part = blank if self.given is None else choices[rows]
-                stage, found = _induct(equation, stage, part, np.int32(count), self._kind(by_state))
-                choices[rows[:count]] = np.asarray(found)[:count]
-                bar.update(count)
-                if options.expired:
-                    break
+        for done in run.chunks(limit, length):
+            rows, count = (
+                np.maximum(steps - 1 - done - np.arange(length), 0),
+                min(length, limit - done),
+            )
+            part = blank if self.given is None else choices[rows]
+            stage, found = _induct(equation, stage, part, np.int32(count), self._kind(by_state))
+            choices[rows[:count]] = np.asarray(found)[:count]
         if self.given is None and 0 < (done := int(stage.count)) < steps:
             choices[: steps - done] = choices[steps - done]
         return jax.device_get(stage), choices

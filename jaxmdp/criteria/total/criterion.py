@@ -59,7 +59,7 @@ class Total(Ending):
         missed = 0 if self.missed is None else model.sign * self.missed
         # With a target and a score for missing it, to stop elsewhere is to miss.
         accuracy = Accuracy(*map(as_array, model.accuracy))
-        study = _Study(pairs, accuracy, target, self.target is None or not missed, missed)
+        study = _Study(pairs, accuracy, target, self.target is None or not missed, missed, run)
         problem = study.problem()
         graph, decided = study.graph, Decided(study.live, study.value, study.chosen)
         if not study.live.any():
@@ -81,10 +81,16 @@ class _Study:
     """The graph analysis. Each step settles some states, and leaves the others live."""
 
     def __init__(
-        self, pairs: Pairs, accuracy: Accuracy, target: np.ndarray, stopping: bool, missed: float
+        self,
+        pairs: Pairs,
+        accuracy: Accuracy,
+        target: np.ndarray,
+        stopping: bool,
+        missed: float,
+        run: Runner,
     ) -> None:
         self.pairs, self.accuracy, self.graph = pairs, accuracy, Graph.of(pairs)
-        self.stopping, self.missed = stopping, missed
+        self.stopping, self.missed, self.run = stopping, missed, run
         self.live, self.usable = ~target, ~target[pairs.states]
         self.value, self.chosen = np.zeros(len(target)), np.full(len(target), -1, np.int32)
         self.may_gain, self.may_lose = maybe_signs(pairs.rewards, accuracy.reward_error)
@@ -129,7 +135,7 @@ class _Study:
         self._settle(chosen >= 0, np.inf, chosen)
 
     def _keep_to(self, havens: np.ndarray) -> None:
-        """Leave only the ways that surely end or reach a haven. Any other loses without limit."""
+        """Keep the pairs that almost surely end or reach `havens`. Others lose without limit."""
         goal = havens | (~self.live & (self.value == 0))
         sure, self.usable = analysis.surely_reach(self.graph, goal, self.usable, self.stopping)
         self._settle(~sure, -np.inf)
@@ -151,7 +157,9 @@ class _Study:
             self._keep_to(graph.having(resting) | (gaining >= 0) | level)
             # The bounds will prove that the live loops lose, but say nothing of the others.
             lost = graph.having(mixed) & (self.value < 0)
-            if lost.any() and not loops.surely_lose(self.pairs, self.accuracy, lost, mixed):
+            if lost.any() and not loops.surely_lose(
+                self.pairs, self.accuracy, lost, mixed, self.run
+            ):
                 level = level | lost
         chosen = analysis.steer(graph, self.usable, gaining)
         validation.refuse(
@@ -197,7 +205,7 @@ class _Study:
             graph, (gaining >= 0)[graph.states]
         )
         if (inside := whole.inside & mixed[graph.states]).any():
-            more, level = loops.weigh(self.pairs, graph, self.accuracy, inside)
+            more, level = loops.weigh(self.pairs, graph, self.accuracy, inside, self.run)
             gaining = np.maximum(gaining, more)
         return loops.Loops(gaining, level), inside
 

@@ -48,6 +48,11 @@ class Ending(Criterion):
             f"{type(self).__name__} works in stages, and has no single equation; use solve"
         )
 
+    def settings(self, model: Model) -> list[Any]:
+        sets = dict(vars(self))
+        missed = np.sign(sets.pop("missed", None) or 0)
+        return [*(state_set(model, states, name) for name, states in sets.items()), missed]
+
 
 def _contents(setting: Any) -> bytes:
     if isinstance(setting, np.ndarray):
@@ -60,7 +65,7 @@ def state_set(model: Model, states: Any, name: str) -> np.ndarray:
     if states is None:
         return np.zeros(model.n_states, bool)
     if isinstance(states, str):
-        labels = getattr(model, "base", model).labels
+        labels = model.labels
         if states not in labels:
             known = ", ".join(map(repr, labels)) or "none"
             raise ModelError(f"{name} is {states!r}, but the model's labels are: {known}")
@@ -113,7 +118,7 @@ def joined(
     chosen = np.where(decided.chosen < 0, graph.firsts[:-1], decided.chosen).astype(np.int32)
     if paths is None:
         nothing = (np.zeros((), model.dtype), chosen, live, np.zeros(len(pairs.states), bool))
-        history = History(*np.zeros((4, 0))) if run.options.history else None
+        history = History.of([]) if run.options.history else None
         course = (np.int32(Status.CONVERGED), np.int32(0), "graph analysis", history)
         paths = Paths(known, known, known, *nothing, *course)
     xp = namespace(paths.value, paths.chosen, pairs.valid, valid)

@@ -9,10 +9,9 @@ from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, namespace
 from jaxmdp.backend.rounding import Accuracy, distance
 from jaxmdp.criteria.base import Runner
 from jaxmdp.criteria.solution import History, Solution, Status
-from jaxmdp.criteria.total.in_order import solve_in_order
+from jaxmdp.criteria.total.proposals import certified
 from jaxmdp.criteria.total.quotient import STAY, Problem, Quotient, collapse, for_table
 from jaxmdp.criteria.total.transient import Transient
-from jaxmdp.driver.budget import Options
 from jaxmdp.graph.components import EndComponents, self_loops, steer
 from jaxmdp.graph.pairs import Pairs
 from jaxmdp.graph.search import Graph
@@ -70,7 +69,10 @@ def solve_problem(
     solution = None
     if not run.traced and _leaves_method_open(options):
         options = dataclasses.replace(options, initial=initial)
-        solution, initial = solve_in_order(quotient.pairs, accuracy, options, problem.loops)
+        proposal = run.methods.shortest_paths(quotient.pairs, accuracy, options, problem.loops)
+        initial = proposal.value.astype(quotient.pairs.rewards.dtype)
+        if proposal.status != Status.RUNNING:
+            solution = certified(quotient.pairs, accuracy, proposal, run.given(**changes))
     if solution is None:
         quotient = for_table(quotient)
         if initial is not None:
@@ -86,9 +88,9 @@ def _concrete(accuracy: Accuracy) -> Accuracy:
     return Accuracy(*map(as_array, accuracy))
 
 
-def _leaves_method_open(options: Options) -> bool:
+def _leaves_method_open(options: Any) -> bool:
     """Whether nothing was asked for that only the driver can give."""
-    asked = options.solver is not None or options.history or options.checkpoint is not None
+    asked = options.solver is not None or options.checkpoint is not None
     return not asked and options.max_iterations != 0
 
 
@@ -105,7 +107,7 @@ def _initial(problem: Problem, quotient: Quotient, initial: Array | None) -> Arr
     return first
 
 
-def _equation(lists: Pairs, accuracy: Accuracy, options: Options, valid: Array) -> Transient:
+def _equation(lists: Pairs, accuracy: Accuracy, options: Any, valid: Array) -> Transient:
     table = Table.from_lists(lists, accuracy, stochastic=False)
     xp, dtype = namespace(lists.rewards, lists.probabilities), table.dtype
     # A reward that comes with a chance p of ending is collected 1 / p times at most.

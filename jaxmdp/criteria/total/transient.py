@@ -15,13 +15,16 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, namespace, pytree
 from jaxmdp.backend.rounding import Accuracy, allowance, flushed, underflow, unit_roundoff, up
-from jaxmdp.criteria.base import Certificate, Equation, LinearSolver, PolicyEquation, proven_size
-from jaxmdp.graph.components import can_reach
-from jaxmdp.graph.search import Graph
+from jaxmdp.criteria.base import (
+    Certificate,
+    Equation,
+    PolicyEquation,
+    PolicyMatrix,
+    proven_size,
+)
 from jaxmdp.models.base import Block
 from jaxmdp.models.table.model import Table
 
@@ -230,16 +233,8 @@ class Transient(Equation):
         chain = self.model.follow(choice)
         return PolicyEquation(chain.rewards, chain.expect)
 
-    def correct(self, choice: np.ndarray, residual: np.ndarray, solver: LinearSolver) -> Array:
-        """Where the policy never ends it is discounted a little, which shows how bad it is."""
-        matrix = sparse.csr_array(self.model.policy_matrix(choice), dtype=np.float64)
-        matrix.eliminate_zeros()
-        n_states, unit = len(choice), unit_roundoff(self.model.dtype)
-        ends = matrix.sum(1) < 1 - unit * float(self.model.accuracy.expectation)
-        graph = Graph(n_states, np.arange(n_states), matrix.indptr, matrix.indices, ends)
-        discount = np.where(can_reach(graph, ends), 1, 1 - 4 * unit**0.5)
-        matrix.data *= np.repeat(discount, np.diff(matrix.indptr))
-        return solver(matrix, residual)
+    def policy_system(self, choice: np.ndarray) -> PolicyMatrix:
+        return PolicyMatrix(self.model.policy_matrix(choice), may_not_end=True)
 
     @property
     def patience(self) -> int:

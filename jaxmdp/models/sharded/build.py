@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, is_traced
-from jaxmdp.backend.precision import precision_scope
+from jaxmdp.backend.precision import fits_float32, precision_scope
 from jaxmdp.backend.products import LANE, WIDEST_UNROLLED
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.backend.signs import narrowed
@@ -93,6 +93,7 @@ def from_shards(
         if most != -least:
             raise ModelError("some shards are float32 and some float64; pass dtype=")
         errors = team.most(*np.max([share.errors for share in shares], 0))
+        (extreme,) = team.most(max(not fits_float32(np.asarray(s.rewards)) for s in shares))
         padded = width if width <= WIDEST_UNROLLED else -(-width // LANE) * LANE
         shape = (partition.count, n_actions, padded)
         parts = [_in_shape(shares.pop(0), shape) for _ in range(len(shares))]
@@ -100,7 +101,9 @@ def from_shards(
         table = Table(SparseRows(successors, probabilities), rewards, None, None, None)  # type: ignore[arg-type]
         accuracy = partition.replicate(Accuracy(*np.array(errors, rewards.dtype)))
     work = Work(n_states * n_actions * (width + 1), n_states * (width + 1))
-    facts = Facts(partition, (n_states, n_actions), None, work, sense, not substochastic)
+    facts = Facts(
+        partition, (n_states, n_actions), None, work, sense, not substochastic, not extreme
+    )
     return ShardedTable(table, accuracy, facts)
 
 

@@ -109,12 +109,15 @@ class Facts(NamedTuple):
     work: Work
     sense: str
     stochastic: bool
+    fits_float32: bool
 
     @classmethod
     def of(cls, model: Model, partition: Partition) -> "Facts":
         """Those of a model that is about to be split."""
         shapes = (model.pair_shape, model.transition_shape)
-        return cls(partition, *shapes, model.work, model.sense, model.stochastic)
+        return cls(
+            partition, *shapes, model.work, model.sense, model.stochastic, model.fits_float32
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -171,6 +174,10 @@ class Sharded(Model):
         return self.facts.partition.mesh
 
     @property
+    def partition(self) -> Partition:  # type: ignore[override]
+        return self.facts.partition
+
+    @property
     def n_states(self) -> int:
         return self.facts.partition.n_states
 
@@ -189,6 +196,10 @@ class Sharded(Model):
     @property
     def stochastic(self) -> bool:  # type: ignore[override]
         return self.facts.stochastic
+
+    @property
+    def fits_float32(self) -> bool:  # type: ignore[override]
+        return self.facts.fits_float32
 
     @property
     def description(self) -> Description:  # type: ignore[override]

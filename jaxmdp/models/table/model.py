@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmdp.backend import kernels
 from jaxmdp.backend.arrays import (
     Array,
     as_array,
@@ -43,6 +44,7 @@ from jaxmdp.models.table.layout import Layout
 from jaxmdp.models.table.numbers import GivenRewards, Transitions
 from jaxmdp.models.table.packing import plan_slots
 from jaxmdp.models.table.rows import Rows
+from jaxmdp.models.table.sampling import Sampler
 from jaxmdp.models.validation import RowRule
 
 
@@ -108,6 +110,17 @@ class Table(Model):
     def bandwidth(self) -> int | None:
         return self.rows.bandwidth
 
+    @property
+    def table(self) -> "Table":
+        return self
+
+    @property
+    def stores_transitions(self) -> bool:
+        return True
+
+    def sampler(self) -> Sampler:
+        return Sampler.of(self)
+
     def sweep(
         self, visit: Visitor, vectors: Sequence[Array] = (), states: Any = None, pairs: Any = None
     ) -> tuple[Any, Any]:
@@ -118,6 +131,21 @@ class Table(Model):
 
         expected = tuple(expect(vector) for vector in vectors)
         return visit(Block(jnp.asarray(self.slot_rewards), expected, states, pairs, self.owners))
+
+    def maximise(
+        self,
+        score: Callable[[Block], Array],
+        vectors: Sequence[Array],
+        states: Any,
+        pairs: Any,
+        keep: bool,
+    ) -> tuple[tuple[Array, Array], Array | None]:
+        if keep or self.slot_rewards.size <= kernels.MANY_PAIRS:
+            return super().maximise(score, vectors, states, pairs, keep)
+        scores = stored(
+            lambda: self.sweep(lambda block: (None, score(block)), vectors, states, pairs)[1]
+        )
+        return kernels.best(scores, self.owners), scores
 
     def follow(self, choice: Array) -> Chain:
         rows, rewards = self._rows_of(choice), self.pick(self.slot_rewards, choice)

@@ -53,6 +53,8 @@ class SparseRows:
     skips: tuple[int, ...] | None = static(None)
     """Every successor less its state, if those differences are known to be few, as on a grid."""
 
+    is_sparse = True
+
     @property
     def size(self) -> int:
         """The number of stored entries."""
@@ -116,7 +118,7 @@ class DenseRows:
     """Rows over all states, `[R, S]`."""
 
     probabilities: Array
-    bandwidth = None
+    bandwidth, is_sparse = None, False
 
     @property
     def size(self) -> int:

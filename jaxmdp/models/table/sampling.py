@@ -1,11 +1,12 @@
 """Drawing transitions from a table."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, pytree, static, take
-from jaxmdp.models.table.model import Table
 
 
 @pytree
@@ -28,7 +29,7 @@ class Sampler:
     halvings: int = static()
 
     @classmethod
-    def of(cls, table: Table) -> "Sampler":
+    def of(cls, table: Any) -> "Sampler":
         """Prepare a table, in time linear in its transitions."""
         pattern, probabilities, traced, rewards = table.listed()
         per_entry = table.entry_rewards is not None

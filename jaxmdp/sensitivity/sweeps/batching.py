@@ -14,7 +14,6 @@ from jaxmdp.criteria.base import Criterion
 from jaxmdp.driver.budget import Options
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
-from jaxmdp.models.sharded.model import Sharded
 from jaxmdp.sensitivity.sweeps.members import Members
 from jaxmdp.sensitivity.sweeps.programs import compile_block
 
@@ -66,7 +65,7 @@ class Batch:
 
         def member(varied: dict[str, Array], limit: Array) -> dict[str, Array]:
             model, criterion = pose(problem, example | varied)
-            if isinstance(model, Sharded):
+            if model.partition is not None:
                 raise ModelError("a sharded model already takes up its devices; use batch=False")
             self.work, self._estimate = model.work.sweep, _working_bytes(model)
             # Within a block an eliminated pair costs as much as any other.

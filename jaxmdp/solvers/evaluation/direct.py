@@ -1,22 +1,20 @@
-"""Exact policy evaluation on the host, attempted only where its predicted cost is acceptable.
-
-Costs are in the unit of `Model.work`: the time a sweep takes for one transition.
-"""
+"""Exact policy evaluation on the host, attempted only where its predicted cost is acceptable."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
-_ORDERING_COST = 60
-"""Per entry: predicting the fill-in of a sparse factorisation."""
-_SPARSE_COST_PER_STATE = 500
-_MOST_CELLS = 1 << 28
-"""The largest factorisation, in stored numbers."""
+from jaxmdp.backend.rounding import unit_roundoff
+from jaxmdp.criteria.base import Equation
+from jaxmdp.criteria.discounted.contraction import Contraction
+from jaxmdp.solvers import costs
+from jaxmdp.solvers.base import Sweep
+from jaxmdp.solvers.evaluation.systems import correct
 
 Plan = tuple[float, Callable[[np.ndarray], np.ndarray]]
 
@@ -30,11 +28,11 @@ def solve_within(matrix: Any, right: np.ndarray, budget: float) -> tuple[np.ndar
     if sparse.issparse(matrix):
         matrix.eliminate_zeros()
         plans.append(_banded_plan(matrix))
-        least = _SPARSE_COST_PER_STATE * len(right) + _ORDERING_COST * matrix.nnz
+        least = costs.sparse_lu(len(right), matrix.nnz)
         if plans[-1][0] > min(least, budget):
             plans.append(_profile_plan(matrix))
         if least < min(cost for cost, _ in plans):
-            plans.append(_sparse_plan(matrix, least) if least <= budget else (least, _unplanned))
+            plans.append(_sparse_plan(matrix) if least <= budget else (least, _unplanned))
     cost, solve = min(plans, key=lambda plan: plan[0])
     if cost > budget:
         return None, cost
@@ -57,7 +55,7 @@ def _dense_plan(matrix: Any) -> Plan:
         system.flat[:: n + 1] += 1
         return np.linalg.solve(system, right)
 
-    return (n**3 / 80 + 4 * n**2 if n**2 <= _MOST_CELLS else np.inf), solve
+    return costs.dense_lu(n), solve
 
 
 def _banded_plan(matrix: sparse.csr_array) -> Plan:
@@ -65,7 +63,7 @@ def _banded_plan(matrix: sparse.csr_array) -> Plan:
     n, starts, columns = matrix.shape[0], matrix.indptr, matrix.indices
     offsets = np.repeat(np.arange(n, dtype=np.int32), np.diff(starts)) - columns
     below, above = int(offsets.max(initial=0)), -int(offsets.min(initial=0))
-    height, head = below + above + 1, int(columns[offsets < 0].max(initial=0)) + 1
+    head = int(columns[offsets < 0].max(initial=0)) + 1
 
     def band(first: int, end: int, above: int) -> np.ndarray:
         """I - M in LAPACK's storage, with M left out of the rows before `first`."""
@@ -82,8 +80,7 @@ def _banded_plan(matrix: sparse.csr_array) -> Plan:
             return first
         return linalg.blas.dtbsv(below, band(head, n, 0), np.r_[first, right[head:]], lower=True)
 
-    cost = head * (below * height / 5 + 4 * height) + 3 * (n - head) * below + 8 * matrix.nnz
-    return (cost if head * height + n * below <= _MOST_CELLS else np.inf), solve
+    return costs.banded_lu(n, head, below, above, matrix.nnz), solve
 
 
 def _solve_sparse(matrix: sparse.csr_array, order: str, right: np.ndarray) -> np.ndarray:
@@ -101,37 +98,72 @@ def _profile_plan(matrix: sparse.csr_array) -> Plan:
         first = np.arange(n, dtype=rows.dtype)
         np.minimum.at(first, lines, positions)
         reaches.append(np.cumsum(np.bincount(first, minlength=n)) - np.arange(n, dtype=float))
-    cells = sum(reach.sum() for reach in reaches)
-    cost = _SPARSE_COST_PER_STATE * n / 2 + 10 * cells + (reaches[0] * reaches[1]).sum() / 2
-    return (cost if cells <= _MOST_CELLS else np.inf), partial(_solve_sparse, matrix, "NATURAL")
+    return costs.profile_lu(*reaches), partial(_solve_sparse, matrix, "NATURAL")
 
 
-def _sparse_plan(matrix: sparse.csr_array, least: float) -> Plan:
-    """Predict fill-in from the envelope in the reverse Cuthill-McKee order.
+def _sparse_plan(matrix: sparse.csr_array) -> Plan:
+    width, hubs = (1.0, True) if np.diff(matrix.indptr).max() <= 1 else separator(matrix)
+    # Minimum degree fills in about half as much, but hubs make it slow.
+    order = "COLAMD" if hubs else "MMD_AT_PLUS_A"
+    return costs.sparse_lu(matrix.shape[0], matrix.nnz, width), partial(
+        _solve_sparse, matrix, order
+    )
 
-    The envelope's width w is about the size of a separator, so a good order needs about
-    20 w operations a state and w^3 for the last block. Hubs are ordered last and left out.
+
+def separator(matrix: sparse.csr_array) -> tuple[float, bool]:
+    """About how many states split the chain's graph, and whether some of those are hubs.
+
+    It is the typical width of the envelope in the reverse Cuthill-McKee order, with the hubs last.
     """
-    n = matrix.shape[0]
     graph = sparse.csr_array(matrix + matrix.T)
     degrees = np.diff(graph.indptr)
     hubs = degrees > max(50, 10 * degrees.mean())
-    if (
-        graph.nnz - np.count_nonzero(graph.diagonal()) <= 2 * n
-        and np.diff(matrix.indptr).max() <= 1
-    ):
-        width = 1.0
-    else:
-        graph = graph[~hubs][:, ~hubs] if hubs.any() else graph
-        order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
-        rank = np.argsort(order)
-        reach = np.zeros(len(rank))
-        owners = np.repeat(np.arange(len(rank)), np.diff(graph.indptr))
-        np.maximum.at(reach, owners, (rank[owners] - rank[graph.indices]).astype(float))
-        width = float(np.sqrt(np.mean(reach**2))) + np.count_nonzero(hubs)
+    graph = graph[~hubs][:, ~hubs] if hubs.any() else graph
+    rank = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
+    owners, reach = np.repeat(np.arange(len(rank)), np.diff(graph.indptr)), np.zeros(len(rank))
+    np.maximum.at(reach, owners, (rank[owners] - rank[graph.indices]).astype(float))
+    return float(np.sqrt(np.mean(reach**2))) + np.count_nonzero(hubs), bool(hubs.any())
 
-    cells = n * min(width, 100) + width**2
-    cost = least + n * width * min(width, 20) / 2 + width**3
-    # Minimum degree fills in about half as much, but hubs make it slow.
-    method = "COLAMD" if hubs.any() or width == 1 else "MMD_AT_PLUS_A"
-    return (cost if cells <= _MOST_CELLS else np.inf), partial(_solve_sparse, matrix, method)
+
+def without_noise(equation: Equation, sweep: Sweep) -> Sweep:
+    """A sweep on the host, less the residuals that are mere rounding if little else is left.
+
+    An exact solve multiplies those by the horizon. That sets tied actions apart, differently each
+    time, so the policy would never settle. What is left out is less than the floor allows for.
+    """
+    if not equation.is_discounted:
+        return sweep
+    equation = cast(Contraction, equation)
+    weights = 1 if equation.weights is None else np.asarray(equation.weights)
+    noise = (
+        costs.NOISE_ROUNDINGS
+        * unit_roundoff(sweep.value.dtype)
+        * np.abs(sweep.value / weights).max()
+    )
+    residual = (sweep.updated - sweep.value) / weights
+    if not np.ptp(residual) * (1 - float(equation.rates.high)) < 4 * noise:
+        return sweep
+    level = np.median(residual) if equation.uniform else 0
+    real = np.abs(residual - level) > noise
+    return sweep._replace(updated=np.where(real, sweep.updated - level, sweep.value))
+
+
+class DirectEvaluation:
+    """Evaluates policies exactly on the host, and remembers a price that was too high."""
+
+    def __init__(self) -> None:
+        self.price = 0.0
+
+    def __call__(self, equation: Equation, sweep: Sweep, budget: float) -> np.ndarray | None:
+        """The value of the sweep's policy, if it can be had for `budget` transitions' time."""
+        if budget < self.price:
+            return None
+
+        def solver(matrix: Any, right: np.ndarray) -> np.ndarray | None:
+            solution, price = solve_within(matrix, right, budget)
+            self.price = price if solution is None else 0.0
+            return solution
+
+        sweep = without_noise(equation, sweep)
+        correction = correct(equation, sweep.choice, sweep.updated - sweep.value, solver)
+        return None if correction is None else (sweep.value + correction).astype(sweep.value.dtype)

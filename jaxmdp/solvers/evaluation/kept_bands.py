@@ -5,23 +5,20 @@ from scipy import linalg, sparse
 
 from jaxmdp.backend.arrays import gather
 from jaxmdp.criteria.discounted.contraction import Contraction
-from jaxmdp.models.table.model import Table
-from jaxmdp.models.table.rows import SparseRows
+from jaxmdp.solvers import costs
 from jaxmdp.solvers.base import Sweep
 from jaxmdp.solvers.evaluation import direct
-
-_SHORT_HEAD = 4
-"""The states that are entered from below may be at most one in this many."""
-_DEEPEST = 4
-"""The longest fall, in multiples of a row's width."""
 
 
 class _Kept:
     """A table without tails, and the policy that was last evaluated on it."""
 
     def __init__(self, equation: Contraction) -> None:
-        assert isinstance(equation.model, Table) and isinstance(equation.model.rows, SparseRows)
-        self.equation, self.table, self.rows = equation, equation.model, equation.model.rows
+        self.equation, self.table, self.rows = (
+            equation,
+            equation.model.table,
+            equation.model.table.rows,
+        )
         self.choice = np.full(self.table.n_states, -1, np.int32)
 
     def _changes(self, choice: np.ndarray) -> np.ndarray:
@@ -73,9 +70,9 @@ class NarrowBand(_Kept):
 
 
 class FallingBand(_Kept):
-    """For policies that rise only within a short head of the states, as stock does.
+    """For a block-triangular policy matrix: a short head of states, and then a lower band.
 
-    The head is solved by itself, and the states above it follow by substitution.
+    Inventory gives such policies. The head is solved by itself, and the rest by substitution.
     """
 
     def __init__(self, equation: Contraction, budget: float) -> None:
@@ -88,10 +85,12 @@ class FallingBand(_Kept):
         states = self._changes(sweep.choice)
         skips, weights = self._entries(states)
         depth, rises = -int(skips.min(initial=0)), skips.max(1)
-        deepest = _DEEPEST * skips.shape[1] if self.lower is None else self.lower.shape[1] - 1
+        deepest = (
+            costs.DEEPEST_FALL * skips.shape[1] if self.lower is None else self.lower.shape[1] - 1
+        )
         self.entered[states] = np.where(rises > 0, states + rises, 0)
         head = int(self.entered.max()) + 1
-        if depth > deepest or head * _SHORT_HEAD > len(self.choice):
+        if depth > deepest or head * costs.SHORT_HEAD > len(self.choice):
             return None
         # A row that rises is in the head, so what is kept of it does not matter.
         if self.lower is None:

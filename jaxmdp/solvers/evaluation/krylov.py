@@ -1,12 +1,17 @@
-"""BiCGStab (van der Vorst 1992), guarded against breakdown."""
+"""Policy evaluation by BiCGStab (van der Vorst 1992), guarded against breakdown."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.arrays import Array, pytree
+from jaxmdp.criteria.base import Equation, PolicyEquation
+from jaxmdp.solvers import costs
+from jaxmdp.solvers.evaluation.base import Effort, Evaluator, Task
+from jaxmdp.solvers.evaluation.sweeps import Sweeps, relax
 
 
 class _Loop(NamedTuple):
@@ -77,3 +82,78 @@ def bicgstab(
     start = (zero, right, right, right, _dot(right, right), zero, right, jnp.abs(right).max())
     last = lax.while_loop(unfinished, step, _Loop(*start, jnp.int32(0)))
     return last.best * scale, last.best_residual * scale
+
+
+@pytree
+class Krylov(Evaluator):
+    """Sweeps, with half of the effort given to BiCGStab once their limit has reached `long`."""
+
+    long: Array = np.int32(costs.KRYLOV_LIMIT)
+    name = "Krylov steps"
+
+    def __call__(self, task: Task) -> tuple[Array, Array]:
+        steps = jnp.where(task.accelerate & (task.limit >= self.long), task.limit // 4, 0)
+        return _then_sweeps(task, steps, task.limit - 2 * steps)
+
+
+@pytree
+class FullKrylov(Evaluator):
+    """BiCGStab to an accuracy that grows as the policy settles, with no short limit."""
+
+    name = "Krylov steps"
+
+    def __call__(self, task: Task) -> tuple[Array, Array]:
+        steps = jnp.where(task.accelerate, task.limit, 0)
+        return _then_sweeps(task._replace(accelerate=jnp.array(False)), steps, task.limit)
+
+    def reduction(self, changed: Array, state: Effort) -> Array:
+        # Exact evaluation cannot cycle, so a run that makes no headway is evaluated ever better.
+        return jnp.minimum(changed / 4, 0.01) * 0.5 ** state.strikes.astype(changed.dtype)
+
+    def limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
+        return jnp.int32(max(costs.sweep_limits(equation.model.work)[1] // 4, 4))
+
+
+def _then_sweeps(task: Task, steps: Array, sweeps: Array) -> tuple[Array, Array]:
+    """Up to `steps` of BiCGStab, then up to so many `sweeps` if the target is not met."""
+    policy = task.policy
+    scale = 1.0 if policy.direction is None else policy.direction
+
+    def operator(vector: Array) -> Array:
+        return policy.project(scale * vector - policy.apply(scale * vector)) / scale
+
+    first, left = bicgstab(operator, policy.project(task.residual) / scale, task.target, steps)
+    second, size = relax(policy, scale * left, task.target, sweeps, task.accelerate & (steps == 0))
+    return scale * first + second, size
+
+
+@pytree
+class Strides(Evaluator):
+    """`in_strides` once the policy has nearly settled. Sooner, it misleads the next one."""
+
+    name = "Krylov steps over strides of sweeps"
+
+    def __call__(self, task: Task) -> tuple[Array, Array]:
+        return lax.cond(
+            task.accelerate & (task.changed < costs.SETTLED_SHARE) & (task.limit > 0),
+            lambda: in_strides(task.policy, task.residual, task.target, task.limit),
+            lambda: Sweeps(paired=True)(task),
+        )
+
+
+def in_strides(
+    policy: PolicyEquation, residual: Array, target: Array, sweeps: Array
+) -> tuple[Array, Array]:
+    """BiCGStab on x = (the first terms of the series) + M^k x, for about twice so many `sweeps`.
+
+    A stride of k sweeps damps the quick modes, on which short Krylov runs would be spent.
+    """
+
+    def stride(constant: Array | float, vector: Array) -> Array:
+        swept = lax.fori_loop(0, length, lambda _, x: constant + policy.apply(x), vector)
+        return policy.project(swept)
+
+    residual, length = policy.project(residual), jnp.maximum(sweeps // costs.STRIDE_STEPS, 1)
+    right = stride(residual, jnp.zeros_like(residual))
+    correction = sum(bicgstab(lambda x: x - stride(0.0, x), right, target, costs.STRIDE_STEPS))
+    return correction, policy.size(policy.project(residual + policy.apply(correction) - correction))

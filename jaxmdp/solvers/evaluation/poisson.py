@@ -9,10 +9,7 @@ from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
 from jaxmdp.graph.markov import recurrent_classes
-
-_SMALL = 1000
-"""Up to this many unknowns a factorisation is cheap whatever its fill-in."""
-_KRYLOV_STEPS = 300
+from jaxmdp.solvers import costs
 
 
 class PoissonSystem:
@@ -68,8 +65,8 @@ class PoissonSystem:
 
     def _solve(self, right: np.ndarray) -> np.ndarray:
         """Krylov steps come first: the chains whose factors fill in tend to mix fast."""
-        if len(right) > _SMALL:
-            cycles = _KRYLOV_STEPS // 30
+        if len(right) > costs.SMALL_SYSTEM:
+            cycles = costs.GMRES_CYCLES
             found = sparse_linalg.lgmres(self.matrix, right, rtol=1e-13, maxiter=cycles)[0]
             if np.linalg.norm(self.matrix @ found - right) <= 1e-10 * np.linalg.norm(right):
                 return found

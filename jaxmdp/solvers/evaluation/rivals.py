@@ -9,47 +9,33 @@ mixes fast. Where more digits are wanted, the true residual is measured and rela
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmdp.backend.arrays import Array, stored, take
+from jaxmdp.backend.arrays import Array, pytree, stored, take
+from jaxmdp.backend.kernels import row_best
 from jaxmdp.backend.products import WIDEST_UNROLLED
-from jaxmdp.criteria.base import PolicyEquation
+from jaxmdp.criteria.base import Equation
 from jaxmdp.criteria.discounted.contraction import Contraction
-from jaxmdp.models.base import row_best
-from jaxmdp.models.table.model import Table
-from jaxmdp.models.table.rows import SparseRows
-from jaxmdp.solvers.evaluation.relaxation import relax
-from jaxmdp.solvers.evaluation.shortcuts import is_averaged, rough_product
-
-_GROUP = 8
-"""The states that share one rival. Smaller groups cost more in sweeps than they save."""
-_ROUGH_REDUCTION, _AVERAGED_REDUCTION = 3e-6, 3e-3
-"""About the most that sweeps in float32 can shrink a residual by, without and with guessed rows."""
-_GAIN = 0.5
-"""A round that leaves more than this share of the true residual is the last."""
-_FEW_MISSES = 1.5
+from jaxmdp.solvers import costs
+from jaxmdp.solvers.evaluation.base import Effort, Evaluator, Task
+from jaxmdp.solvers.evaluation.products import is_averaged, rough_product
+from jaxmdp.solvers.evaluation.sweeps import Sweeps, relax
 
 
-class Rivals(NamedTuple):
+class _Rivals(NamedTuple):
     """For each group of states: a flat position in pair data, and how far its Q is behind."""
 
     slots: Array
     gaps: Array
 
 
-def no_rivals(value: Array) -> Rivals:
-    """Rivals that never win."""
-    groups = len(value) // _GROUP
-    return Rivals(jnp.zeros(groups, jnp.int32), jnp.full(groups, jnp.inf, value.dtype))
-
-
-def closest_rivals(scores: Array, best: Array) -> Rivals:
+def closest_rivals(scores: Array, best: Array) -> _Rivals:
     """The rivals by pair data Q, among the first row of each state's slots."""
-    groups, width = len(best) // _GROUP, scores.shape[1]
-    count = groups * _GROUP
+    groups, width = len(best) // costs.RIVAL_GROUP, scores.shape[1]
+    count = groups * costs.RIVAL_GROUP
 
     def behind(values: Array, top: Array) -> Array:
         return jnp.where(values < top, values - top, -jnp.inf)
@@ -60,19 +46,35 @@ def closest_rivals(scores: Array, best: Array) -> Rivals:
         columns = (behind(scores[:count, k], best[:count]) for k in range(width))
         return functools.reduce(jnp.maximum, columns)
 
-    closest, members = row_best(stored(by_state).reshape(groups, _GROUP))
-    states = stored(lambda: jnp.arange(0, count, _GROUP, jnp.int32) + members)
+    closest, members = row_best(stored(by_state).reshape(groups, costs.RIVAL_GROUP))
+    states = stored(lambda: jnp.arange(0, count, costs.RIVAL_GROUP, jnp.int32) + members)
     columns = row_best(stored(lambda: behind(take(scores, states), take(best, states)[:, None])))[1]
-    return Rivals(states * width + columns, -closest)
+    return _Rivals(states * width + columns, -closest)
 
 
-def reduction(changed: Array, n_states: int) -> Array:
-    """What to shrink the residual by when this share of the actions has changed.
+@pytree
+class WithRivals(Evaluator):
+    """The method of this module. Its memory is the rivals of the last Bellman backup."""
 
-    The next sweep finds about n changed^2 better actions that were not among the rivals. Once
-    that is hardly any, the evaluation may as well be the last.
-    """
-    return jnp.where(n_states * changed**2 < _FEW_MISSES, 0, jnp.minimum(changed / 2, 0.2))
+    name = "sweeps in float32, with the closest rivals"
+
+    def __call__(self, task: Task) -> tuple[Array, Array]:
+        return _relax_with_rivals(task)
+
+    def reduction(self, changed: Array, state: Effort) -> Array:
+        """The next backup finds about n changed^2 better actions that were not among the rivals."""
+        last = len(state.choice) * changed**2 < costs.FEW_MISSES
+        return jnp.where(last, 0, jnp.minimum(changed / 2, 0.2))
+
+    def first_memory(self, value: Array) -> _Rivals:
+        groups = len(value) // costs.RIVAL_GROUP
+        return _Rivals(jnp.zeros(groups, jnp.int32), jnp.full(groups, jnp.inf, value.dtype))
+
+    def observe(self, scores: Array, best: Array, memory: _Rivals) -> _Rivals:
+        return closest_rivals(scores, best)
+
+    def in_full_precision(self, equation: Equation) -> Evaluator:
+        return Sweeps(paired=equation.model.n_states > costs.MANY_STATES)
 
 
 class _Rounds(NamedTuple):
@@ -83,23 +85,16 @@ class _Rounds(NamedTuple):
     again: Array
 
 
-def relax_with_rivals(
-    equation: Contraction,
-    policy: PolicyEquation,
-    choice: Array,
-    rivals: Rivals,
-    residual: Array,
-    target: Array,
-    limit: Array,
-    bold: Array,
-) -> tuple[Array, Array]:
-    """What to add to a vector with this residual, and the size of the residual that is left.
-
-    The last three arguments are those of `relax`. A guess at the tails is checked if not `bold`.
-    """
-    table, n, dtype = equation.model, len(residual), residual.dtype
-    assert isinstance(table, Table) and isinstance(table.rows, SparseRows)
-    slots = stored(lambda: jnp.concatenate([table.slots_of(choice), rivals.slots]))
+def _relax_with_rivals(task: Task) -> tuple[Array, Array]:
+    """A guess at the tails is checked against the true rows unless the task may `accelerate`."""
+    equation, policy, residual, rivals = (
+        cast(Contraction, task.equation),
+        task.policy,
+        task.residual,
+        task.memory,
+    )
+    table, target, n, dtype = equation.model.table, task.target, len(residual), residual.dtype
+    slots = stored(lambda: jnp.concatenate([table.slots_of(task.choice), rivals.slots]))
     states = rivals.slots // table.slot_rewards.shape[1]
     chosen = table.rows.select(table.rows_at(slots))
 
@@ -122,7 +117,7 @@ def relax_with_rivals(
         direction = (policy.direction / scale).astype(jnp.float32)
     rough = policy._replace(apply=lambda x: (narrow * product(x))[:n], direction=direction)
     averaged = is_averaged(table)
-    reach = _AVERAGED_REDUCTION if averaged else _ROUGH_REDUCTION
+    reach = costs.SAMPLED_REDUCTION if averaged else costs.FLOAT32_REDUCTION
 
     def once(loop: _Rounds) -> _Rounds:
         aim = jnp.maximum(target / loop.error, reach).astype(jnp.float32)
@@ -131,7 +126,7 @@ def relax_with_rivals(
         def sweep(vector: Array) -> Array:
             return better(stored(lambda: start + narrow * product(vector)))
 
-        step, left = relax(rough, better(start), aim, limit, bold, sweep=sweep)
+        step, left = relax(rough, better(start), aim, task.limit, task.accelerate, sweep=sweep)
         step, reached = step.astype(dtype) * (loop.error * scale), left <= aim
 
         def trusted() -> _Rounds:
@@ -141,12 +136,12 @@ def relax_with_rivals(
         def measured() -> _Rounds:
             change = discount * chosen.expect(step) - with_rivals(step)
             residuals, error = projected(loop.residuals + change)
-            again = reached & (error > target) & (error < _GAIN * loop.error)
+            again = reached & (error > target) & (error < loop.error / 2)
             new = _Rounds(loop.correction + step, residuals, error, again)
             return lax.cond(error < loop.error, lambda: new, lambda: loop._replace(again=again))
 
         deep = reached & (target < 3 * reach * loop.error)
-        return lax.cond(deep | (averaged & ~bold), measured, trusted)
+        return lax.cond(deep | (averaged & ~task.accelerate), measured, trusted)
 
     residuals, error = projected(jnp.concatenate([residual, take(residual, states) - rivals.gaps]))
     first = _Rounds(jnp.zeros_like(residual), residuals, error, error > 0)

@@ -1,20 +1,18 @@
 """Exact evaluation in pure JAX of chains that are deterministic or narrowly banded.
 
 Both read their matrix off a few products, so they work on any model. If the chain is not of
-the kind assumed the result means nothing, and `try_exactly` rejects it by its residual.
+the kind assumed the result means nothing, and `Exactly` rejects it by its residual.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmdp.backend.arrays import Array, take
-from jaxmdp.criteria.base import PolicyEquation
-from jaxmdp.models.base import Model
-from jaxmdp.models.table.model import Table
-from jaxmdp.models.table.rows import SparseRows
+from jaxmdp.backend.arrays import Array, pytree, static, take
+from jaxmdp.criteria.base import Equation, PolicyEquation
+from jaxmdp.solvers import costs
+from jaxmdp.solvers.evaluation.base import Effort, Evaluator, Task
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -88,30 +86,47 @@ def solve_deterministic(policy: PolicyEquation, right: Array) -> Array:
     return lax.while_loop(unfinished, double, (right, factors, successors, jnp.int32(0)))[0]
 
 
-ExactSolver = Callable[[PolicyEquation, Array], Array]
+@pytree
+class Exactly(Evaluator):
+    """An exact solve once the limit on sweeps is long, and `then` another method for what is left.
 
+    Attributes:
+        width: that of the band, or 0 for a deterministic chain, which is always solved.
+    """
 
-def try_exactly(
-    solve: ExactSolver, policy: PolicyEquation, residual: Array, wanted: Array
-) -> tuple[Array, Array]:
-    """If `wanted` and it works, the exact correction and its residual; else zero and `residual`."""
+    then: Evaluator
+    width: int = static()
 
-    def attempt(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
-        right = policy.project(residual)
-        correction = policy.project(solve(policy, right))
-        left = policy.project(right + policy.apply(correction) - correction)
-        works = jnp.isfinite(left).all() & (policy.size(left) < policy.size(right) / 2)
-        return jnp.where(works, correction, old[0]), jnp.where(works, left, old[1])
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"{'cyclic reduction' if self.width else 'path doubling'}, then {self.then.name}"
 
-    # A loop of one trip or none, because under vmap a branch would always run.
-    return lax.fori_loop(0, wanted.astype(jnp.int32), attempt, (jnp.zeros_like(residual), residual))
+    def __call__(self, task: Task) -> tuple[Array, Array]:
+        policy = task.policy
+        solve = partial(solve_banded, width=self.width) if self.width else solve_deterministic
 
+        def attempt(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+            right = policy.project(task.residual)
+            correction = policy.project(solve(policy, right))
+            left = policy.project(right + policy.apply(correction) - correction)
+            works = jnp.isfinite(left).all() & (policy.size(left) < policy.size(right) / 2)
+            return jnp.where(works, correction, old[0]), jnp.where(works, left, old[1])
 
-def exact_solver(model: Model, traced: bool) -> ExactSolver | None:
-    """The method that suits a model. A concrete run factorises bands on the host instead."""
-    if not isinstance(model, Table):
-        return partial(solve_banded, width=1) if traced and model.n_states >= 256 else None
-    rows = model.rows
-    if isinstance(rows, SparseRows) and rows.successors.shape[1] == 1 and rows.tail is None:
-        return solve_deterministic
-    return partial(solve_banded, width=rows.bandwidth) if traced and rows.bandwidth else None
+        # A loop of one trip or none, because under vmap a branch would always run.
+        trips, nothing = (
+            (task.limit >= costs.EXACT_LIMIT).astype(jnp.int32),
+            jnp.zeros_like(task.residual),
+        )
+        first, residual = lax.fori_loop(0, trips, attempt, (nothing, task.residual))
+        rest, left = self.then(task._replace(residual=residual))
+        return first + rest, left
+
+    def limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
+        limit = self.then.limit(equation, state, stable)
+        if not self.width:
+            return jnp.maximum(limit, costs.EXACT_LIMIT)
+        # An exact solve leaves nothing unfinished, which is no reason to stop making them.
+        return jnp.where((state.limit >= costs.EXACT_LIMIT) & ~state.unfinished, state.limit, limit)
+
+    def around(self, other: Evaluator) -> Evaluator:
+        return Exactly(other, self.width)

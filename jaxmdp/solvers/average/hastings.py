@@ -5,7 +5,7 @@ span(w - v) is below that gap. This needs nothing of the chain's structure. It i
 skipped pair may be the best one later, so it stays in `Solution.active`.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import lax
@@ -15,7 +15,7 @@ from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.base import Equation
 from jaxmdp.models.base import Block
 from jaxmdp.solvers.base import Solver, Sweep
-from jaxmdp.solvers.modified_policy_iteration import sweep_limits
+from jaxmdp.solvers.costs import sweep_limits
 
 
 @pytree
@@ -33,7 +33,7 @@ class Hastings(Solver):
 
     def init(self, equation: Equation, value: Array) -> Array:
         """The state counts the short sweeps."""
-        if not isinstance(equation, Gain):
+        if not equation.has_gain:
             raise TypeError("Hastings solves Average() only; choose another solver")
         if not isinstance(self.keep, int) or self.keep < 1:
             raise ValueError(f"keep is {self.keep!r}; give a whole number from 1 upwards")
@@ -61,10 +61,12 @@ class Hastings(Solver):
         return choices, equation.least(gaps) * equation.shortest
 
     def step(self, equation: Equation, sweep: Sweep, state: Array) -> tuple[Array, Array]:
-        assert isinstance(equation, Gain)
+        equation = cast(Gain, equation)
         choices, credit = self._leaders(equation, sweep.value)
         policies = [equation.follow(choice) for choice in choices]
-        most = jnp.where(sweep.shrink < 1, max(sweep_limits(equation)[1] // self.keep, 1), 0)
+        most = jnp.where(
+            sweep.shrink < 1, max(sweep_limits(equation.model.work)[1] // self.keep, 1), 0
+        )
 
         def span(vector: Array) -> Array:
             return equation.greatest(vector) - equation.least(vector)

@@ -6,16 +6,11 @@ from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.compiling import compiled
 from jaxmdp.backend.rounding import unit_roundoff
 from jaxmdp.criteria.discounted.contraction import Contraction
-from jaxmdp.models.table.model import Table
-from jaxmdp.models.table.rows import SparseRows
+from jaxmdp.solvers import costs
 from jaxmdp.solvers.base import Sweep
+from jaxmdp.solvers.evaluation.direct import DirectEvaluation, without_noise
 from jaxmdp.solvers.evaluation.kept_bands import FallingBand, NarrowBand
-from jaxmdp.solvers.policy_iteration import DirectEvaluation, without_noise
-
-_MOST_STEPS, _MOST_COST = 16, 2e8
-"""The limits between two certificates. The cost is in transitions."""
-_NEARBY = 1 / 8
-"""The share of the states up to which NumPy sweeps them sooner than the device sweeps all."""
+from jaxmdp.solvers.policy_iteration import iterate_policies
 
 
 def _backup(equation: Contraction, vector: Array) -> tuple[Array, Array]:
@@ -26,45 +21,47 @@ def iterate(
     equation: Contraction, sweep: Sweep, direct: DirectEvaluation, budget: float
 ) -> np.ndarray | None:
     """The value of the last policy whose evaluation was within the budget."""
-    model, value, nearby, cost = equation.model, None, None, budget
-    plain = isinstance(model, Table) and isinstance(model.rows, SparseRows) and not model.rows.tail
-    local = plain and isinstance(model, Table) and model.owners is None
+    model, table, nearby, cost = equation.model, equation.model.table, None, budget
+    plain = table is not None and table.rows.is_sparse and not table.rows.tail
     kept: NarrowBand | FallingBand | None = None
     if plain and (width := model.bandwidth):
         kept, cost = NarrowBand(equation, width), model.n_states * width**2
     elif plain and not direct.price:
         kept = FallingBand(equation, budget)
-    for _ in range(max(1, min(_MOST_STEPS, int(_MOST_COST / (model.work.sweep + cost))))):
-        if value is not None:
-            if nearby is None:
-                updated, choice = map(np.asarray, compiled(_backup, True)(equation, value))
-            else:
-                updated, choice = _backup_within(equation, value, sweep.choice, nearby)
-            if not len(changed := np.flatnonzero(choice != sweep.choice)):
-                break
-            sweep = sweep._replace(value=value, updated=updated, choice=choice)
-            nearby = _around(changed, len(value)) if local else None
-        if kept is None or (better := kept(without_noise(equation, sweep))) is None:
-            kept, better = None, direct(equation, sweep, budget)
-        if better is None:
-            break
-        value = better
-    return value
+
+    def evaluate(sweep: Sweep) -> np.ndarray | None:
+        nonlocal kept
+        if kept is None or (value := kept(without_noise(equation, sweep))) is None:
+            kept, value = None, direct(equation, sweep, budget)
+        return value
+
+    def improve(sweep: Sweep, value: np.ndarray) -> Sweep | None:
+        nonlocal nearby
+        if nearby is None:
+            updated, choice = map(np.asarray, compiled(_backup, True)(equation, value))
+        else:
+            updated, choice = _backup_within(equation, value, sweep.choice, nearby)
+        if not len(changed := np.flatnonzero(choice != sweep.choice)):
+            return None
+        nearby = _around(changed, len(value)) if plain and table.owners is None else None
+        return sweep._replace(value=value, updated=updated, choice=choice)
+
+    limit = min(costs.HOST_STEPS, int(costs.HOST_WORK / (model.work.sweep + cost))) - 1
+    return iterate_policies(sweep, evaluate, improve, limit).values
 
 
 def _around(changed: np.ndarray, n_states: int) -> slice | None:
     """The stretch of states in which the next changes are likely, if it is short."""
     margin = (changed[-1] - changed[0]) // 4 + 16
     stretch = slice(max(changed[0] - margin, 0), min(changed[-1] + margin, n_states))
-    return stretch if stretch.stop - stretch.start <= _NEARBY * n_states else None
+    return stretch if stretch.stop - stretch.start <= costs.NEARBY_SHARE * n_states else None
 
 
 def _backup_within(
     equation: Contraction, value: np.ndarray, choice: np.ndarray, stretch: slice
 ) -> tuple[np.ndarray, np.ndarray]:
     """`_backup` of a policy's own value, up to a constant, if only these states may improve."""
-    table = equation.model
-    assert isinstance(table, Table) and isinstance(table.rows, SparseRows)
+    table = equation.model.table
     rewards, states = np.asarray(table.slot_rewards)[stretch], np.r_[stretch]
     slots = states[:, None] * rewards.shape[1] + np.arange(rewards.shape[1])
     rows, inverse = table.rows_at(slots.ravel()), slice(None)

@@ -16,18 +16,11 @@ import numpy as np
 from jax import lax
 
 from jaxmdp.backend.arrays import Array, namespace
-from jaxmdp.criteria.average.communicating import relative_values
 from jaxmdp.criteria.average.gain import Gain
-from jaxmdp.criteria.base import Runner
-from jaxmdp.criteria.solution import History, Solution, Status
+from jaxmdp.criteria.solution import History, Selected, Solution, Status, join_histories
 from jaxmdp.models.base import Block
-
-_ROUND = 20
-"""A round takes at most this many times its patience in sweeps."""
-_LEAPS = 2
-"""After this many stalls a concrete run turns to policy iteration on the host."""
-_NOISE = 32
-"""Bounds that stall within this multiple of their rounding error are as good as they get."""
+from jaxmdp.solvers import costs
+from jaxmdp.solvers.average.communicating import relative_values
 
 
 class _Diagnosis(NamedTuple):
@@ -85,17 +78,23 @@ def _diagnose(equation: Gain, vector: Array, boldness: Array) -> _Diagnosis:
     def visit(block: Block, scores: Array, durations: Array) -> tuple[Any, None]:
         own, top = map(block.spread, block.states)
         rise, gap = (block.expected[0] - own) / durations, top - scores
-        catches_up = (scores > -jnp.inf) & (gap > _NOISE * jnp.max(noise)) & (rise > 0)
+        catches_up = (
+            (scores > -jnp.inf) & (gap > costs.NOISY_MULTIPLE * jnp.max(noise)) & (rise > 0)
+        )
         speed = block.best(jnp.where(catches_up, rise / gap, 0))[0]
         return (speed, block.best(jnp.where(gap <= 0, jnp.abs(rise), 0))[0]), None
 
     speed, bend = equation.scan(visit, vector, drift, states=(drift, top))[0]
     # Go past the first overtaking, but only as far as the greedy scores stay near d.
     distance = jnp.minimum(boldness / equation.greatest(speed), span / equation.greatest(bend) / 2)
-    leap = (distance < jnp.inf) & (distance > 16 * equation.step) & (span > _NOISE * noise)
+    leap = (
+        (distance < jnp.inf)
+        & (distance > 16 * equation.step)
+        & (span > costs.NOISY_MULTIPLE * noise)
+    )
     following = vector + jnp.where(leap, distance, equation.step) * drift
     varies = _gain_varies(equation, vector, best, noise)
-    return _Diagnosis(following, leap.any(), varies, (span <= _NOISE * noise).all())
+    return _Diagnosis(following, leap.any(), varies, (span <= costs.NOISY_MULTIPLE * noise).all())
 
 
 class _Round(NamedTuple):
@@ -108,13 +107,6 @@ class _Round(NamedTuple):
     again: Array
 
 
-def joined(first: History | None, second: History | None) -> History | None:
-    """Two histories, one after the other."""
-    if first is None or second is None:
-        return first or second
-    return History(*map(np.concatenate, zip(first, second, strict=True)))
-
-
 def _merged(old: Solution, new: Solution) -> Solution:
     xp, sound = namespace(old, new), new.status != int(Status.INVALID)
     lower, upper = xp.maximum(old.lower, new.lower), xp.minimum(old.upper, new.upper)
@@ -124,12 +116,12 @@ def _merged(old: Solution, new: Solution) -> Solution:
         lower=lower,
         upper=upper,
         iterations=old.iterations + new.iterations,
-        history=joined(old.history, new.history),
+        history=join_histories(old.history, new.history),
     )
 
 
-def settle(equation: Gain, run: Runner, **changes: Any) -> Solution:
-    """Run the driver, and again from a better vector whenever it stalls for no good reason."""
+def settle(equation: Gain, run: Any, **changes: Any) -> Solution:
+    """Call `run.iterate`, and again from a better vector whenever it stalls for no good reason."""
     model, limit = equation.model, changes.pop("max_iterations", run.options.iteration_limit)
     initial = changes.pop("initial", run.options.initial)
     initial = np.zeros(model.n_states, model.dtype) if initial is None else initial
@@ -141,13 +133,17 @@ def settle(equation: Gain, run: Runner, **changes: Any) -> Solution:
 
     def attempt(vector: Array, patience: Array, left: Array) -> Solution:
         patient = dataclasses.replace(equation, idle_limit=patience)
-        return run(patient, initial=vector, max_iterations=left, **changes)
+        return run.iterate(patient, initial=vector, max_iterations=left, **changes)
 
     def advance(last: _Round) -> _Round:
         old = last.solution
         left, xp = limit - old.iterations, jnp if run.traced else np
         # Bounds that only creep are looked into as well.
-        length = xp.minimum(left, _ROUND * xp.minimum(last.patience, 2**24)) if resumes else left
+        length = (
+            xp.minimum(left, costs.ROUND_LENGTH * xp.minimum(last.patience, 2**24))
+            if resumes
+            else left
+        )
         new = attempt(last.vector, last.patience, length)
         crept = (new.status == int(Status.MAX_ITERATIONS)) & (length < left)
         if run.traced or crept:
@@ -186,8 +182,20 @@ def settle(equation: Gain, run: Runner, **changes: Any) -> Solution:
     for stalls in itertools.count():
         if not last.again:
             break
-        if stalls == _LEAPS:
-            found = relative_values(equation, last.solution.bias, run.options.deadline)
-            last = last if found is None else last._replace(vector=found)
+        if stalls == costs.LEAPS:
+            last = _rescued(equation, last, limit, run)
         last = advance(last)
     return last.solution
+
+
+def _rescued(equation: Gain, last: _Round, limit: Array, run: Any) -> _Round:
+    """Go on from policy iteration on the host. Its steps count, and one is left to certify."""
+    old = last.solution
+    found, steps = relative_values(equation, old.bias, limit - old.iterations - 1, run.options)
+    if found is None:
+        return last
+    reason = "greedy policies keep splitting into several recurrent classes"
+    run.selection.append(Selected(int(old.iterations), "policy iteration on the host", reason))
+    history = old.history and History(*(np.pad(part, (0, steps), "edge") for part in old.history))
+    solution = dataclasses.replace(old, iterations=old.iterations + steps, history=history)
+    return last._replace(solution=solution, vector=found)

@@ -12,19 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from scipy import sparse
-from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
 from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.sequential import buffer, capacity, on_host, read, write
 from jaxmdp.graph.components import strong_components
-
-_FEW = 2000
-"""A strongly connected set of at most this many states is factorised without a second thought."""
-_WIDEST = 3000
-"""Beyond this estimate of a separator's size, factorising takes too long."""
-_FEW_RETURNS, _MOST_FILL = 64, 1 << 22
-"""The most columns, and cells in all, that may fill in when a block keeps its own order."""
+from jaxmdp.solvers import costs
+from jaxmdp.solvers.evaluation.direct import separator
 
 
 class Iterate(NamedTuple):
@@ -102,8 +96,8 @@ class Part:
         chain = sparse.csr_array(rows[:, :n])
         labels = strong_components(chain)
         largest = np.bincount(labels).max()
-        if largest > _FEW and not self._narrow:
-            if _separator(chain) > _WIDEST:
+        if largest > costs.SMALL_COMPONENT and not self._narrow:
+            if separator(chain)[0] > costs.WIDEST_SEPARATOR:
                 raise TooWide
             self._narrow = True
         try:
@@ -126,19 +120,7 @@ def _nearly_triangular(chain: sparse.csr_array) -> bool:
     """Whether few states are entered from earlier ones. In this order only their columns fill."""
     edges = chain.tocoo()
     returns = len(np.unique(edges.col[edges.col > edges.row]))
-    return returns <= min(_FEW_RETURNS, _MOST_FILL / chain.shape[0])
-
-
-def _separator(chain: sparse.csr_array) -> float:
-    """The typical width of the envelope in the reverse Cuthill-McKee order, hubs aside."""
-    links = sparse.csr_array(chain + chain.T)
-    degrees = np.diff(links.indptr)
-    plain = degrees <= max(50, 10 * degrees.mean())
-    links = links if plain.all() else links[plain][:, plain]
-    rank = np.argsort(csgraph.reverse_cuthill_mckee(links, symmetric_mode=True))
-    edges = links.tocoo()
-    spans = (rank[edges.row] - rank[edges.col]).astype(float)
-    return float(np.sqrt(np.sum(spans**2) / max(len(spans), 1))) + np.count_nonzero(~plain)
+    return returns <= min(costs.FEW_RETURNS, costs.MOST_FILL / chain.shape[0])
 
 
 @jax.jit

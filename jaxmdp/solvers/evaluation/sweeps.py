@@ -8,15 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmdp.backend.arrays import Array, stored
-from jaxmdp.criteria.base import PolicyEquation
-
-QUICK = 0.85
-"""Where a sweep leaves less than this share of a residual, the target alone should end them."""
-_TRIAL, _GAIN = 3, 0.5
-"""An extrapolation must, with this many sweeps, shrink the residual by this factor."""
-_SECOND_TRIAL = 9
-"""On a chain that is thought to mix fast, one that has failed is given longer."""
+from jaxmdp.backend.arrays import Array, pytree, static, stored
+from jaxmdp.criteria.base import Equation, PolicyEquation
+from jaxmdp.solvers import costs
+from jaxmdp.solvers.evaluation.base import Effort, Evaluator, Task
 
 
 class _Loop(NamedTuple):
@@ -62,7 +57,7 @@ def relax(
     costs about as much as a sweep, so sweeps run in batches whose length the observed rate
     predicts. If asked, the slowest mode is extrapolated away between batches, where that helps.
     `paired` sweeps are quicker on long vectors, and take twice as long to compile.
-    A `sweep` replaces the policy's own map, and goes on past the limit while it is `QUICK`.
+    A `sweep` replaces the policy's own map, and goes on past the limit while it is quick.
     """
     direction = policy.direction
     if direction is not None:
@@ -88,15 +83,17 @@ def relax(
         following = jnp.clip(needed, 1, 4 * count.astype(error.dtype)).astype(jnp.int32)
         sweeps, limit = loop.sweeps + count, loop.limit
         if sweep is not None:
-            quick = progress < count.astype(error.dtype) * math.log(QUICK)
+            quick = progress < count.astype(error.dtype) * math.log(costs.QUICK_RATE)
             limit = jnp.where(quick, jnp.maximum(limit, sweeps + following), limit)
         new = _Loop(correction, residual, error, sweeps, following, extrapolate, limit, loop.trial)
         if direction is None:
             return new
         # On a slow chain a shift can do lasting harm, so one that helps little is taken back.
         undone = loop._replace(sweeps=new.sweeps, batch=2 * loop.batch, extrapolate=False)
-        undone = undone if sweep is None else undone._replace(trial=jnp.int32(_SECOND_TRIAL))
-        failed = loop.extrapolate & ~(error < _GAIN * loop.error)
+        undone = (
+            undone if sweep is None else undone._replace(trial=jnp.int32(costs.SECOND_TRIAL_SWEEPS))
+        )
+        failed = loop.extrapolate & ~(error < loop.error / 2)
         return jax.tree.map(lambda old, kept: jnp.where(failed, old, kept), undone, new)
 
     def unfinished(loop: _Loop) -> Array:
@@ -104,6 +101,31 @@ def relax(
 
     right = policy.project(residual)
     counts = (jnp.int32(0), jnp.int32(3), jnp.array(False), jnp.asarray(limit, jnp.int32))
-    first = _Loop(right, right, policy.size(right), *counts, jnp.int32(_TRIAL))
+    first = _Loop(right, right, policy.size(right), *counts, jnp.int32(costs.TRIAL_SWEEPS))
     last = lax.while_loop(unfinished, batch, first)
     return last.correction, last.error
+
+
+@pytree
+class Sweeps(Evaluator):
+    """Successive approximation.
+
+    Attributes:
+        count: a fixed number of sweeps, in place of the adaptive one.
+        paired: as for `relax`.
+    """
+
+    count: int | None = static(None)  # type: ignore[assignment]
+    paired: bool = static(False)
+    name = "sweeps"
+
+    def __call__(self, task: Task) -> tuple[Array, Array]:
+        target = task.target if self.count is None else jnp.zeros_like(task.target)
+        return relax(
+            task.policy, task.residual, target, task.limit, task.accelerate, paired=self.paired
+        )
+
+    def limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
+        return (
+            super().limit(equation, state, stable) if self.count is None else jnp.int32(self.count)
+        )

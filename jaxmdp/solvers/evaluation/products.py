@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,35 +11,33 @@ import jax.numpy as jnp
 from jaxmdp.backend.arrays import Array, stored, take
 from jaxmdp.backend.products import dot
 from jaxmdp.criteria.base import Equation, PolicyEquation
-from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.models.table.model import Table
 from jaxmdp.models.table.rows import SparseRows, Tail
+from jaxmdp.solvers import costs
 
 Product = Callable[[Array], Array]
-
-_LONG_TAIL, _RARE, _SAMPLE = 256, 0.01, 4096
-"""Tails of this many entries, on at most this share of the rows, get the mean of such a sample."""
-_CACHED = 1 << 20
-"""Diagonals beat a gather only up to about this many entries, while they stay in the cache."""
 
 
 def own_rows(equation: Equation) -> SparseRows | None:
     """The sparse rows of a plain discounted table, if a policy reads only a part of them."""
-    model = equation.model
-    if type(equation) is not Contraction or not isinstance(model, Table):
-        return None
-    many = isinstance(model.rows, SparseRows) and len(model.rows.probabilities) > model.n_states
-    return model.rows if many else None  # type: ignore[return-value]
+    table = equation.model.table if equation.is_discounted else None
+    many = table and table.rows.is_sparse and len(table.rows.probabilities) > table.n_states
+    return table.rows if many else None
+
+
+def _chosen(equation: Any, choice: Array) -> tuple[Array, Array]:
+    """The stored rows of a policy, and its discount."""
+    table = equation.model.table
+    return table.rows_at(table.slots_of(choice)), equation.policy_discount(choice)
 
 
 def by_diagonals(equation: Equation, policy: PolicyEquation, choice: Array) -> PolicyEquation:
     """The same policy, with shifted copies of the vector in place of a gather where that pays."""
     rows, n = own_rows(equation), len(choice)
-    if rows is None or (skips := rows.skips) is None or len(skips) * n > _CACHED:
+    if rows is None or (skips := rows.skips) is None or len(skips) * n > costs.CACHED_ENTRIES:
         return policy
-    assert isinstance(equation, Contraction) and isinstance(equation.model, Table)
-    diagonals = rows.diagonals(equation.model.rows_at(equation.model.slots_of(choice)))
-    discount, reach = equation.policy_discount(choice), max(map(abs, skips))
+    own, discount = _chosen(equation, choice)
+    diagonals, reach = rows.diagonals(own), max(map(abs, skips))
 
     def apply(vector: Array) -> Array:
         padded = jnp.pad(vector, reach)
@@ -52,19 +51,20 @@ def for_batches(equation: Equation, policy: PolicyEquation, choice: Array) -> Po
     """The same policy, with the product that suits `vmap`."""
     if (rows := own_rows(equation)) is None:
         return policy
-    assert isinstance(equation, Contraction) and isinstance(equation.model, Table)
-    chosen = rows.select(equation.model.rows_at(equation.model.slots_of(choice)))
-    discount = equation.policy_discount(choice)
+    own, discount = _chosen(equation, choice)
+    chosen = rows.select(own)
     return policy._replace(apply=lambda vector: discount * chosen.expect(vector, shared=True))
 
 
-def is_averaged(table: Table) -> bool:
+def is_averaged(table: Any) -> bool:
     """Whether `rough_product` replaces the tails by a guess, which may be a poor one."""
-    assert isinstance(table.rows, SparseRows)
     tail, n_rows = table.rows.tail, len(table.rows.probabilities)
     if tail is None or not table.stochastic:
         return False
-    return tail.probabilities.size >= _LONG_TAIL * tail.n_long and tail.n_long <= _RARE * n_rows
+    return (
+        tail.probabilities.size >= costs.LONG_TAIL * tail.n_long
+        and tail.n_long <= costs.RARE_TAILS * n_rows
+    )
 
 
 def rough_product(table: Table, chosen: SparseRows) -> Product:
@@ -82,7 +82,7 @@ def rough_product(table: Table, chosen: SparseRows) -> Product:
 
 def _averaged(tail: Tail, masses: Array) -> Product:
     """Hundreds of scattered successors see about the same mean, whichever row they belong to."""
-    sample = tail.successors[:: -(-len(tail.owners) // _SAMPLE), 0]
+    sample = tail.successors[:: -(-len(tail.owners) // costs.TAIL_SAMPLE), 0]
     return lambda vector: masses * stored(lambda: take(vector, sample).mean())
 
 

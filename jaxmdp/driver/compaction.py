@@ -5,11 +5,7 @@ import numpy as np
 
 from jaxmdp.criteria.base import Equation
 from jaxmdp.driver.loop import Run
-
-_COPY_SWEEPS = 8
-"""Rebuilding the arrays costs about this many full sweeps."""
-_COMPILE_COST = 3e7
-"""A share of compiling for the new shapes, in transitions. Later solves reuse the code."""
+from jaxmdp.solvers import costs
 
 
 class Dropper:
@@ -32,7 +28,7 @@ class Dropper:
         """A smaller equation and the run to go on with, which must make another sweep."""
         iteration, work = int(run.sweep.iteration), equation.model.work.sweep
         left = min(self._sweeps_left(iteration, float(run.sweep.shrink)), limit - iteration)
-        price = _COPY_SWEEPS * work + _COMPILE_COST
+        price = costs.COPY_BACKUPS * work + costs.RECOMPILING
         if run.active is None or left * work < price:
             return None
         active = np.asarray(run.active)

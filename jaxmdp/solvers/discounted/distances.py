@@ -5,6 +5,8 @@ heard of it head elsewhere. A vector that falls with the distance from the goal 
 the right way at once, and evaluation does the rest.
 """
 
+from typing import Any
+
 import jax
 import numpy as np
 from scipy import sparse
@@ -12,12 +14,8 @@ from scipy.sparse import csgraph
 
 from jaxmdp.backend.ragged import starts_of
 from jaxmdp.models.base import Model
-from jaxmdp.models.table.model import Table
-from jaxmdp.models.table.rows import SparseRows
+from jaxmdp.solvers import costs
 from jaxmdp.solvers.base import Sweep
-
-_FAR = 48
-"""The mean distance, in steps, from which the guess is worth having."""
 
 
 def guess_by_distance(model: Model, sweep: Sweep) -> tuple[np.ndarray, float] | None:
@@ -26,11 +24,11 @@ def guess_by_distance(model: Model, sweep: Sweep) -> tuple[np.ndarray, float] | 
     The goals are the states of the highest value. A pair counts as a move to its likeliest
     successor, at a cost of what it earns less than the best pair.
     """
-    if not isinstance(model, Table) or not isinstance(model.rows, SparseRows):
+    if model.table is None or not model.table.rows.is_sparse:
         return None
     value = sweep.value
     goals = np.flatnonzero(value >= value.max() - 1e-3 * np.ptp(value))
-    if len(goals) * _FAR > len(value):
+    if len(goals) * costs.FAR_STEPS > len(value):
         return None
     graph = _moves(jax.tree.map(np.asarray, model))
     if graph is None:
@@ -38,15 +36,14 @@ def guess_by_distance(model: Model, sweep: Sweep) -> tuple[np.ndarray, float] | 
     distance = csgraph.dijkstra(graph, indices=goals, min_only=True)
     reached = np.isfinite(distance)
     steps = float(distance[reached].mean() / graph.data.mean())
-    if steps < _FAR or 2 * np.count_nonzero(reached) < len(reached):
+    if steps < costs.FAR_STEPS or 2 * np.count_nonzero(reached) < len(reached):
         return None
     distance = np.where(reached, distance, distance[reached].max())
     return value.max() - 2 * distance, steps
 
 
-def _moves(table: Table) -> sparse.csr_array | None:
+def _moves(table: Any) -> sparse.csr_array | None:
     """The cost of each pair's move, from its end to its start."""
-    assert isinstance(table.rows, SparseRows)
     n_states, rewards = table.n_states, table.slot_rewards
     slots = np.flatnonzero(rewards > -np.inf)
     starts = (slots // rewards.shape[1]).astype(np.int32)
@@ -55,12 +52,12 @@ def _moves(table: Table) -> sparse.csr_array | None:
     rows = slots if table.row_of is None else table.row_of.reshape(-1)[slots]
     likeliest = table.rows.probabilities.argmax(1)[rows]
     ends = table.rows.successors[rows, likeliest]
-    costs = rewards.max() - rewards.reshape(-1)[slots].astype(float)
-    costs += 0.01 * costs.mean()
-    if not 0 < costs.max() < np.inf:
+    tolls = rewards.max() - rewards.reshape(-1)[slots].astype(float)
+    tolls += 0.01 * tolls.mean()
+    if not 0 < tolls.max() < np.inf:
         return None
     # Built without summing, so that the search sees the cheapest of several equal moves.
     first = starts_of(np.bincount(starts, minlength=n_states)).astype(np.int32)
     order = slice(None) if table.owners is None else np.argsort(starts, kind="stable")
-    forward = sparse.csr_array((costs[order], ends[order], first), (n_states, n_states))
+    forward = sparse.csr_array((tolls[order], ends[order], first), (n_states, n_states))
     return forward.T.tocsr()

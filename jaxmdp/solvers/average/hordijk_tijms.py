@@ -3,7 +3,7 @@
     y_n = max (r + alpha_n P y_(n-1))
 
 The least and the greatest entry of y_n - alpha_n y_(n-1) are the paper's bounds L_n and U_n. They
-are the bounds of `criteria/gain.py` for the vector alpha_n y_(n-1), so that is what is proposed.
+are the bounds of `average/gain.py` for the vector alpha_n y_(n-1), so that is what is proposed.
 """
 
 import dataclasses
@@ -55,7 +55,7 @@ class HordijkTijms(Solver):
         return jnp.asarray(alpha, dtype) * (vector + (updated - vector) / DAMPING)
 
     def init(self, equation: Equation, value: Array) -> Any:
-        if not isinstance(equation, Gain):
+        if not equation.has_gain:
             raise TypeError("HordijkTijms solves Average() only; choose another solver")
         return ()
 

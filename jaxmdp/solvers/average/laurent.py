@@ -7,8 +7,8 @@
 A policy that attains them down to y_(k+1) has the best g, y_0, ..., y_k, in that order.
 """
 
-import time
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,23 +16,16 @@ import numpy as np
 from jax import lax
 from scipy import sparse
 
-from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.arrays import Array, as_array, namespace
+from jaxmdp.criteria.average.bias import Expansion
 from jaxmdp.criteria.solution import Status
 from jaxmdp.errors import ModelError
 from jaxmdp.graph.markov import Checked, MarkovChain, as_chain
 from jaxmdp.graph.pairs import Pairs
 from jaxmdp.models.base import Block, Model
+from jaxmdp.solvers.policy_iteration import iterate_policies
 
 _STEP = 0.5
-
-
-class Expansion(NamedTuple):
-    """A policy in the caller's action numbers, with y_0 to y_order as the rows of `terms`."""
-
-    policy: Array
-    terms: Array
-    sweeps: Array
-    status: Array
 
 
 def _terms(
@@ -54,36 +47,44 @@ def _terms(
     return Checked(numbers, all(term.accurate for term in terms[:-1]))
 
 
-def by_policy_iteration(
-    pairs: Pairs, policy: np.ndarray, order: int, tie: float, limit: int, deadline: float | None
+def nested_terms(
+    model: Model, policy: Array, order: int, tie: Callable[[float], Array], run: Any, limit: Array
+) -> Expansion:
+    """From a gain-optimal policy. `tie(p)` is the caller's, or else eps to the power p."""
+    if not run.traced and (pairs := model.pairs()) is not None and pairs.valid:
+        return _by_policy_iteration(pairs, policy, order, float(tie(2 / 3)), limit, run.options)
+    start = model.to_choice(policy)
+    choice, terms, sweeps, status = map(
+        as_array, _by_sweeps(model.bare(), start, order, tie(1 / 3), limit)
+    )
+    choice = namespace(status, start).where(status == int(Status.CONVERGED), choice, start)
+    return Expansion(model.to_policy(choice), terms, sweeps, status, checked=False)
+
+
+def _by_policy_iteration(
+    pairs: Pairs, policy: np.ndarray, order: int, tie: float, limit: int, budget: Any
 ) -> Expansion:
     """Evaluate a policy's terms exactly, and improve it in their order until it stands."""
-    states, leaks = pairs.states, bool(pairs.stops.any())
+    states, leaks, dtype = pairs.states, bool(pairs.stops.any()), pairs.rewards.dtype
     rows, rewards = pairs.matrix(np.float64), np.asarray(pairs.rewards, float)
     rows.data /= np.repeat(np.where(pairs.stops, 1, rows.sum(1)), np.diff(rows.indptr))
-    firsts = np.searchsorted(states, np.arange(len(policy)))
-    chosen, seen = np.flatnonzero(policy[states] == pairs.actions), set()
-    status, sweeps = Status.RUNNING, 0
-    if not leaks:
-        rewards = rewards - np.median(rewards[chosen])
-    while True:
-        terms, accurate = _terms(
-            rows[chosen], rewards[chosen], leaks, order + 2, pairs.rewards.dtype
+    firsts, first = (
+        np.searchsorted(states, np.arange(len(policy))),
+        np.flatnonzero(policy[states] == pairs.actions),
+    )
+    rewards, seen = rewards - (0 if leaks else np.median(rewards[first])), [hash(first.tobytes())]
+
+    def evaluate(chosen: np.ndarray) -> Checked | None:
+        found = _terms(rows[chosen], rewards[chosen], leaks, order + 2, dtype)
+        return found if np.isfinite(found.numbers).all() else None
+
+    def improve(chosen: np.ndarray, terms: Checked) -> np.ndarray | None:
+        tied, better, scale = (
+            np.ones(len(states), bool),
+            chosen.copy(),
+            np.abs(rewards[chosen]).max(),
         )
-        if not np.isfinite(terms).all():
-            status = Status.PRECISION
-        elif hash(chosen.tobytes()) in seen:
-            status = Status.STALLED
-        elif sweeps >= limit:
-            status = Status.MAX_ITERATIONS
-        elif sweeps and time.monotonic() > (deadline or np.inf):
-            status = Status.TIME_LIMIT
-        if status != Status.RUNNING:
-            break
-        seen.add(hash(chosen.tobytes()))
-        tied, better = np.ones(len(states), bool), chosen.copy()
-        scale, sweeps = np.abs(rewards[chosen]).max(), sweeps + 1
-        for level, term in enumerate(terms):
+        for level, term in enumerate(terms.numbers):
             scale = max(scale, np.abs(term).max())
             scores = np.where(tied, rows @ term + (rewards if level == 1 else 0), -np.inf)
             lead = scores - scores[chosen][states]
@@ -92,11 +93,17 @@ def by_policy_iteration(
             winners = winners[better[states[winners]] == chosen[states[winners]]][::-1]
             better[states[winners]] = winners
             tied &= np.abs(lead) <= tie * scale
-        if (better == chosen).all():
-            status = Status.CONVERGED if accurate else Status.PRECISION
-            break
-        chosen = better
-    return Expansion(pairs.actions[chosen], terms[1:-1], sweeps, np.int32(status))
+        seen.append(hash(better.tobytes()))
+        return None if seen[-1] in seen[:-1] else better
+
+    chosen, found, steps, status = iterate_policies(first, evaluate, improve, limit, budget)
+    if found is None:
+        found = Checked(np.full((order + 3, len(policy)), np.nan), False)
+    elif status == Status.CONVERGED and not (found.accurate and seen[-1] == seen[-2]):
+        status = Status.STALLED if found.accurate else Status.PRECISION
+    return Expansion(
+        pairs.actions[chosen], found.numbers[1:-1], steps, np.int32(status), checked=True
+    )
 
 
 class _Level:
@@ -178,8 +185,10 @@ def _only(mask: Array, like: Array) -> Array:
 
 
 @jax.jit(static_argnames="order")
-def by_sweeps(model: Model, choice: Array, order: int, tie: Array, limit: Array) -> Expansion:
-    """Solve line after line by value iteration. The result's policy is the model's choice.
+def _by_sweeps(
+    model: Model, choice: Array, order: int, tie: Array, limit: Array
+) -> tuple[Array, ...]:
+    """Solve line after line by value iteration: a choice, the terms, the sweeps and a status.
 
     A line inherits the errors of those before it, so its tolerance is wider than theirs.
     """
@@ -202,4 +211,4 @@ def by_sweeps(model: Model, choice: Array, order: int, tie: Array, limit: Array)
     (*_, sweeps), (terms, choices) = lax.scan(line, (rewards, scale, jnp.int32(0)), tols)
     status = jnp.where(jnp.isfinite(terms).all(), int(Status.CONVERGED), int(Status.STALLED))
     status = jnp.where(sweeps < limit, status, int(Status.MAX_ITERATIONS))
-    return Expansion(choices[-1], terms[:-1], sweeps, status)
+    return choices[-1], terms[:-1], sweeps, status

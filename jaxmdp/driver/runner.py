@@ -1,0 +1,75 @@
+"""The driver as a criterion sees it: the loop, the status, and the methods that it may call on."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, cast
+
+import jax.numpy as jnp
+
+from jaxmdp.backend.arrays import Array
+from jaxmdp.criteria.average.gain import Gain
+from jaxmdp.criteria.base import Equation, Evidence, Implicit, Methods
+from jaxmdp.criteria.solution import Selected, Solution
+from jaxmdp.criteria.total.proposals import Proposal
+from jaxmdp.driver import loop, progress, status
+from jaxmdp.driver.budget import Options
+from jaxmdp.driver.concrete import run_concrete
+from jaxmdp.errors import warn_unchecked
+from jaxmdp.solvers.average.drift import settle
+from jaxmdp.solvers.average.laurent import nested_terms
+from jaxmdp.solvers.selector import select
+from jaxmdp.solvers.total.loops import gaining_loops
+from jaxmdp.solvers.total.topological import solve_in_order
+
+
+@dataclasses.dataclass
+class Driver:
+    """The `Runner` of one solve. `selection` collects the methods that its stages take up."""
+
+    options: Options
+    traced: bool
+    implicit: Implicit
+    selection: list[Selected] = dataclasses.field(default_factory=list)
+
+    @property
+    def methods(self) -> Methods:
+        return Methods(self._shortest_paths, gaining_loops, nested_terms)
+
+    def _shortest_paths(self, *problem: Any) -> Proposal:
+        reason = "a concrete shortest-path problem can be solved one component at a time"
+        self.selection.append(Selected(0, "policy iteration in topological order", reason))
+        return solve_in_order(*problem)
+
+    def given(self, **changes: Any) -> "Driver":
+        return dataclasses.replace(self, options=dataclasses.replace(self.options, **changes))
+
+    def __call__(self, equation: Equation, **changes: Any) -> Solution:
+        if equation.has_gain:
+            return settle(cast(Gain, equation), self, **changes)
+        return self.iterate(equation, **changes)
+
+    def iterate(self, equation: Equation, **changes: Any) -> Solution:
+        """Run the loop once, in one piece if the call is traced and in chunks if not."""
+        options = self.given(**changes).options
+        solver = loop.as_pytree(options.solver or select(equation, self.traced))
+        self._note(solver.selected(equation))
+        if self.traced:
+            return loop.run_traced(equation, solver, options)
+        return run_concrete(equation, solver, options, self._note)
+
+    def _note(self, selected: Selected) -> None:
+        if not self.selection or self.selection[-1].method != selected.method:
+            self.selection.append(selected)
+
+    def chunks(self, total: int, length: int) -> Iterator[int]:
+        return progress.chunks(total, length, self.options)
+
+    def decide(self, found: Evidence, ended: Array) -> Array:
+        return status.decide(status.Goal.of(self.options, found.lower.dtype), found, ended)
+
+    def checked(self, numbers: Array, accurate: Array, name: str) -> Array:
+        if self.traced:
+            return jnp.where(accurate, numbers, jnp.nan)
+        if not accurate:
+            warn_unchecked(name)
+        return numbers

@@ -1,0 +1,1 @@
+"""Proposals for the average-reward criteria."""

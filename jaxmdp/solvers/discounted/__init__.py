@@ -1,0 +1,1 @@
+"""Proposals for discounted problems that are made on the host."""

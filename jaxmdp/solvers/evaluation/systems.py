@@ -1,0 +1,69 @@
+"""The system that corrects a vector to the value of a policy, for each kind of equation."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+from scipy import sparse
+
+from jaxmdp.backend.rounding import unit_roundoff
+from jaxmdp.criteria.average.gain import Gain
+from jaxmdp.criteria.base import Equation
+from jaxmdp.graph.components import can_reach
+from jaxmdp.graph.markov import as_chain
+from jaxmdp.graph.search import Graph
+from jaxmdp.models.base import Model
+from jaxmdp.solvers import costs
+from jaxmdp.solvers.evaluation.poisson import PoissonSystem
+
+LinearSolver = Callable[[Any, np.ndarray], np.ndarray | None]
+"""Given a host matrix M and a vector b, the x with x = b + M x; or None if it declines."""
+
+
+def correct(
+    equation: Equation, choice: np.ndarray, residual: np.ndarray, solver: LinearSolver
+) -> np.ndarray | None:
+    """What to add to a vector with this residual. None if there is no matrix, or no solution."""
+    if (system := equation.policy_system(choice)) is None:
+        return None
+    if equation.has_gain:
+        return _with_gain(cast(Gain, equation), system.matrix, choice, residual, solver)
+    matrix = _made_to_end(system.matrix, equation.model) if system.may_not_end else system.matrix
+    return solver(matrix, residual - residual.mean() if system.centred else residual)
+
+
+def _made_to_end(matrix: Any, model: Model) -> sparse.csr_array:
+    """Where the policy is improper it is discounted a little, which shows how bad it is."""
+    matrix = sparse.csr_array(matrix, dtype=np.float64)
+    matrix.eliminate_zeros()
+    n_states, unit = matrix.shape[0], unit_roundoff(model.dtype)
+    ends = matrix.sum(1) < 1 - unit * float(model.accuracy.expectation)
+    graph = Graph(n_states, np.arange(n_states), matrix.indptr, matrix.indices, ends)
+    discount = np.where(can_reach(graph, ends), 1, 1 - 4 * unit**0.5)
+    matrix.data *= np.repeat(discount, np.diff(matrix.indptr))
+    return matrix
+
+
+def _with_gain(
+    equation: Gain, matrix: Any, choice: np.ndarray, residual: np.ndarray, solver: LinearSolver
+) -> np.ndarray | None:
+    # Exact evaluation can cycle among multichain policies; sweeps break the cycle.
+    if int(equation.idle_limit) in costs.SWEEPS_ONLY:
+        return None
+    n, chain, rates = len(choice), as_chain(matrix, equation.leaks), residual.astype(float)
+    times = np.broadcast_to(np.asarray(equation.durations(choice), float), n) / float(equation.step)
+    if (halted := np.isinf(times)).any():
+        chain = sparse.diags_array(1.0 * ~halted) @ chain + sparse.diags_array(1.0 * halted)
+        chain, times = as_chain(chain, False), np.where(halted, 1, times)
+    if equation.leaks:
+        times, rates = np.append(times, 1), np.append(rates, 0)
+    else:
+        parts = np.zeros(n, int) if equation.parts is None else np.asarray(equation.parts)
+        rates -= np.bincount(parts, rates)[parts] / np.bincount(parts)[parts]
+    system = PoissonSystem(chain, times)
+    rest = sparse.csr_array(sparse.eye_array(system.matrix.shape[0]) - system.matrix)
+    if (unknowns := solver(rest, system.right(rates))) is None:
+        return None
+    # Classes of different gains must drift apart, or the poorer one is never left.
+    gains, values = system.split(unknowns)
+    return (values + int(equation.idle_limit) * gains)[:n]

@@ -1,0 +1,189 @@
+"""The default solver: policy iteration, with the evaluator that the cost model favours.
+
+It starts with the cheapest evaluator that suits the model's structure. A concrete run moves on when
+progress is slow:
+
+1. to a factorisation on the host, once that is predicted to cost little more than the sweeps that
+   failed to finish;
+2. once, to a guess from shortest paths, where value has far to travel;
+3. to BiCGStab, when the limit on sweeps has grown long and factorising would fill in.
+
+`Solution.selection` records each choice with its reason.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmdp.backend.arrays import Array, pytree, static
+from jaxmdp.criteria.base import Equation, PolicyEquation
+from jaxmdp.criteria.discounted.contraction import Contraction
+from jaxmdp.criteria.solution import Selected
+from jaxmdp.solvers import costs
+from jaxmdp.solvers.base import Advice, Adviser, Sweep
+from jaxmdp.solvers.discounted import host
+from jaxmdp.solvers.discounted.distances import guess_by_distance
+from jaxmdp.solvers.evaluation.base import Effort, Evaluator
+from jaxmdp.solvers.evaluation.direct import DirectEvaluation
+from jaxmdp.solvers.evaluation.krylov import Krylov, Strides
+from jaxmdp.solvers.evaluation.products import by_diagonals, for_batches, own_rows
+from jaxmdp.solvers.evaluation.rivals import WithRivals
+from jaxmdp.solvers.evaluation.structured import Exactly
+from jaxmdp.solvers.evaluation.sweeps import Sweeps
+from jaxmdp.solvers.policy_iteration import Iteration
+
+
+def select(equation: Equation, traced: bool) -> "Automatic":
+    """The solver for a call that names none."""
+    model, rows = equation.model, own_rows(equation)
+    table, large = model.table, model.n_states > costs.MANY_STATES
+    evaluator: Evaluator = Sweeps(paired=large and table is not None)
+    reason = "they are cheapest where the chain mixes fast"
+    if traced:
+        evaluator, reason = Krylov(), "a transformation has no host to turn to if sweeps are slow"
+    stored = table.rows if table is not None and table.rows.is_sparse else None
+    if stored is not None and stored.successors.shape[1] == 1 and stored.tail is None:
+        evaluator, reason = Exactly(evaluator, 0), "every pair has one successor"
+    elif traced and table is not None and model.bandwidth:
+        evaluator = Exactly(evaluator, model.bandwidth)
+        reason = f"no transition skips more than {model.bandwidth} states"
+    elif traced and table is None and model.n_states >= costs.PROBED_STATES:
+        evaluator, reason = Exactly(evaluator, 1), "the chain may be tridiagonal"
+    elif not traced and rows is not None and rows.scattered:
+        evaluator, reason = WithRivals(), "successors are scattered, so memory limits the speed"
+    shares = not traced and rows is not None and large
+    return Automatic(evaluator, traced=traced, shares_certificates=shares, reason=reason)
+
+
+class _Steps(NamedTuple):
+    sweep: Sweep
+    state: Effort
+    aim: Array
+    room: Array
+    """The share of one step's work that is left."""
+
+
+@pytree
+class Automatic(Iteration):
+    """Policy iteration with the evaluator that is selected at present.
+
+    Attributes:
+        fewest: the least limit on sweeps. It is positive once a guess has been made.
+        quiet: the steps before which the selector is not consulted.
+        shares_certificates: whether steps that cannot yet meet the tolerance go without one.
+    """
+
+    method: Evaluator
+    fewest: Array = np.int32(0)
+    quiet: Array = np.int32(0)
+    traced: bool = static(False)
+    shares_certificates: bool = static(False)
+    reason: str = static("")
+
+    @property
+    def name(self) -> str:
+        return "ModifiedPolicyIteration" + " (with Krylov steps)" * ("Krylov" in self.method.name)
+
+    def selected(self, equation: Equation) -> Selected:
+        return Selected(0, self.method.name, self.reason)
+
+    def evaluator(self, equation: Equation) -> Evaluator:
+        return self.method
+
+    def _limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
+        return jnp.maximum(super()._limit(equation, state, stable), self.fewest)
+
+    def _policy(self, equation: Equation, choice: Array) -> PolicyEquation:
+        policy = equation.follow(choice)
+        policy = for_batches(equation, policy, choice) if self.traced else policy
+        return by_diagonals(equation, policy, choice)
+
+    def step(self, equation: Equation, sweep: Sweep, state: Effort) -> tuple[Array, Any]:
+        if not self.shares_certificates:
+            return super().step(equation, sweep, state)
+        backup, one = (part / costs.STEP_WORK for part in equation.model.work)
+
+        def once(loop: _Steps) -> _Steps:
+            proposal, state, aim = self._evaluate(equation, loop.sweep, loop.state, loop.aim)
+            cost = jnp.maximum(
+                backup + one * state.limit.astype(jnp.float32), 1 / costs.SHARED_STEPS
+            )
+            short = (state.left > aim) & jnp.isfinite(state.left) & (sweep.shrink < 1)
+            again = short & (loop.room > cost) & jnp.logical_not(self.wants_advice(equation, state))
+
+            def improve() -> _Steps:
+                (updated, choice), scores = cast(Contraction, equation).backup(
+                    proposal, None, False
+                )
+                made = sweep._replace(value=proposal, updated=updated, choice=choice)
+                return _Steps(
+                    made, self.observe(equation, scores, updated, state), aim, loop.room - cost
+                )
+
+            def stop() -> _Steps:
+                return _Steps(loop.sweep._replace(value=proposal), state, aim, jnp.float32(0))
+
+            return lax.cond(again, improve, stop)
+
+        first = _Steps(sweep, state, jnp.zeros_like(state.left), jnp.float32(1))
+        last = lax.while_loop(lambda loop: loop.room > 0, once, first)
+        return last.sweep.value, last.state
+
+    def wants_advice(self, equation: Equation, state: Effort) -> Array | bool:
+        cheap = state.limit < costs.sweeps_per_host_call(equation.model.work)
+        slow = state.unfinished & ((state.rate >= costs.SLOW_RATE) | cheap)
+        banded = equation.model.table is not None and equation.model.bandwidth is not None
+        return (banded | slow & (state.steps >= self.quiet)) & ~state.cautious
+
+    def adviser(self) -> Adviser:
+        return _Selector(self)
+
+
+class _Selector:
+    """Called on the host while evaluation is slow. It changes the solver, or proposes itself."""
+
+    def __init__(self, solver: Automatic) -> None:
+        self.solver, self.direct = solver, DirectEvaluation()
+        self.longest, self.guessed = 0, False
+
+    def __call__(self, equation: Equation, sweep: Sweep, state: Effort) -> Advice:
+        work, now = equation.model.work, int(sweep.iteration)
+        self.longest = max(self.longest, int(state.limit))
+        budget = costs.factorisation_budget(work, self.longest)
+        # Where backups are dear, several steps share one certificate.
+        if equation.is_discounted and work.sweep >= costs.HOST_CALL:
+            proposal = host.iterate(cast(Contraction, equation), sweep, self.direct, budget)
+        else:
+            proposal = self.direct(equation, sweep, budget)
+        if proposal is not None:
+            reason = f"it is predicted to cost no more than {budget / work.policy:.0f} sweeps"
+            selected = Selected(now, "a factorisation on the host", reason)
+            return Advice(proposal, method="PolicyIteration (direct)", selected=selected)
+        slow = f"a sweep leaves {state.rate:.4f} of the residual, and factorising would cost more"
+        crawling, before = state.rate > costs.CRAWLING_RATE, self.solver.method
+        if crawling and not self.guessed and state.steps < costs.EARLY_STEPS:
+            self.guessed = True
+            if (guess := guess_by_distance(equation.model, sweep)) is not None:
+                fewest = np.int32(min(guess[1] // 6, costs.sweep_limits(work)[1]))
+                # Krylov steps cannot help until value has crossed the graph's diameter.
+                quiet = np.int32(state.steps + 7 * guess[1] / fewest)
+                self._change(before.in_full_precision(equation), fewest=fewest, quiet=quiet)
+                reason = f"the best states are {guess[1]:.0f} steps away on average"
+                return Advice(
+                    guess[0],
+                    self.solver,
+                    selected=Selected(now, "a guess from shortest paths", reason),
+                )
+        if self.solver.fewest:
+            self._change(before.around(Strides()))
+        elif state.limit >= min(costs.KRYLOV_LIMIT, costs.sweep_limits(work)[1]):
+            self._change(before if "Krylov" in before.name else before.around(Krylov(state.limit)))
+        elif crawling:
+            self._change(before.in_full_precision(equation))
+        return Advice(solver=self.solver, selected=Selected(now, self.solver.method.name, slow))
+
+    def _change(self, method: Evaluator, **others: Any) -> None:
+        self.solver = dataclasses.replace(self.solver, method=method, **others)

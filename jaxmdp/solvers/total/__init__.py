@@ -1,0 +1,1 @@
+"""Proposals for total reward and reachability."""
