@@ -21,7 +21,7 @@ from measure import print_table
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 from checker import cells
-from exact_discounted import check_copied_seed
+from helpers.exact_discounted import check_copied_seed
 
 SHARES = {"closure": 0.002, "sweep": 0.005, "concrete": 0.2, "grad": 0.1}
 KINDS = ("solutions", "derivatives", "chains", "models", "refusals", "failures")

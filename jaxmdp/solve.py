@@ -40,6 +40,7 @@ def solve(
     time_limit: float | None = None,
     checkpoint: Any = None,
     history: bool = False,
+    engine: str | None = None,
 ) -> Solution:
     """Find the optimal value and a policy, with bounds that hold however the run ends.
 
@@ -60,8 +61,10 @@ def solve(
         checkpoint: a path, or a `Checkpoint` with an interval, at which to save the run and from
             which to resume it.
         history: record the bounds and the number of active pairs at each iteration.
+        engine: "host" or "xla". By default a concrete solve of a table starts on the host, which
+            compiles nothing, and moves to XLA once its work says that compiling will pay.
 
-    The last four are for concrete calls.
+    `progress`, `time_limit`, `checkpoint` and `history` are for concrete calls.
     """
     options = checked_options(
         solver,
@@ -74,6 +77,7 @@ def solve(
         progress=progress,
         checkpoint=checkpoint,
         history=history,
+        engine=engine,
     )
     return warn_unless_converged(solve_quietly(mdp, criterion, options))
 
@@ -133,7 +137,8 @@ def _solve_frozen(mdp: Model, criterion: Criterion, options: Options) -> Solutio
             options = dataclasses.replace(options, initial=initial)
         with journaled(model, criterion, options) as options:
             driver = Driver(options, traced, IMPLICIT)
-            solution = criterion.solve(model, driver)._with_selection(driver.selection)
+            solution = criterion.solve(model, driver)
+            solution = solution._with_remarks(driver.selection, driver.engine)
     solution = solution if model.sign > 0 else solution._negated()
     return solution if traced else in_plain_types(solution)
 
@@ -150,6 +155,7 @@ def evaluate(
     initial: Array | None = None,
     progress: bool | None = None,
     time_limit: float | None = None,
+    engine: str | None = None,
 ) -> Solution:
     """The value of a policy `[S]`, in the caller's action numbers, with the same certificate.
 
@@ -166,16 +172,17 @@ def evaluate(
         time_limit=time_limit,
         initial=initial,
         progress=progress,
+        engine=engine,
     )
     with precision_scope(mdp, criterion, policy, solver, tol, rtol, max_iterations, initial):
         model = _for_solving(mdp, criterion)
-        *followed, known = criterion.following(model, policy)
-        own = _solve_frozen(*followed, options)
-        best = _against_optimum(model, criterion, own)
+        restricted, followed, known = criterion.following(model, policy)
+        own = _solve_frozen(restricted, followed, options)
+        best = _against_optimum(model, criterion, own, engine)
     if has_tracer(known):
         own, best = failed(own, ~known), failed(best, ~known)
     solution = dataclasses.replace(
-        _differentiable(*followed, own),
+        _differentiable(restricted, followed, own),
         policy_loss=best.policy_loss,
         _active=best._active,
         _find_active=best._find_active,
@@ -183,14 +190,18 @@ def evaluate(
     return warn_unless_converged(solution)
 
 
-def _against_optimum(model: Model, criterion: Criterion, own: Solution) -> Solution:
+def _against_optimum(
+    model: Model, criterion: Criterion, own: Solution, engine: str | None
+) -> Solution:
     """Add to a policy's evaluation what one sweep over its value proves about the optimum."""
     vector = frozen(own.value if own.bias is None else own.bias)
     xp = namespace(vector)
     first = xp.where(xp.isfinite(vector), vector, 0)
     try:
         best = _solve_frozen(
-            model, criterion, Options(max_iterations=criterion.bounding_iterations, initial=first)
+            model,
+            criterion,
+            Options(max_iterations=criterion.bounding_iterations, initial=first, engine=engine),
         )
     except ModelError:
         # The policy's value may exist where the optimum does not.
@@ -223,6 +234,8 @@ def checked_options(
             continue
         if np.shape(limit) or np.asarray(limit).dtype.kind not in "fiu" or not limit >= 0:
             raise ValueError(f"{name} is {limit!r}; give one number from 0 upwards")
+    if others.get("engine") not in (None, "host", "xla"):
+        raise ValueError(f'engine is {others["engine"]!r}; use "host" or "xla", or leave it out')
     deadline = None if time_limit is None else time.monotonic() + time_limit
     return Options(
         solver=solver,

@@ -38,7 +38,7 @@ def q_values(mdp: Model, criterion: Criterion, value: Any) -> Array:
 
     An inadmissible pair gets -inf, or +inf when minimising.
     """
-    return mdp.sign * mdp.from_pairs(_apply(mdp, criterion, value, True)[1], -np.inf)
+    return mdp.sign * mdp.from_pair_data(_apply(mdp, criterion, value, True)[1], -np.inf)
 
 
 def greedy_policy(mdp: Model, criterion: Criterion, value: Any) -> Array:

@@ -3,13 +3,13 @@
 import dataclasses
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-Array = Any
+Array: TypeAlias = jax.Array | np.ndarray
 """A NumPy array, a JAX array or a tracer."""
 
 _T = TypeVar("_T")

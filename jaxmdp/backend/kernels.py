@@ -22,8 +22,7 @@ _NO_CHOICE = np.int32(np.iinfo(np.int32).max)
 def scatter(ufunc: np.ufunc, base: Array, places: Array, values: Array) -> Array:
     """A copy of `base` into which each value is added, or taken as a maximum or a minimum."""
     if has_tracer(base, places, values):
-        name = {np.add: "add", np.maximum: "max", np.minimum: "min"}[ufunc]
-        return getattr(jnp.asarray(base).at[places], name)(values)
+        return getattr(jnp.asarray(base).at[places], ufunc.__name__[:3])(values)
     result = np.array(base)
     ufunc.at(result, np.asarray(places), np.asarray(values))
     return result

@@ -26,7 +26,8 @@ def signs_of(values: Array) -> tuple[Array, Array]:
     """Which values are positive, and which negative. XLA compares a subnormal equal to zero."""
     if not has_tracer(values):
         return np.asarray(values) > 0, np.asarray(values) < 0
-    high, rest = lax.bitcast_convert_type(lax.stop_gradient(values), np.int32), False
+    high = lax.bitcast_convert_type(lax.stop_gradient(values), np.int32)
+    rest: Array = np.False_
     if high.ndim > values.ndim:
         high, rest = high[..., 1], high[..., 0] != 0
     nonzero = (high << 1 != 0) | rest

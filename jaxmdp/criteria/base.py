@@ -236,7 +236,10 @@ class Runner(Protocol):
     options: Any
     traced: bool
     implicit: Implicit
-    methods: Methods
+
+    @property
+    def methods(self) -> Methods:
+        """The proposals that a criterion may ask for."""
 
     def __call__(self, equation: Equation, **changes: Any) -> Solution:
         """Iterate on an equation, with the caller's options except for `changes`."""

@@ -81,14 +81,12 @@ class Selected(NamedTuple):
     reason: str
 
 
-class _Remark(tuple[Selected, ...]):
-    """Static data that must not keep two solutions from having the same pytree structure."""
+@dataclasses.dataclass(frozen=True)
+class _Remarks:
+    """How a solve went. All compare equal, so that solutions share one pytree structure."""
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Remark)
-
-    def __hash__(self) -> int:
-        return 0
+    selection: tuple[Selected, ...] = dataclasses.field(default=(), compare=False)
+    engine: str = dataclasses.field(default="", compare=False)
 
 
 @pytree
@@ -119,7 +117,7 @@ class Solution:
     history: History | None = None
     solver: str = static("")
     _find_active: Callable[[], Array] | None = static(None)
-    _selection: _Remark = static(_Remark())
+    _remarks: _Remarks = static(_Remarks())
 
     @property
     def converged(self) -> Array:
@@ -137,10 +135,15 @@ class Solution:
     @property
     def selection(self) -> tuple[Selected, ...]:
         """The methods that the solve chose, in order, each with its reason. It is not saved."""
-        return tuple(self._selection)
+        return self._remarks.selection
 
-    def _with_selection(self, selection: Sequence[Selected]) -> Self:
-        return dataclasses.replace(self, _selection=_Remark(selection))
+    @property
+    def engine(self) -> str:
+        """The engine that made the last step: "host" or "xla". It is not saved."""
+        return self._remarks.engine
+
+    def _with_remarks(self, selection: Sequence[Selected], engine: str) -> Self:
+        return dataclasses.replace(self, _remarks=_Remarks(tuple(selection), engine))
 
     def __repr__(self) -> str:
         return display.solution_text(self, Status)

@@ -198,7 +198,7 @@ def monotone_iteration(
             until = int(loop.iteration) + 1 + int(_CHUNK_WORK / (model.work.sweep + 2000))
             loop = _advance(equation, maximize, tol, slack, loop, int(min(until, max_iterations)))
         solution = _conclude(equation, tol, loop)
-        active = None if solution._active is None else model.from_pairs(solution._active, False)
+        active = None if solution._active is None else model.from_pair_data(solution._active, False)
         policy = model.to_policy(solution.policy)
         solution = dataclasses.replace(solution, policy=policy, _active=active)
         solution = solution if model.sign > 0 else solution._negated()  # type: ignore[assignment]

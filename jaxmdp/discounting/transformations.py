@@ -57,7 +57,7 @@ def return_transformation(mdp: Model, criterion: Discounted, potential: Any = No
             potential = model.sign * as_array(best) / (1 - equation.rates.high)
         future = q_values(mdp, dataclasses.replace(criterion, temperature=None), potential)
         potential = as_array(potential, model.dtype)
-        pattern = model.layout.pattern
+        pattern = model.table.layout.pattern
         states = np.zeros(pattern.pair_shape, np.int32)
         states.flat[pattern.sources] = pattern.states
         rewards = future - namespace(potential).take(potential, states)
@@ -84,7 +84,9 @@ def similarity_transformation(mdp: Model, criterion: Discounted) -> Transformed:
             raise ModelError(f"a {type(mdp).__name__} stores no transitions; tabulate it first")
         discount = np.broadcast_to(equation.discount, weights.shape)[pairs.states]
         if equation.pair_data is not None:
-            discount = np.asarray(model.from_pairs(equation.pair_data, 0)).ravel()[pairs.sources]
+            discount = np.asarray(model.from_pair_data(equation.pair_data, 0)).ravel()[
+                pairs.sources
+            ]
     shape, own = (len(pairs.states), mdp.n_states), weights[pairs.states]
     entries = pairs.probabilities * weights[pairs.successors]
     rows = sparse.csr_array((entries, pairs.successors, pairs.starts), shape)

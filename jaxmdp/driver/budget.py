@@ -54,3 +54,4 @@ class Options(Budget):
     solver: Any = None
     initial: Array | None = None
     eliminate: bool = True
+    engine: str | None = None

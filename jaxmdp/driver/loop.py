@@ -187,7 +187,7 @@ def conclude(equation: Equation, run: Run, solver: str) -> Solution:
         loss,
         run.status,
         run.sweep.iteration,
-        None if active is None else model.from_pairs(active, False),
+        None if active is None else model.from_pair_data(active, False),
         solver=solver,
         _find_active=None if active is not None or xp is not np else _LateMask(equation, run),
     )
@@ -205,7 +205,7 @@ class _LateMask:
     def __call__(self) -> Array:
         with precision_scope():
             mask = _survivors(self.equation.bare(), self.vector, self.memory)
-        return as_array(self.equation.model.from_pairs(mask, False))
+        return as_array(self.equation.model.from_pair_data(mask, False))
 
 
 @jax.jit

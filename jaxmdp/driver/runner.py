@@ -30,6 +30,7 @@ class Driver:
     traced: bool
     implicit: Implicit
     selection: list[Selected] = dataclasses.field(default_factory=list)
+    engine: str = "xla"
 
     @property
     def methods(self) -> Methods:

@@ -1,7 +1,7 @@
 """The interface between a model and everything that solves it.
 
 Three layouts appear here. *State data* is `[S]`. *Pair data* is `[G, A]`, in an order that is
-the model's own business: `to_pairs` and `from_pairs` convert from and to the caller's layout.
+the model's own business: `to_pair_data` and `from_pair_data` convert to and from it.
 A *choice* is `[S]` and holds the model's own column numbers: `to_choice` and `to_policy` convert.
 
 Inside this interface rewards are always maximised, so a minimising model hands out negated costs.
@@ -11,7 +11,7 @@ import abc
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -113,6 +113,19 @@ class Model(abc.ABC):
     fits_float32: bool = True
     """Whether no reward overflowed or underflowed if JAX has narrowed the model's leaves."""
     description: Description = NO_DESCRIPTION
+    _shown: ClassVar[frozenset[str]] = frozenset(
+        {
+            "description",
+            "dtype",
+            "initial_state",
+            "labels",
+            "n_states",
+            "pair_shape",
+            "replace",
+            "sense",
+            "transition_shape",
+        }
+    )
 
     @property
     @abc.abstractmethod
@@ -249,11 +262,11 @@ class Model(abc.ABC):
 
         return self.sweep(visit)[0].all()
 
-    def to_pairs(self, values: Array) -> Array:
+    def to_pair_data(self, values: Array) -> Array:
         """Convert an array shaped like the pair rewards into pair data."""
         return values
 
-    def from_pairs(self, data: Array, fill: Any) -> Array:
+    def from_pair_data(self, data: Array, fill: Any) -> Array:
         """Convert pair data to the caller's layout, with `fill` for pairs that are not stored."""
         return data
 
@@ -309,6 +322,12 @@ class Model(abc.ABC):
     def replace(self, **changes: Any) -> "Model":
         """The same pattern with other numbers."""
         raise ModelError(f"{type(self).__name__} cannot replace {', '.join(changes)}")
+
+    def __dir__(self) -> list[str]:
+        """What a user needs, and whatever a class of their own defines. The rest is for solvers."""
+        own = [kind for kind in type(self).__mro__ if not kind.__module__.startswith("jaxmdp.")]
+        shown = self._shown.union(*map(vars, own))
+        return [name for name in super().__dir__() if name in shown or name.startswith("__")]
 
     def __repr__(self) -> str:
         return display.model_text(self)

@@ -19,7 +19,7 @@ def admissible_slots(model: Model) -> Array:
 
 def admissible_pairs(model: Model) -> Array:
     """The same in the caller's layout."""
-    return model.from_pairs(admissible_slots(model), False)
+    return model.from_pair_data(admissible_slots(model), False)
 
 
 @jax.jit

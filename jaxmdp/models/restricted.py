@@ -84,10 +84,10 @@ class Restricted(Model):
     def sample(self, key: Array, states: Array, choice: Array) -> tuple[Array, Array, Array]:
         return self.base.sample(key, states, take(self.choice, states))
 
-    def to_pairs(self, values: Array) -> Array:
-        return self.base.pick(self.base.to_pairs(values), self.choice)[:, None]
+    def to_pair_data(self, values: Array) -> Array:
+        return self.base.pick(self.base.to_pair_data(values), self.choice)[:, None]
 
-    def from_pairs(self, data: Array, fill: Any) -> Array:
+    def from_pair_data(self, data: Array, fill: Any) -> Array:
         """Only the policy's pairs exist, so the result is `[S]`."""
         return data[:, 0]
 

@@ -92,7 +92,7 @@ class _Scheme:
         doubts = sweeps.read_doubts(term, model, self.active)
         sweep = self._discounted if isinstance(self.criterion, Discounted) else self._average
         found, estimate = sweep(term, model, doubts)
-        self.active = np.asarray(model.from_pairs(found.active, False))
+        self.active = np.asarray(model.from_pair_data(found.active, False))
         self._merge(found.lower, found.upper, found.lower, model.to_policy(found.choice))
         return self._report(model, found, estimate)
 
@@ -188,7 +188,7 @@ class _Scheme:
         ended = np.int32(Status.PRECISION if at_floor else Status.RUNNING)
         evidence = Evidence(lower, upper, width, np.zeros_like(width))
         status = Status(int(decide(goal, evidence, ended, width <= aim)))
-        needed = np.asarray(model.from_pairs(found.pressure > aim.min() / 2, False))
+        needed = np.asarray(model.from_pair_data(found.pressure > aim.min() / 2, False))
         if status == Status.RUNNING and not needed.any() and self.idle >= self._patience:
             status = Status.STALLED
         with np.errstate(invalid="ignore"):
@@ -203,7 +203,7 @@ class _Scheme:
             solver="ValueIteration (converging parameters)",
             iterate=model.sign * (self.vector + self.offset),
             needed=needed,
-            gaps=np.asarray(model.from_pairs(found.gaps, np.inf)),
+            gaps=np.asarray(model.from_pair_data(found.gaps, np.inf)),
         )
         return solution if model.sign > 0 else cast(ConvergingSolution, solution._negated())
 

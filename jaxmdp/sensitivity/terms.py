@@ -86,10 +86,10 @@ def read_doubts(term: Term, model: Model, active: np.ndarray) -> Doubts:
         )
         with np.errstate(over="ignore"):
             values = up(narrowed(values, model.dtype))
-        return model.to_pairs(values)
+        return model.to_pair_data(values)
 
     def mask(values: Any, name: str) -> Array:
-        return np.asarray(model.to_pairs(per_pair(model, values, name).astype(np.int32))) != 0
+        return np.asarray(model.to_pair_data(per_pair(model, values, name).astype(np.int32))) != 0
 
     guessed = term.admissible is not None
     return Doubts(

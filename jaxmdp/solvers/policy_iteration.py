@@ -23,7 +23,8 @@ from jaxmdp.solvers.evaluation.direct import DirectEvaluation
 from jaxmdp.solvers.evaluation.krylov import FullKrylov
 from jaxmdp.solvers.evaluation.sweeps import Sweeps
 
-_Policy, _Values = TypeVar("_Policy"), TypeVar("_Values")
+_Policy = TypeVar("_Policy")
+_Values = TypeVar("_Values")
 
 
 class Iterated(NamedTuple, Generic[_Policy, _Values]):

@@ -4,8 +4,8 @@ import warnings
 from fractions import Fraction
 
 import numpy as np
-from exact import rational
-from exact_average import ExactChain
+from helpers.exact import rational
+from helpers.exact_average import ExactChain
 
 import jaxmdp as jm
 

@@ -7,9 +7,9 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
-from exact import ExactDiscounted, check_bounds, check_loss, rational, solve_linear
-from exact_average import ExactAverage
-from exact_total import ExactReach, ExactTotal
+from helpers.exact import ExactDiscounted, check_bounds, check_loss, rational, solve_linear
+from helpers.exact_average import ExactAverage
+from helpers.exact_total import ExactReach, ExactTotal
 
 import jaxmdp as jm
 

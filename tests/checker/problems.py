@@ -4,7 +4,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
-from exact import rational
+from helpers.exact import rational
 
 WIDTH = 3
 

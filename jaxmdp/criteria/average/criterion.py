@@ -50,7 +50,7 @@ class Average(Criterion):
             raise ModelError(
                 f"durations has shape {durations.shape}; expected {model.pair_shape}, one per pair"
             )
-        durations = model.to_pairs(durations * np.ones(model.pair_shape, model.dtype))
+        durations = model.to_pair_data(durations * np.ones(model.pair_shape, model.dtype))
         shortest, choice = map(as_array, _shortest(model.bare(), durations))
         if not has_tracer(shortest):
             validation.refuse(
@@ -71,7 +71,7 @@ class Average(Criterion):
     def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
         durations = as_array(1 if self.durations is None else self.durations, model.dtype)
         if durations.ndim:
-            durations = model.pick(model.to_pairs(durations), found.choice)
+            durations = model.pick(model.to_pair_data(durations), found.choice)
         gain, (bias,), endings = gain_and_bias(
             model.bare(), found.choice, durations, found.value, found.solved, None, implicit
         )

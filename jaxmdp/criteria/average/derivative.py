@@ -77,7 +77,7 @@ def gain_and_bias(
     With no `order`, relative values take its place, which mean something if there is one ending.
     """
     chain, still, dtype = model.follow(choice), frozen(model).follow(choice).expect, model.dtype
-    n, stopping, mass = len(choice), jnp.zeros(len(choice), bool), 1
+    n, stopping, mass = len(choice), jnp.zeros(len(choice), bool), jnp.ones((), dtype)
     if not model.stochastic:
         stopping = distances(still, may_stop(still, n, model.accuracy, dtype), dtype) >= 0
         mass = jnp.where(stopping, 1, chain.expect(jnp.ones(n, dtype)))

@@ -95,7 +95,7 @@ class Stages:
     def _pair_data(self, values: np.ndarray) -> Array:
         shaped = np.zeros(self.model.pair_shape, values.dtype)
         shaped.flat[self.pairs.sources] = values
-        return self.model.to_pairs(shaped)
+        return self.model.to_pair_data(shaped)
 
     def _variant(self, durations: Array, **changes: Any) -> Gain:
         """The stages' equations all have one structure, so that they share compiled code."""
@@ -255,7 +255,7 @@ class Stages:
                 values.bias, solved | cut_short | xp.logical_not(found.converged), "bias"
             ),
             history=self.history,
-            _active=self.model.from_pairs(active, False),
+            _active=self.model.from_pair_data(active, False),
         )
 
     def solve(self) -> Solution:

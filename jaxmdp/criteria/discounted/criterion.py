@@ -117,7 +117,9 @@ class Discounted(Criterion):
         if level == "transition":
             return Contraction(model.scale_transitions(discount), one, None, weights)
         if level == "pair":
-            return Contraction(model, one, model.to_pairs(as_array(discount, model.dtype)), weights)
+            return Contraction(
+                model, one, model.to_pair_data(as_array(discount, model.dtype)), weights
+            )
         if not has_tracer(discount):
             _check_discount(discount, model)
         return Contraction(model, as_array(discount, model.dtype), None, weights)
@@ -138,7 +140,7 @@ class Discounted(Criterion):
             raise ModelError(f"the discount has shape {shape}; expected a scalar, {expected}")
         if fits[:2] == ["state", "pair"]:
             order = np.arange(model.n_states)
-            if not np.array_equal(model.to_pairs(order)[:, 0], order):
+            if not np.array_equal(model.to_pair_data(order)[:, 0], order):
                 raise ModelError(
                     "there are as many pairs as states, in another order, so the discount could "
                     'be per state or per pair; pass per="state" or per="pair"'

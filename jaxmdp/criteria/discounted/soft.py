@@ -167,7 +167,7 @@ class Soft(Contraction):
             return solution
         if model.holds_pairs:
             bare = self.bare()
-            logs = model.from_pairs(as_array(log_softmax(bare, vector)), -np.inf)
+            logs = model.from_pair_data(as_array(log_softmax(bare, vector)), -np.inf)
             invalid = solution.status == int(Status.INVALID)
             logs = namespace(logs, invalid).where(invalid, np.nan, logs)
         return SoftSolution(**vars(solution), log_probabilities=logs)
@@ -175,7 +175,7 @@ class Soft(Contraction):
     def readings(self, vector: Array) -> dict[str, Array]:
         if not (self.model.holds_pairs and self.model.chooses):
             return {}
-        return {"log_probabilities": self.model.from_pairs(log_softmax(self.bare(), vector), 0)}
+        return {"log_probabilities": self.model.from_pair_data(log_softmax(self.bare(), vector), 0)}
 
 
 @jax.jit

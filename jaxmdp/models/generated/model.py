@@ -54,6 +54,7 @@ class Generated(Model):
     stochastic: bool = static(True)
     tabulate: bool | None = static(None)
     origin: "Generated | None" = static(None)
+    _shown = Model._shown | {"actions", "footprint", "params", "states", "tabulated", "to_table"}
 
     @property
     def states(self) -> Grid:

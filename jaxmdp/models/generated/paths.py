@@ -60,6 +60,7 @@ def _multiply(stages: Sequence[Stage], params: Any, states: Array, actions: Arra
         wins[owners[rows.rewards > 0]] = loses[owners[rows.rewards < 0]] = True
         if rows.stops is not None:
             stops[owners[rows.stops]] = True
+        assert rows.probabilities is not None
         later = keep_sign(entries.real[:, None] * rows.probabilities, rows.probabilities > 0)
         if scaled:
             later = later + 1j * (entries.imag[:, None] * rows.kernel)

@@ -26,7 +26,9 @@ class _Window(Stage):
 
     first: Array = 0
 
-    def outcomes(self, params: Any, points: Array | None, chosen: Array | None = None) -> Outcomes:
+    def outcomes(
+        self, params: Any, points: Array | None, chosen: Array | None = None, signed: bool = False
+    ) -> Outcomes:
         def rows(array: Array) -> Array:
             return select(array, jnp.clip(points - self.first, 0, len(array) - 1), chosen)
 

@@ -152,6 +152,7 @@ class Sharded(Model):
     common: Any
     facts: Facts
     origin: Origin | None
+    _shown = Model._shown | {"actions", "mesh", "states"}
 
     @classmethod
     @abc.abstractmethod
@@ -273,10 +274,10 @@ class Sharded(Model):
         rewards, made = self._on_devices(prepare, choice, None)
         return Chain(rewards, lambda vector: self._on_devices(product, vector, made)[0])
 
-    def to_pairs(self, values: Array) -> Array:
+    def to_pair_data(self, values: Array) -> Array:
         return self.facts.partition.pad(as_array(values))
 
-    def from_pairs(self, data: Array, fill: Any) -> Array:
+    def from_pair_data(self, data: Array, fill: Any) -> Array:
         return (data if has_tracer(data) else on_host(data))[: self.n_states]
 
     def pick(self, data: Array, choice: Array) -> Array:

@@ -63,16 +63,16 @@ class ShardedTable(Sharded):
         real = jnp.arange(len(choice), dtype=np.int32) < self.n_states - first
         return self.split.follow(jnp.where(real, choice, 0))
 
-    def to_pairs(self, values: Array) -> Array:
+    def to_pair_data(self, values: Array) -> Array:
         if self.origin is None or self.origin.rows is None:
-            return super().to_pairs(values)
-        return _rows_or(self.origin.model.to_pairs(values), self.origin.rows, 0)
+            return super().to_pair_data(values)
+        return _rows_or(self.origin.model.to_pair_data(values), self.origin.rows, 0)
 
-    def from_pairs(self, data: Array, fill: Any) -> Array:
+    def from_pair_data(self, data: Array, fill: Any) -> Array:
         if self.origin is None:
-            return super().from_pairs(data, fill)
+            return super().from_pair_data(data, fill)
         data = data if has_tracer(data) else on_host(data)
-        return self.origin.model.from_pairs(gather(data, self._own_rows()), fill)
+        return self.origin.model.from_pair_data(gather(data, self._own_rows()), fill)
 
     def _own_rows(self) -> np.ndarray:
         """The row of this model's pair data for each row of the whole table's."""

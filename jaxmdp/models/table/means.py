@@ -82,6 +82,6 @@ def _cancels(rows: Transitions, rewards: Array, working: Any) -> Array:
     weights, rewards = frozen([signs.narrowed(x, working) for x in (weights, rewards)])
     weights, rewards = signs.lifted(weights), signs.lifted(rewards)
     usable = xp.isfinite(weights) & xp.isfinite(rewards)
-    factors = (xp.where(usable, factor, 0) for factor in (weights, rewards))
-    exact &= signs.cancels_exactly(*factors, pair_rows(pattern))
+    weights, rewards = xp.where(usable, weights, 0), xp.where(usable, rewards, 0)
+    exact &= signs.cancels_exactly(weights, rewards, pair_rows(pattern))
     return exact if inexact is None else exact & ~inexact

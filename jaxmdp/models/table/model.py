@@ -177,10 +177,10 @@ class Table(Model):
     def policy_matrix(self, choice: np.ndarray) -> Any:
         return self.rows.matrix(self._rows_of(choice), self.n_states)
 
-    def to_pairs(self, values: Array) -> Array:
+    def to_pair_data(self, values: Array) -> Array:
         return self.layout.to_slots(numbers.pair_values(self.layout.pattern, values, "the data"), 0)
 
-    def from_pairs(self, data: Array, fill: Any) -> Array:
+    def from_pair_data(self, data: Array, fill: Any) -> Array:
         pattern, values = self.layout.pattern, self.layout.from_slots(data)
         if pattern.pair_source is None:
             return values.reshape(pattern.pair_shape)

@@ -33,7 +33,7 @@ def relative_values(
     parts = np.zeros(n, int) if equation.parts is None else np.asarray(equation.parts)
     times = np.ones(len(states))
     if equation.pair_data is not None:
-        times = model.from_pairs(equation.pair_data, 0).reshape(-1)[pairs.sources].astype(float)
+        times = model.from_pair_data(equation.pair_data, 0).reshape(-1)[pairs.sources].astype(float)
     allowed, halted = times > 0, np.isinf(times)
     times = np.where(allowed & ~halted, times, 1)
     rates = np.where(halted, 0, pairs.rewards / times)

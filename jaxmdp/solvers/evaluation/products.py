@@ -20,8 +20,9 @@ Product = Callable[[Array], Array]
 
 def own_rows(equation: Equation) -> SparseRows | None:
     """The sparse rows of a plain discounted table, if a policy reads only a part of them."""
-    table = equation.model.table if equation.is_discounted else None
-    many = table and table.rows.is_sparse and len(table.rows.probabilities) > table.n_states
+    if not equation.is_discounted or (table := equation.model.table) is None:
+        return None
+    many = table.rows.is_sparse and len(table.rows.probabilities) > table.n_states
     return table.rows if many else None
 
 

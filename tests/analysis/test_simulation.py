@@ -1,0 +1,56 @@
+"""Simulated runs against the laws and values that they should follow."""
+
+import jax
+import numpy as np
+import pytest
+from helpers.tables import FORMS
+
+import jaxmdp as jm
+
+KEY = jax.random.key(0)
+
+
+def assert_mean(returns, expected):
+    assert abs(returns.mean() - expected) < 4.5 * returns.std() / len(returns) ** 0.5 + 1e-4
+
+
+@pytest.mark.parametrize("form", ["ragged", "shared", "generated"])
+def test_returns_agree_with_the_value(form):
+    mdp = jm.problems.perishable() if form == "generated" else FORMS[form]().model(sense="min")
+    solution = jm.solve(mdp, jm.Discounted(0.8))
+    runs = jm.simulate(mdp, solution, KEY, 80, runs=4000, start=7)
+    assert runs.states.shape == (4000, 81) and runs.rewards.dtype == np.float64
+    np.testing.assert_array_equal(runs.actions, solution.policy[runs.states[:, :-1]])
+    assert_mean(runs.returns(0.8), solution.value[7])
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_row_is_drawn_with_its_own_rewards_and_its_chance_to_stop(traced):
+    law = np.array([[[0.2, 0.0, 0.5]]] * 3)
+    mdp = jm.from_dense(law, np.broadcast_to([1.0, 9.0, 3.0], law.shape), substochastic=True)
+
+    def simulate(mdp):
+        return jm.simulate(mdp, np.zeros(3, int), KEY, 3, runs=20_000, start=1)
+
+    runs = jax.tree.map(np.asarray, (jax.jit(simulate) if traced else simulate)(mdp))
+    shares = np.bincount(runs.states[:, 1]) / 20_000
+    np.testing.assert_allclose(shares, [0.2, 0.3, 0.5], atol=0.015)
+    np.testing.assert_array_equal(runs.rewards[:, 0], np.array([1, 0, 3])[runs.states[:, 1]])
+    np.testing.assert_array_equal(runs.running[:, 1], runs.states[:, 1] != 1)
+    assert not runs.rewards[~runs.running].any()
+
+
+def test_a_policy_for_each_step_and_a_discount_for_each_state():
+    mdp = jm.from_successors([[[0], [1]]] * 2, np.ones((2, 2, 1)), [[1, 2], [4, 8]])
+    runs = jm.simulate(mdp, [[1, 0], [0, 1], [0, 0]], KEY, start=[0, 1])
+    assert runs.states.tolist() == [[0, 1, 1, 0], [1, 0, 0, 0]]
+    assert runs.returns([0.5, 0.25]).tolist() == [2 + 4 + 0.5, 4 + 0.25 + 0.125]
+
+
+@pytest.mark.parametrize(
+    ("policy", "start", "words"), [([0, 5], 0, "state 1, action 5"), ([0, 0], 2, "start is 2")]
+)
+def test_bad_arguments_are_named(policy, start, words):
+    mdp = jm.from_dense(np.eye(2)[:, None], [[0], [1]])
+    with pytest.raises(jm.ModelError, match=words):
+        jm.simulate(mdp, policy, KEY, 5, start=start)

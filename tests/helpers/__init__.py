@@ -1,0 +1,1 @@
+"""What tests share: exact answers, sample models, and assertions."""
