@@ -9,10 +9,12 @@ demo: $(VENV)/.base
 	$(BIN)/python experiments/demo.py
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not thorough"
+	$(PYTEST) -m "not thorough" --ignore tests/certificate
+	OPTIMISED=1 $(PYTEST) -m "not thorough" --dist load tests/certificate
 
 test-thorough: $(VENV)/.dev
-	$(PYTEST) -m thorough
+	$(PYTEST) -m thorough --ignore tests/certificate
+	OPTIMISED=1 $(PYTEST) -m thorough --dist load tests/certificate
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

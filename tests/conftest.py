@@ -5,11 +5,15 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxmdp.driver import engines
+
 # The tests spend their time compiling, so they and the processes they start ask for less of it.
+# Those of the certificate are run with OPTIMISED set, on the code that users get.
 _QUICK = " --xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + _QUICK
+if not os.environ.get("OPTIMISED"):
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + _QUICK
 
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -35,8 +39,18 @@ def outside_models():
     return OUTSIDE_MODELS
 
 
+@pytest.fixture(autouse=True)
+def _choose_engines_afresh():
+    """Which engine a test gets must not depend on the tests before it."""
+    engines.forget()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """Thousands of live executables exhaust a process's memory mappings."""
     yield
     jax.clear_caches()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--renew-widths", action="store_true", help="see test_allowances.py")

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmdp.backend.engine import is_host
+
 Array: TypeAlias = jax.Array | np.ndarray
 """A NumPy array, a JAX array or a tracer."""
 
@@ -22,15 +24,39 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 
 @dataclass_transform(frozen_default=True)
 def pytree(cls: type[_T]) -> type[_T]:
-    """Make `cls` a frozen dataclass that JAX can flatten."""
+    """Make `cls` a frozen dataclass that JAX can flatten.
+
+    The class is part of the static data. JAX 0.10 takes two registered dataclasses with like fields
+    for the same structure, and now and then runs the code of one for the other.
+    """
     own_repr = "__repr__" in vars(cls) or cls.__repr__ is not object.__repr__
-    frozen = dataclasses.dataclass(frozen=True, eq=False, repr=not own_repr)(cls)
-    return jax.tree_util.register_dataclass(frozen)
+    frozen: Any = dataclasses.dataclass(frozen=True, eq=False, repr=not own_repr)(cls)
+    fixed = [field.name for field in dataclasses.fields(frozen) if field.metadata.get("static")]
+    moving = [field.name for field in dataclasses.fields(frozen) if field.name not in fixed]
+    keys = [jax.tree_util.GetAttrKey(name) for name in moving]
+
+    def flatten(node: _T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, name) for name in moving], (
+            cls,
+            *(getattr(node, name) for name in fixed),
+        )
+
+    def with_keys(node: _T) -> tuple[list[Any], tuple[Any, ...]]:
+        children, data = flatten(node)
+        return list(zip(keys, children, strict=True)), data
+
+    def unflatten(data: tuple[Any, ...], children: Any) -> _T:
+        return frozen(**dict(zip((*moving, *fixed), (*children, *data[1:]), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(frozen, with_keys, unflatten, flatten)
+    return frozen
 
 
 def has_tracer(*trees: Any) -> bool:
     """Whether any leaf is abstract, so that its numbers cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return not is_host() and any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)
+    )
 
 
 def is_traced(*trees: Any) -> bool:
@@ -56,6 +82,8 @@ def as_array(values: Any, dtype: Any = None) -> Array:
 
 def take(values: Array, indices: Array) -> Array:
     """Gather along the first axis, with indices that are known to be in range."""
+    if is_host():
+        return np.take(values, indices, axis=0)
     gather = jnp.asarray(values).at[indices]
     return gather.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -66,12 +94,16 @@ def stored(compute: Callable[[], _T]) -> _T:
     XLA fuses a producer into a gather and then repeats it for every index. It fuses across an
     optimisation barrier too, but not across a branch that it cannot decide.
     """
+    if is_host():
+        return compute()
     opaque, shapes = jax.lax.optimization_barrier(jnp.array(True)), jax.eval_shape(compute)
     return jax.lax.cond(opaque, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
 def maxima(*arrays: Array) -> tuple[Array, ...]:
     """The largest entry of each `[S]` array, in one pass. It may overlook a NaN."""
+    if is_host():
+        return tuple(array.max() for array in arrays)
     lowest = tuple(jnp.array(-jnp.inf, array.dtype) for array in arrays)
     return jax.lax.reduce(arrays, lowest, lambda a, b: tuple(map(jax.lax.max, a, b)), (0,))
 

@@ -28,6 +28,14 @@ def scatter(ufunc: np.ufunc, base: Array, places: Array, values: Array) -> Array
     return result
 
 
+def set_row(rows: Array, index: Array, row: Array) -> Array:
+    """The array with one row replaced. The host engine does it in place."""
+    if has_tracer(rows):
+        return jnp.asarray(rows).at[index].set(row)
+    rows[index] = row  # type: ignore[index]
+    return rows
+
+
 def spread(values: Array, owners: Array | None) -> Array:
     """State data as a column that broadcasts against pair data."""
     if owners is not None:
@@ -47,11 +55,7 @@ def total(terms: Array, owners: Array | None) -> Array:
 
 def best(scores: Array, owners: Array | None) -> tuple[Array, Array]:
     """The largest score of each state, and its first place, counted from the state's own row."""
-    if has_tracer(scores):
-        top, choice = row_best(scores)
-    else:
-        choice = np.asarray(scores).argmax(1)
-        top, choice = np.asarray(scores)[np.arange(len(choice)), choice], choice.astype(np.int32)
+    top, choice = row_best(scores) if has_tracer(scores) else _host_best(np.asarray(scores))
     if owners is None:
         return top, choice
     xp, n = namespace(top, owners), len(top) - len(owners)
@@ -61,6 +65,12 @@ def best(scores: Array, owners: Array | None) -> tuple[Array, Array]:
     return value, scatter(
         np.minimum, xp.where(top[:n] == value, choice[:n], _NO_CHOICE), owners, later
     )
+
+
+def _host_best(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    choice = scores.argmax(1)
+    top = scores.reshape(-1).take(choice + np.arange(0, scores.size, scores.shape[1]))
+    return top, choice.astype(np.int32)
 
 
 def _better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:

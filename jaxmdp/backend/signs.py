@@ -23,14 +23,18 @@ def _integers(dtype: Any) -> np.dtype:
 
 
 def signs_of(values: Array) -> tuple[Array, Array]:
-    """Which values are positive, and which negative. XLA compares a subnormal equal to zero."""
+    """Which values are positive, and which negative.
+
+    XLA compares a subnormal equal to zero, and turns a test of all its bits into that comparison.
+    A test of the fraction alone survives.
+    """
     if not has_tracer(values):
         return np.asarray(values) > 0, np.asarray(values) < 0
-    high = lax.bitcast_convert_type(lax.stop_gradient(values), np.int32)
-    rest: Array = np.False_
+    values = lax.stop_gradient(values)
+    high, nonzero = lax.bitcast_convert_type(values, np.int32), lax.ne(values, lax.neg(values))
     if high.ndim > values.ndim:
-        high, rest = high[..., 1], high[..., 0] != 0
-    nonzero = (high << 1 != 0) | rest
+        high, nonzero = high[..., 1], nonzero | (high[..., 0] != 0)
+    nonzero |= high & ((1 << np.finfo(values.dtype).nmant % 32) - 1) != 0
     return nonzero & (high >= 0), nonzero & (high < 0)
 
 

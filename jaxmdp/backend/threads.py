@@ -12,6 +12,12 @@ _PIECE = 1 << 19
 _MOST_THREADS = 8
 
 
+def thread_count() -> int:
+    """The threads to use: one for each core that this process may run on, up to a few."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
 def in_pieces(work: Callable[[slice, slice], None], starts: np.ndarray) -> None:
     """Call `work(rows, entries)` on slices that cover the rows which begin at `starts`."""
     if starts[-1] <= _PIECE:
@@ -23,5 +29,5 @@ def in_pieces(work: Callable[[slice, slice], None], starts: np.ndarray) -> None:
     def piece(begin: int, end: int) -> None:
         context.copy().run(work, slice(begin, end), slice(starts[begin], starts[end]))
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+    with ThreadPoolExecutor(thread_count()) as pool:
         list(pool.map(piece, cuts[:-1], cuts[1:]))

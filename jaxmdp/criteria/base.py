@@ -64,7 +64,7 @@ class PolicyEquation(NamedTuple):
 
     def size(self, residual: Array) -> Array:
         """The norm in which the bounds measure a residual."""
-        return jnp.abs(residual if self.direction is None else residual / self.direction).max()
+        return abs(residual if self.direction is None else residual / self.direction).max()
 
 
 class PolicyMatrix(NamedTuple):

@@ -13,14 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmdp.backend.arrays import Array, pytree
-from jaxmdp.backend.rounding import underflow
 from jaxmdp.backend.tangents import frozen, push
 from jaxmdp.criteria.base import Found, PolicyEquation, PolicySystem, proven_size
-from jaxmdp.derivatives.linear import Shape, longest_round, solve_from, solve_linear
+from jaxmdp.criteria.scaling import WIDE, Shape, common_part, relative_sizes
+from jaxmdp.derivatives.linear import longest_round, solve_from, solve_linear
 
-_WIDE = 1e-3
-"""Values of one sign are each resolved by themselves if some is below this share of the largest."""
-_GROWING = 1.001
+_GROWING, _GROWING_ROUGHLY = 1.001, 2.0
+"""A size is known once a backup raises it by less than this factor."""
 
 
 @pytree
@@ -44,10 +43,10 @@ class _Centred:
         """The x with x = right + apply(x)."""
         discount, band = self.system.discount, self.system.model.bandwidth
         if discount is None:
-            return solve(lambda x: x - policy.apply(x), right, Shape(band, self.sizes))
+            return solve(lambda x: x - policy.apply(x), right, Shape(self.sizes, band))
         deflation = jnp.where(self.deflation > 0, discount, 0)
         shape = Shape(
-            band if _solves_bands(self.system) else None, self.sizes, 2 / (1 - frozen(discount))
+            self.sizes, band if _solves_bands(self.system) else None, 2 / (1 - frozen(discount))
         )
         rest = solve(lambda x: x - policy.apply(x) + deflation * x.mean(), right, shape)
         return rest + deflation / (1 - discount) * rest.mean()
@@ -73,21 +72,15 @@ def _root_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
 _root.defjvp(_root_rule, symbolic_zeros=True)
 
 
-def _sizes(policy: PolicyEquation, found: Found) -> tuple[Array, Array]:
-    """If the rewards have one sign, the size of each value however small, and that sign; else 0.
-
-    Backups of a lower bound rise to those sizes with no cancellation.
-    """
-    rewards = policy.rewards
-    sign = (rewards >= 0).all().astype(rewards.dtype) - (rewards <= 0).all().astype(rewards.dtype)
+def _sizes(policy: PolicyEquation, rewards: Array, start: Array, growing: Array) -> Array:
+    """The sums of the rewards' sizes. Backups of a lower bound rise to them, and cancel nothing."""
 
     def rise(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        sizes = jnp.maximum(loop[0], sign * rewards + policy.apply(loop[0]))
-        return sizes, (sizes > _GROWING * loop[0]).any(), loop[2] + 1
+        sizes = jnp.maximum(loop[0], jnp.abs(rewards) + policy.apply(loop[0]))
+        return sizes, (sizes > growing * loop[0]).any(), loop[2] + 1
 
-    start = jnp.where(found.solved, proven_size(found.lower, found.upper), 0)
-    first, most = (start, (sign != 0) & found.solved, jnp.int32(0)), longest_round(len(start))
-    return lax.while_loop(lambda loop: loop[1] & (loop[2] < most), rise, first)[0], sign
+    first, most = (start, jnp.array(True), jnp.int32(0)), longest_round(len(start))
+    return lax.while_loop(lambda loop: loop[1] & (loop[2] < most), rise, first)[0]
 
 
 @jax.jit
@@ -95,18 +88,23 @@ def fixed_point(system: PolicySystem, found: Found) -> tuple[Array, Array]:
     """The system's solution, as a constant without derivatives and the rest with them."""
     still, value = frozen(system), jnp.where(found.solved, found.value, 0)
     policy = still.linearised(value)
-    sizes, sign = _sizes(policy, found)
-    least, most = jnp.where(sizes > 0, sizes, jnp.inf).min(), sizes.max()
-    wide = (sign != 0) & (least < _WIDE * most)
-    relative = jnp.maximum(jnp.maximum(sizes, least) / most, underflow(value.dtype))
-    plain = wide | (system.discount is None)
-    centred = _Centred(
-        system=still,
-        offset=jnp.where(plain, 0, value.mean()),
-        sizes=jnp.where(wide, relative, 1),
-        deflation=jnp.where(plain | _solves_bands(system), 0, 1),
+    rewards = jnp.where(found.solved, policy.rewards, 0)
+    sign = (rewards >= 0).all().astype(value.dtype) - (rewards <= 0).all().astype(value.dtype)
+    proven = jnp.where(found.solved, proven_size(found.lower, found.upper), 0)
+    # Values of one sign may be far smaller than their bounds can show.
+    faint = (sign != 0) & (proven.min() < WIDE * proven.max())
+    offset = jnp.where(faint | (system.discount is None), 0, common_part(value))
+    centred = _Centred(still, offset, sizes=jnp.ones_like(value), deflation=jnp.int32(0))
+    rewards = centred.shifted(rewards)
+    start = jnp.where(faint, proven, jnp.abs(value - offset))
+    sizes = _sizes(
+        policy, rewards, start, jnp.where(faint, _GROWING, _GROWING_ROUGHLY).astype(value.dtype)
     )
-    guess = jnp.where(wide, sign * sizes, value - centred.offset)
-    right = jnp.where(found.solved, centred.shifted(policy.rewards), 0)
-    value = centred.invert(partial(solve_from, guess), policy, right)
-    return centred.offset, _root(dataclasses.replace(centred, system=system), value)
+    relative = relative_sizes(sizes)
+    deflates = (relative == 1).all() & (not _solves_bands(system))
+    centred = dataclasses.replace(centred, sizes=relative, deflation=deflates.astype(jnp.int32))
+    guess = jnp.where(faint, sign * sizes, value - offset)
+    if system.discount is not None:
+        guess -= jnp.where(deflates, still.discount * guess.mean(), 0)
+    value = centred.invert(partial(solve_from, guess), policy, rewards)
+    return offset, _root(dataclasses.replace(centred, system=system), value)

@@ -8,7 +8,6 @@ The norm is the largest entry going forward and its dual, the sum, going backwar
 of the values differ widely it is weighted, so that the error is small beside each value too.
 """
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -21,6 +20,7 @@ from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.rounding import checked_accuracy
 from jaxmdp.backend.tangents import Operator
 from jaxmdp.criteria.base import PolicyEquation
+from jaxmdp.criteria.scaling import Shape
 from jaxmdp.solvers.evaluation.krylov import bicgstab
 from jaxmdp.solvers.evaluation.structured import solve_banded
 
@@ -32,20 +32,6 @@ _SMALL = 128
 _FIRST_ROUND = 64
 _DAMPING = 0.9
 """Plain iteration would never settle on a periodic chain."""
-
-
-class Shape(NamedTuple):
-    """What is known of a system.
-
-    Attributes:
-        band: no entry is further off the diagonal, so a direct solve makes the first guess.
-        sizes: positive, and at most 1: the size beside which each entry's error is to be small.
-        amplification: a bound on the norm of the inverse.
-    """
-
-    band: int | None = None
-    sizes: Array | None = None
-    amplification: Array = math.inf
 
 
 _UNKNOWN = Shape()

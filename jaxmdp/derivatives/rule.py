@@ -21,7 +21,7 @@ from jaxmdp.driver.status import is_near
 from jaxmdp.models.base import Model
 from jaxmdp.models.policies import each_step
 
-_VERDICT = ("value", "lower", "upper", "policy", "policy_loss", "status", "iterations")
+_VERDICT = ("value", "lower", "upper", "policy", "policy_loss", "status", "iterations", "_active")
 IMPLICIT = Implicit(fixed_point, solve_linear)
 
 

@@ -9,14 +9,17 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import numpy as np
 
+from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.compiling import compiled
+from jaxmdp.backend.engine import host_engine
 from jaxmdp.criteria.base import Equation
 from jaxmdp.criteria.solution import Selected, Solution, Status
-from jaxmdp.driver import loop
+from jaxmdp.driver import engines, loop
 from jaxmdp.driver.budget import Options
 from jaxmdp.driver.checkpoint import Journal, Stage
 from jaxmdp.driver.compaction import Dropper
@@ -25,10 +28,12 @@ from jaxmdp.driver.progress import Progress, Recorder
 from jaxmdp.driver.status import Goal
 from jaxmdp.models.sharded.model import partition_of
 from jaxmdp.models.sharded.processes import Team
+from jaxmdp.models.table.host import HostTable
 from jaxmdp.solvers import costs
-from jaxmdp.solvers.base import Solver
+from jaxmdp.solvers.selector import select
 
 _CHUNK_SECONDS = 0.25
+Note = Callable[[Selected], None]
 _NEVER = np.iinfo(np.int32).max
 
 
@@ -45,31 +50,61 @@ class _Session:
     """One concrete solve of one equation."""
 
     def __init__(
-        self,
-        equation: Equation,
-        solver: Solver,
-        options: Options,
-        saved: Stage | None,
-        note: Callable[[Selected], None],
+        self, equation: Equation, options: Options, saved: Stage | None, note: Note
     ) -> None:
-        model, self.note = equation.model, note
-        self.options, self.solver, self.method = options, solver, solver.name
-        self.equation = _on_devices(equation.bare())
-        self.first_method = solver.name
-        self.goal = Goal.of(options, model.dtype)
-        self.adviser, self.dropper = solver.adviser(), Dropper()
-        optimise = model.work.sweep >= costs.SMALL_BACKUP
-        start = compiled(loop.start, optimise, "eliminate")
-        self._advance = compiled(loop.advance, optimise)
+        self.whole, self.options, self.note = equation, options, note
+        self.goal, self.dropper = Goal.of(options, equation.model.dtype), Dropper()
         if saved is not None:
             options = dataclasses.replace(options, initial=saved.vector)
-        initial = loop.initial_vector(equation, options)
-        self.run: Run = start(self.equation, solver, initial, options.eliminate)
         self.iteration, self.swept = 0, False
+        self._start(
+            engines.start_on_host(equation, options), loop.initial_vector(equation, options)
+        )
+        self.first_method = self.method
         if saved is not None:
             self._resume(saved)
         self.next_review = max(self.iteration + 1, costs.FIRST_REVIEW)
         self.next_advice = _NEVER if self.adviser is None else self.iteration + 1
+
+    def _start(self, on_host: Equation | None, initial: Array) -> None:
+        """Begin on the host engine with this equation, or else in XLA."""
+        self.on_host, optimise = (
+            on_host is not None,
+            self.whole.model.work.sweep >= costs.SMALL_BACKUP,
+        )
+        self.equation = on_host or _on_devices(self.whole.bare())
+        self._advance, start = loop.advance, loop.start
+        with self.engine():
+            self.solver = loop.as_pytree(self.options.solver or select(self.equation, False))
+            if not on_host:
+                start = compiled(
+                    loop.apart(start, self.equation, self.solver), optimise, "eliminate"
+                )
+                self._compile(optimise)
+            self.run: Run = start(self.equation, self.solver, initial, self.options.eliminate)
+            self.note(self.solver.selected(self.equation)._replace(iteration=self.iteration))
+        self.method, self.adviser = self.solver.name, self.solver.adviser()
+
+    def _compile(self, optimise: bool) -> None:
+        self._advance = compiled(loop.apart(loop.advance, self.equation, self.solver), optimise)
+
+    def engine(self) -> contextlib.AbstractContextManager[None]:
+        """The scope in which the equation works."""
+        return host_engine() if self.on_host else contextlib.nullcontext()
+
+    @property
+    def host_work(self) -> float:
+        """What the host engine has spent, while it is the engine."""
+        meter = cast(HostTable, self.equation.model).meter
+        return costs.host_work(meter.entries, meter.products, self.iteration)
+
+    def _move_to_xla(self) -> None:
+        """Keep the vector, the bounds and the mask. The solver starts afresh."""
+        old = self.run
+        engines.record(self.whole, self.host_work)
+        self._start(None, old.sweep.value)
+        kept = old._replace(solver_state=self.run.solver_state)
+        self.run = jax.tree.map(lambda new, was: np.asarray(was, new.dtype), self.run, kept)
 
     def _resume(self, saved: Stage) -> None:
         """Go back to just before the saved sweep, which is made again to renew the bounds."""
@@ -96,7 +131,8 @@ class _Session:
         """Run one chunk, up to the next review at most. Returns its sweeps and their seconds."""
         stops = np.int32(min(self.iteration + chunk, self.next_review)), np.int32(self.next_advice)
         began = time.monotonic()
-        run = self._advance(self.equation, self.solver, self.goal, self.run, *stops)
+        with self.engine():
+            run = self._advance(self.equation, self.solver, self.goal, self.run, *stops)
         done = int(run.sweep.iteration) - self.iteration
         self.run, self.iteration, self.swept = run, self.iteration + done, self.swept or done > 0
         return done, time.monotonic() - began
@@ -104,12 +140,19 @@ class _Session:
     def review(self) -> None:
         """Let the host act. The run must then make at least one more sweep."""
         if self.iteration >= self.next_advice:
-            self._consult()
+            with self.engine():
+                self._consult()
         if self.iteration < self.next_review:
             return
         self.next_review = self.iteration + max(2, self.iteration // 8)
+        if self.on_host:
+            if self.options.engine is None and self.host_work > costs.compiling(
+                self.equation.model.work
+            ):
+                self._move_to_xla()
+            return
         if self.iteration * (self.equation.model.work.sweep + 200) > costs.LONG_RUN:
-            self._advance = compiled(loop.advance, True)
+            self._compile(True)
         limit = int(self.goal.max_iterations)
         if smaller := self.dropper.review(self.equation, self.run, limit):
             self.equation, self.run = smaller
@@ -172,23 +215,24 @@ def _iterate(
             session.review()
 
 
-def run_concrete(
-    equation: Equation, solver: Solver, options: Options, note: Callable[[Selected], None]
-) -> Solution:
-    """Solve on concrete data. The result holds NumPy arrays.
+def run_concrete(equation: Equation, options: Options, note: Note) -> tuple[Solution, str]:
+    """Solve on concrete data: a solution of NumPy arrays, and the engine of its last step.
 
     `options.checkpoint` is the solve's `Journal`, in which this run is the next stage.
     """
     journal: Journal | None = options.checkpoint
     saved = None if journal is None else journal.begin(equation.model.n_states)
-    session = _Session(equation, solver, options, saved, note)
+    session = _Session(equation, options, saved, note)
     recorder = Recorder(loop.count_pairs(equation.model)) if options.history else None
     try:
         status = _iterate(session, Team.over(partition_of(equation)), recorder, saved)
     finally:
         if journal is not None and not (saved and saved.stalled):
             session.record(journal)
+    if session.on_host:
+        engines.record(equation, session.host_work)
     run = jax.tree.map(np.asarray, session.run._replace(solver_state=None))
     run = session.dropper.restore(run)._replace(status=status)
     solution = loop.conclude(equation, run, session.method)
-    return dataclasses.replace(solution, history=recorder.history() if recorder else None)
+    solution = dataclasses.replace(solution, history=recorder.history() if recorder else None)
+    return solution, "host" if session.on_host else "xla"

@@ -1,21 +1,23 @@
 """The one loop: propose, sweep, certify, eliminate. Everything here is pure JAX."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxmdp.backend.arrays import Array, as_array, maxima, namespace
+from jaxmdp.backend.engine import cond, while_loop, xnp
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.backend.rounding import distance
 from jaxmdp.criteria.base import Certificate, Equation, Evidence, proven_size
+from jaxmdp.criteria.hosting import first_choice, on_either_engine
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.driver.budget import Options
 from jaxmdp.driver.status import Goal, decide, meets
-from jaxmdp.models.policies import admissible_slots, best_rewards
+from jaxmdp.models.policies import admissible_slots
 from jaxmdp.solvers.base import Solver, Sweep
 
 _FLOOR_MULTIPLE = 2
@@ -49,19 +51,19 @@ class Run(NamedTuple):
 
 def start(equation: Equation, solver: Solver, initial: Array, eliminate: bool) -> Run:
     """The state before the first backup, in which nothing is known."""
-    model, infinite = equation.model, jnp.full_like(initial, jnp.inf)
-    initial, (rewards, choice) = jnp.where(_usable(initial), initial, 0), best_rewards(model)
+    model, infinite = equation.model, xnp.full_like(initial, np.inf)
+    initial, (rewards, choice) = xnp.where(_usable(initial), initial, 0), first_choice(model)
     return Run(
-        sweep=Sweep(initial, initial, choice, jnp.int32(0), jnp.ones((), model.dtype)),
-        supplied=jnp.array(True),
+        sweep=Sweep(initial, initial, choice, xnp.int32(0), xnp.ones((), model.dtype)),
+        supplied=xnp.array(True),
         lower=-infinite,
         upper=infinite,
         policy_lower=-infinite,
         active=model.admissible() if eliminate and model.holds_pairs else None,
         solver_state=solver.init(equation.at(initial), initial),
-        status=jnp.where(equation.valid(), jnp.int32(_RUNNING), jnp.int32(Status.INVALID)),
-        idle=jnp.int32(0),
-        record=jnp.array(jnp.inf, initial.dtype),
+        status=xnp.where(equation.valid(), xnp.int32(_RUNNING), xnp.int32(Status.INVALID)),
+        idle=xnp.int32(0),
+        record=xnp.array(np.inf, initial.dtype),
         rewards=rewards,
         memory=equation.first_memory(),
     )
@@ -69,11 +71,11 @@ def start(equation: Equation, solver: Solver, initial: Array, eliminate: bool) -
 
 def largest(vector: Array) -> float:
     """The size below which a proposal's entries leave a sweep room before it overflows."""
-    return float(jnp.finfo(vector.dtype).max) * 2.0**-8
+    return float(np.finfo(vector.dtype).max) * 2.0**-8
 
 
 def _usable(vector: Array) -> Array:
-    return jnp.abs(vector) < largest(vector)
+    return xnp.abs(vector) < largest(vector)
 
 
 def advance(
@@ -87,82 +89,81 @@ def advance(
     def propose(run: Run) -> tuple[Array, Any]:
         # Under vmap both branches run, and so do finished members: ask no effort of those.
         idle = run.supplied | (run.status != _RUNNING)
-        sweep = run.sweep._replace(shrink=jnp.where(idle, 1, run.sweep.shrink))
+        sweep = run.sweep._replace(shrink=xnp.where(idle, 1, run.sweep.shrink))
         proposal, state = solver.step(equation.at(sweep.value), sweep, run.solver_state)
-        if jnp.shape(proposal) != sweep.value.shape:
+        if np.shape(proposal) != sweep.value.shape:
             raise ValueError(
-                f"{solver.name}.step proposed shape {jnp.shape(proposal)}; "
+                f"{solver.name}.step proposed shape {np.shape(proposal)}; "
                 f"expected {sweep.value.shape}"
             )
-        proposal = jnp.asarray(proposal).astype(sweep.value.dtype)
-        return jnp.where(_usable(proposal), proposal, sweep.updated), state
-
-    def keep(run: Run) -> tuple[Array, Any]:
-        return run.sweep.updated, run.solver_state
+        proposal = xnp.asarray(proposal).astype(sweep.value.dtype)
+        return xnp.where(_usable(proposal), proposal, sweep.updated), state
 
     def iterate(run: Run) -> Run:
-        proposal, state = lax.cond(run.supplied, keep, propose, run)
-        vector = equation.normalise(proposal)
+        proposal, state = cond(
+            run.supplied, lambda: (run.sweep.updated, run.solver_state), lambda: propose(run)
+        )
+        vector = equation.normalise(proposal).astype(proposal.dtype)
         certificate, memory = equation.examine_with(vector, run.active, run.memory)
         state = solver.observe(equation, certificate.scores, certificate.updated, state)
         run = run._replace(solver_state=state, memory=memory)
         return _judge(equation, goal, run, vector, certificate)
 
     def unfinished(run: Run) -> Array:
-        limit = jnp.minimum(until, goal.max_iterations)
+        limit = xnp.minimum(until, goal.max_iterations)
         if pause is not None:
             wanted = solver.wants_advice(equation, run.solver_state)
-            limit = jnp.where(wanted, jnp.minimum(limit, pause), limit)
+            limit = xnp.where(wanted, xnp.minimum(limit, pause), limit)
         return (run.status == _RUNNING) & (run.sweep.iteration < limit)
 
-    run = lax.while_loop(unfinished, iterate, run)
+    run = while_loop(unfinished, iterate, run)
     spent = (run.status == _RUNNING) & (run.sweep.iteration >= goal.max_iterations)
-    return run._replace(status=jnp.where(spent, int(Status.MAX_ITERATIONS), run.status))
+    return run._replace(status=xnp.where(spent, int(Status.MAX_ITERATIONS), run.status))
 
 
 def _judge(equation: Equation, goal: Goal, run: Run, vector: Array, new: Certificate) -> Run:
     """Merge a certificate into the run, and see whether the run can still get anywhere."""
     # Finiteness is tested entry by entry, because a maximum over a long array may drop a NaN.
-    sound = jnp.isfinite(new.updated).all()
-    policy_lower = jnp.where(sound & (new.lower < jnp.inf), new.lower, -jnp.inf)
-    own_upper = jnp.where(sound & (new.upper > -jnp.inf), new.upper, jnp.inf)
-    lower, upper = jnp.maximum(run.lower, policy_lower), jnp.minimum(run.upper, own_upper)
+    sound = xnp.isfinite(new.updated).all()
+    policy_lower = xnp.where(sound & (new.lower < np.inf), new.lower, -np.inf)
+    own_upper = xnp.where(sound & (new.upper > -np.inf), new.upper, np.inf)
+    lower, upper = xnp.maximum(run.lower, policy_lower), xnp.minimum(run.upper, own_upper)
     width = distance(own_upper if equation.needs_own_bounds else upper, policy_lower)
     found, size = Evidence(lower, upper, width, run.rewards), proven_size(lower, upper)
 
-    floor, asked = jnp.where(new.floor < jnp.inf, new.floor, 0), goal.asked(size)
+    floor, asked = xnp.where(new.floor < np.inf, new.floor, 0), goal.asked(size)
     at_floor = own_upper - policy_lower <= _FLOOR_MULTIPLE * floor
     unmet = ~meets(goal, found, at_floor)
     out_of_reach, lenient = unmet & (floor > asked), goal.lenient(size)
-    aim = jnp.where(lenient | out_of_reach, jnp.maximum(asked, _FLOOR_MULTIPLE * floor), asked)
-    excess = jnp.where(unmet & (width > 0), width / jnp.maximum(aim - floor, aim / 8), 0)
+    aim = xnp.where(lenient | out_of_reach, xnp.maximum(asked, _FLOOR_MULTIPLE * floor), asked)
+    excess = xnp.where(unmet & (width > 0), width / xnp.maximum(aim - floor, aim / 8), 0)
     flags = (unmet & ~at_floor, out_of_reach & ~lenient, (lower > run.lower) | (upper < run.upper))
     excess, *some = maxima(
-        jnp.where(excess >= 0, excess, jnp.inf), *(flag.astype(size.dtype) for flag in flags)
+        xnp.where(excess >= 0, excess, np.inf), *(flag.astype(size.dtype) for flag in flags)
     )
     above_floor, hopeless, improved = (flag > 0 for flag in some)
 
     # A lucky early bound can stand for long while the iterates make steady progress.
     residual = new.updated - vector
-    total = jnp.abs(residual - residual.mean()).sum()
+    total = xnp.abs(residual - residual.mean()).sum()
     closer = above_floor & (total < run.record * (1 - 1e-4))
-    idle = jnp.where(improved | closer | new.headway, 0, run.idle + 1)
-    ended = jnp.select(
+    idle = xnp.where(improved | closer | new.headway, 0, run.idle + 1)
+    ended = xnp.select(
         [~sound, ~above_floor & (hopeless | (idle >= 3)), idle >= equation.patience],
-        [jnp.int32(Status.INVALID), jnp.int32(Status.PRECISION), jnp.int32(Status.STALLED)],
+        [xnp.int32(Status.INVALID), xnp.int32(Status.PRECISION), xnp.int32(Status.STALLED)],
         run.status,
     )
-    shrink = jnp.minimum(1 / excess, 0.5)
+    shrink = xnp.minimum(1 / excess, 0.5)
     return run._replace(
         sweep=Sweep(vector, new.updated, new.choice, run.sweep.iteration + 1, shrink),
-        supplied=jnp.array(False),
+        supplied=xnp.array(False),
         lower=lower,
         upper=upper,
         policy_lower=policy_lower,
         active=new.active,
         status=decide(goal, found, ended, at_floor),
         idle=idle,
-        record=jnp.where(improved | closer, total, run.record),
+        record=xnp.where(improved | closer, total, run.record),
     )
 
 
@@ -208,7 +209,7 @@ class _LateMask:
         return as_array(self.equation.model.from_pair_data(mask, False))
 
 
-@jax.jit
+@on_either_engine
 def _survivors(equation: Equation, vector: Array, memory: Any) -> Array:
     return equation.examine_with(vector, equation.model.admissible(), memory)[0].active
 
@@ -220,7 +221,7 @@ def count_pairs(model: Any) -> int:
 
 @jax.jit
 def _action_counts(model: Any) -> Array:
-    return model.sweep(lambda b: (b.total((b.rewards > -jnp.inf).astype(jnp.int32)), None))[0]
+    return model.sweep(lambda b: (b.total((b.rewards > -np.inf).astype(xnp.int32)), None))[0]
 
 
 def initial_vector(equation: Equation, options: Options) -> Array:
@@ -268,7 +269,19 @@ def as_pytree(solver: Solver) -> Solver:
     return _Opaque(solver) if jax.tree_util.all_leaves([solver]) else solver
 
 
-@jax.jit(static_argnames="eliminate")
+@functools.cache
+def _apart(function: Callable[..., Any], *kinds: type) -> Callable[..., Any]:
+    return functools.wraps(function)(functools.partial(function))
+
+
+def apart(function: Callable[..., Any], equation: Equation, solver: Solver) -> Callable[..., Any]:
+    """The function under an identity of its own for these classes, which a user may have written.
+
+    That keeps their compiled code apart, for the reason that `pytree` gives.
+    """
+    return _apart(function, type(equation), type(equation.model), type(solver))
+
+
 def _run_whole(
     equation: Equation, solver: Solver, goal: Goal, initial: Array, eliminate: bool
 ) -> Run:
@@ -279,5 +292,6 @@ def _run_whole(
 def run_traced(equation: Equation, solver: Solver, options: Options) -> Solution:
     """Solve in one piece, with no callback to the host."""
     goal, initial = Goal.of(options, equation.model.dtype), initial_vector(equation, options)
-    run = _run_whole(equation.bare(), solver, goal, initial, options.eliminate)
+    whole = jax.jit(apart(_run_whole, equation, solver), static_argnames="eliminate")
+    run = whole(equation.bare(), solver, goal, initial, options.eliminate)
     return conclude(equation, run, solver.name)

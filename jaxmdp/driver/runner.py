@@ -11,10 +11,11 @@ from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.base import Equation, Evidence, Implicit, Methods
 from jaxmdp.criteria.solution import Selected, Solution
 from jaxmdp.criteria.total.proposals import Proposal
-from jaxmdp.driver import loop, progress, status
+from jaxmdp.driver import engines, loop, progress, status
 from jaxmdp.driver.budget import Options
 from jaxmdp.driver.concrete import run_concrete
 from jaxmdp.errors import warn_unchecked
+from jaxmdp.solvers import costs
 from jaxmdp.solvers.average.drift import settle
 from jaxmdp.solvers.average.laurent import nested_terms
 from jaxmdp.solvers.selector import select
@@ -30,7 +31,20 @@ class Driver:
     traced: bool
     implicit: Implicit
     selection: list[Selected] = dataclasses.field(default_factory=list)
-    engine: str = "xla"
+    engines_used: list[str] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.traced and self.options.engine == "host":
+            raise ValueError(
+                'engine="host" needs a concrete call; leave it out under jit, vmap and grad'
+            )
+
+    @property
+    def engine(self) -> str:
+        """The engine that made the last step. Graph analysis alone is the host's."""
+        if self.engines_used:
+            return self.engines_used[-1]
+        return "xla" if self.traced else self.options.engine or "host"
 
     @property
     def methods(self) -> Methods:
@@ -39,6 +53,7 @@ class Driver:
     def _shortest_paths(self, *problem: Any) -> Proposal:
         reason = "a concrete shortest-path problem can be solved one component at a time"
         self.selection.append(Selected(0, "policy iteration in topological order", reason))
+        self.engines_used.append("host")
         return solve_in_order(*problem)
 
     def given(self, **changes: Any) -> "Driver":
@@ -52,11 +67,21 @@ class Driver:
     def iterate(self, equation: Equation, **changes: Any) -> Solution:
         """Run the loop once, in one piece if the call is traced and in chunks if not."""
         options = self.given(**changes).options
-        solver = loop.as_pytree(options.solver or select(equation, self.traced))
+        if not self.traced:
+            solution, engine = run_concrete(equation, options, self._note)
+            self.engines_used.append(engine)
+            return solution
+        solver = loop.as_pytree(options.solver or select(equation, True))
         self._note(solver.selected(equation))
-        if self.traced:
-            return loop.run_traced(equation, solver, options)
-        return run_concrete(equation, solver, options, self._note)
+        return loop.run_traced(equation, solver, options)
+
+    def on_host(self, equation: Equation, backups: int) -> Equation | None:
+        work = costs.host_work(backups * equation.model.work.sweep, 10 * backups, 0)
+        options = self.given(solver=None).options
+        if (own := engines.start_on_host(equation, options, work)) is not None:
+            engines.record(equation, work)
+        self.engines_used.append("xla" if own is None else "host")
+        return own
 
     def _note(self, selected: Selected) -> None:
         if not self.selection or self.selection[-1].method != selected.method:

@@ -48,14 +48,15 @@ class Goal(NamedTuple):
 def share_digits(found: Evidence, share: Array = LEADING_DIGITS, least: Array = 0) -> Array:
     """The states whose bounds are within `share` of the largest value, or of `least`.
 
-    One huge value must not excuse the rest. So the states whose bounds leave even the sign open
+    One huge value must not excuse the rest. So the states whose bounds share no digit at all
     fail if those bounds are further apart than any of their rewards is large.
     """
     xp, size = namespace(found, share, least), proven_size(found.lower, found.upper)
     scale = xp.maximum(xp.where(size < np.inf, size, 0).max(), least)
     widest = share * scale + underflow(size.dtype) ** 0.75
-    paid = xp.where(size == 0, xp.abs(found.rewards), 0).max()
-    swamped = (size == 0) & (paid > 0) & (found.width > paid)
+    blank = found.width > size
+    paid = xp.where(blank, xp.abs(found.rewards), 0).max()
+    swamped = blank & (paid > 0) & (found.width > paid)
     return (found.width <= widest) & ~swamped
 
 
@@ -85,7 +86,7 @@ def is_near(solution: Solution, rewards: Array) -> Array:
     """Whether a solve came close enough to the optimum for its policy's derivative to be right.
 
     At the floor of the precision that takes bounds which share their leading digits, or which are
-    narrow beside every one of the policy's `rewards`.
+    narrow beside every one of the policy's `rewards`, or else that no other action is left.
     """
     lower, upper, loss, rewards = frozen(
         (solution.lower, solution.upper, solution.policy_loss, rewards)
@@ -96,4 +97,6 @@ def is_near(solution: Solution, rewards: Array) -> Array:
     width = distance(upper, lower)
     near = share_digits(Evidence(lower, upper, width, rewards), least=least).all()
     near &= share_digits(Evidence(lower, upper, loss + 0 * sizes, 0 * sizes), least=least).all()
+    if solution._active is not None:
+        near |= (solution._active.sum() == len(sizes)) & (loss < np.inf)
     return solution.converged | ((solution.status == int(Status.PRECISION)) & near)

@@ -90,11 +90,14 @@ class _Leaving:
         rounding = _ROUNDINGS * np.finfo(float).eps * (np.abs(found) + jumps @ np.abs(found))
         return found, np.abs(right - system @ found) + rounding
 
+    def _until_leaving(self, weights: np.ndarray) -> np.ndarray:
+        """A bound on the expected sum of positive weights, one for each jump, before leaving."""
+        sums, residual = self._iterate(weights, False)
+        return 2 * sums if (residual < weights / 2).all() else np.full_like(sums, np.inf)
+
     @functools.cached_property
-    def _times(self) -> np.ndarray:
-        """A bound on the expected number of jumps before leaving."""
-        times, residual = self._iterate(np.ones(len(self._rates)), False)
-        return 2 * times if residual.max() < 0.5 else np.full_like(times, np.inf)
+    def _most_jumps(self) -> float:
+        return self._until_leaving(np.ones(len(self._rates))).max()
 
     def solve(self, right: np.ndarray, transposed: bool = False, terms: Any = None) -> Checked:
         """Solve the system. `terms` is the size of what may have cancelled in `right`."""
@@ -105,10 +108,11 @@ class _Leaving:
         if not accurate and self._exact is None and len(right) > _SMALL:
             found, residual = self._iterate(right, transposed)
             if transposed:
-                accurate = residual @ self._times <= aim / 100 * np.abs(found).sum()
+                error = residual @ self._until_leaving(1 / self._rates)
+                accurate = error <= aim / 100 * np.abs(found / self._rates).sum()
             else:
                 doubt = residual.max() + np.finfo(float).eps * terms.max()
-                accurate = doubt * self._times.max() <= aim * np.abs(found).max()
+                accurate = doubt * self._most_jumps <= aim * np.abs(found).max()
         with contextlib.suppress(MemoryError):
             if not accurate:
                 self._exact = self._exact or Elimination(self._jumps, self._exits)

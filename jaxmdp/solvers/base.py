@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,9 @@ class Solver(abc.ABC):
 
     A subclass that is a pytree can have its numbers changed without compiling again.
     """
+
+    runs_on_host: ClassVar[bool] = False
+    """Whether it is written for both engines."""
 
     @property
     def name(self) -> str:

@@ -78,6 +78,10 @@ MOST_CELLS = 1 << 28
 """The largest factorisation, in stored numbers."""
 ORDERING_PER_ENTRY, SPARSE_PER_STATE = 60, 500
 """The cost of predicting the fill-in, and the overhead of a sparse factorisation."""
+FEW_CHANGES = 0.01
+"""The last factors are kept while at most this share of the rows has changed since."""
+PRECONDITIONED_STEPS, PRECONDITIONED_REDUCTION = 12, 1e-4
+"""With them, GMRES gets so many steps to shrink the residual by this factor."""
 SMALL_SYSTEM, GMRES_CYCLES = 1000, 10
 """A chain's Poisson equation of more unknowns is first given so many cycles of LGMRES."""
 MOST_IMPROVEMENTS = 500
@@ -121,6 +125,25 @@ SMALL_BACKUP, LONG_RUN = 20_000, 2e7
 """Optimising the machine code pays from the first cost of a backup, or the second of a run."""
 COPY_BACKUPS, RECOMPILING = 8, 3e7
 """Dropping pairs costs so many backups, and this share of compiling for the new shapes."""
+
+# The engines
+
+HOST_PRODUCT, HOST_ITERATION = 1e4, 5e5
+"""The host engine's overhead for a product and for an iteration."""
+SMALL_PROGRAM, PROGRAM = 7e8, 3e9
+"""Compiling the loop without and with optimising it, as work of the host engine."""
+REPEATED_WORK = 1e9
+"""Solves of one shape move to XLA once their work so far, times their number, has reached this."""
+
+
+def host_work(entries: int, products: int, iterations: int) -> float:
+    """What the host engine has spent."""
+    return entries + HOST_PRODUCT * products + HOST_ITERATION * iterations
+
+
+def compiling(work: Work) -> float:
+    """The host engine's work on one run, from which it pays to compile for the rest."""
+    return SMALL_PROGRAM if work.sweep < SMALL_BACKUP else PROGRAM + 20 * work.sweep
 
 
 def sweep_limits(work: Work) -> tuple[int, int]:

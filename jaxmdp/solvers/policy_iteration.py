@@ -9,19 +9,19 @@ import itertools
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, pytree, static
+from jaxmdp.backend.engine import xnp
 from jaxmdp.backend.rounding import unit_roundoff
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.criteria.solution import Status
 from jaxmdp.solvers import costs
 from jaxmdp.solvers.base import Advice, Adviser, Solver, Sweep
 from jaxmdp.solvers.evaluation.base import Effort, Evaluator, Task
-from jaxmdp.solvers.evaluation.direct import DirectEvaluation
 from jaxmdp.solvers.evaluation.krylov import FullKrylov
 from jaxmdp.solvers.evaluation.sweeps import Sweeps
+from jaxmdp.solvers.evaluation.systems import DirectEvaluation
 
 _Policy = TypeVar("_Policy")
 _Values = TypeVar("_Values")
@@ -68,6 +68,7 @@ def iterate_policies(
 class Iteration(Solver):
     """Evaluate each greedy policy as far as its evaluator thinks worthwhile."""
 
+    runs_on_host = True
     patience: ClassVar[int] = costs.MOST_STRIKES
     """The steps without a smaller Bellman residual after which only plain sweeps are made."""
 
@@ -76,23 +77,23 @@ class Iteration(Solver):
         """The method that evaluates policies of this equation."""
 
     def init(self, equation: Equation, value: Array) -> Effort:
-        huge, zero = jnp.array(jnp.inf, value.dtype), jnp.int32(0)
+        huge, zero = xnp.array(np.inf, value.dtype), xnp.int32(0)
         return Effort(
-            choice=jnp.full(value.shape, -1, jnp.int32),
-            limit=jnp.int32(costs.sweep_limits(equation.model.work)[0]),
+            choice=xnp.full(value.shape, -1, xnp.int32),
+            limit=xnp.int32(costs.sweep_limits(equation.model.work)[0]),
             left=huge,
-            unfinished=jnp.array(False),
-            rate=jnp.zeros_like(huge),
+            unfinished=xnp.array(False),
+            rate=xnp.zeros_like(huge),
             least=huge,
             strikes=zero,
             steps=zero,
             fallback=None if equation.is_discounted else value,
-            cautious=jnp.array(False),
+            cautious=xnp.array(False),
             memory=self.evaluator(equation).first_memory(value),
         )
 
     def step(self, equation: Equation, sweep: Sweep, state: Effort) -> tuple[Array, Any]:
-        return self._evaluate(equation, sweep, state, jnp.zeros_like(state.left))[:2]
+        return self._evaluate(equation, sweep, state, xnp.zeros_like(state.left))[:2]
 
     def observe(
         self, equation: Equation, scores: Array | None, best: Array, state: Effort
@@ -114,22 +115,22 @@ class Iteration(Solver):
         evaluator, policy = self.evaluator(equation), self._policy(equation, sweep.choice)
         residual, dtype = sweep.updated - sweep.value, sweep.value.dtype
         error = policy.size(policy.project(residual))
-        changed = (sweep.choice != state.choice).sum(dtype=jnp.int32).astype(dtype) / len(residual)
+        changed = (sweep.choice != state.choice).sum(dtype=xnp.int32).astype(dtype) / len(residual)
         state, relapsed = _recorded(state, sweep, error)
         # Short evaluations of a periodic chain make the policy swing from one step to the next.
         swinging = (changed > 0.25) & (state.steps > 3)
         quick = state.unfinished & (state.rate < costs.QUICK_RATE)
         limit = self._limit(equation, state, (error < 1.5 * state.left) | swinging | quick)
-        reduction = jnp.maximum(evaluator.reduction(changed, state), 4 * jnp.finfo(dtype).eps)
-        aim = jnp.where(aim > 0, aim, error * sweep.shrink)
+        reduction = xnp.maximum(evaluator.reduction(changed, state), 4 * np.finfo(dtype).eps)
+        aim = xnp.where(aim > 0, aim, error * sweep.shrink)
         task = Task(
             equation=equation,
             policy=policy,
             choice=sweep.choice,
             changed=changed,
             residual=residual,
-            target=jnp.maximum(error * reduction, aim / 2),
-            limit=jnp.where((sweep.shrink < 1) & ~relapsed, limit, 0),
+            target=xnp.maximum(error * reduction, aim / 2),
+            limit=xnp.where((sweep.shrink < 1) & ~relapsed, limit, 0),
             accelerate=(state.strikes < self.patience) & ~state.cautious,
             memory=state.memory,
         )
@@ -139,12 +140,12 @@ class Iteration(Solver):
             limit=limit,
             left=left,
             unfinished=left > task.target,
-            rate=(left / error) ** (1 / jnp.maximum(limit, 1).astype(dtype)),
+            rate=(left / error) ** (1 / xnp.maximum(limit, 1).astype(dtype)),
             steps=state.steps + 1,
         )
         proposal = sweep.value + correction
         return (
-            proposal if state.fallback is None else jnp.where(relapsed, state.fallback, proposal),
+            proposal if state.fallback is None else xnp.where(relapsed, state.fallback, proposal),
             state,
             aim,
         )
@@ -159,14 +160,14 @@ def _recorded(state: Effort, sweep: Sweep, error: Array) -> tuple[Effort, Array]
     Near the floor, tied actions can form a policy that hardly mixes. Without a discount, evaluating
     that well multiplies the rounding errors without limit, and undoes all the work so far.
     """
-    better, relapsed = error < state.least, jnp.array(False)
+    better, relapsed = error < state.least, xnp.array(False)
     if state.fallback is not None:
-        floor = costs.NEAR_FLOOR * unit_roundoff(error.dtype) * jnp.abs(state.fallback).max()
+        floor = costs.NEAR_FLOOR * unit_roundoff(error.dtype) * xnp.abs(state.fallback).max()
         relapsed = (state.least < floor) & (error > costs.RELAPSE * floor) & ~state.cautious
-        fallback = jnp.where(better, sweep.value, state.fallback)
+        fallback = xnp.where(better, sweep.value, state.fallback)
         state = state._replace(fallback=fallback, cautious=state.cautious | relapsed)
-    strikes = jnp.where(better, 0, state.strikes + 1)
-    return state._replace(least=jnp.minimum(error, state.least), strikes=strikes), relapsed
+    strikes = xnp.where(better, 0, state.strikes + 1)
+    return state._replace(least=xnp.minimum(error, state.least), strikes=strikes), relapsed
 
 
 @pytree

@@ -14,11 +14,10 @@ progress is slow:
 import dataclasses
 from typing import Any, NamedTuple, cast
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxmdp.backend.arrays import Array, pytree, static
+from jaxmdp.backend.engine import cond, is_host, while_loop, xnp
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.criteria.solution import Selected
@@ -27,12 +26,12 @@ from jaxmdp.solvers.base import Advice, Adviser, Sweep
 from jaxmdp.solvers.discounted import host
 from jaxmdp.solvers.discounted.distances import guess_by_distance
 from jaxmdp.solvers.evaluation.base import Effort, Evaluator
-from jaxmdp.solvers.evaluation.direct import DirectEvaluation
 from jaxmdp.solvers.evaluation.krylov import Krylov, Strides
 from jaxmdp.solvers.evaluation.products import by_diagonals, for_batches, own_rows
 from jaxmdp.solvers.evaluation.rivals import WithRivals
 from jaxmdp.solvers.evaluation.structured import Exactly
 from jaxmdp.solvers.evaluation.sweeps import Sweeps
+from jaxmdp.solvers.evaluation.systems import DirectEvaluation
 from jaxmdp.solvers.policy_iteration import Iteration
 
 
@@ -52,7 +51,7 @@ def select(equation: Equation, traced: bool) -> "Automatic":
         reason = f"no transition skips more than {model.bandwidth} states"
     elif traced and table is None and model.n_states >= costs.PROBED_STATES:
         evaluator, reason = Exactly(evaluator, 1), "the chain may be tridiagonal"
-    elif not traced and rows is not None and rows.scattered:
+    elif not (traced or is_host()) and rows is not None and rows.scattered:
         evaluator, reason = WithRivals(), "successors are scattered, so memory limits the speed"
     shares = not traced and rows is not None and large
     return Automatic(evaluator, traced=traced, shares_certificates=shares, reason=reason)
@@ -94,7 +93,7 @@ class Automatic(Iteration):
         return self.method
 
     def _limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
-        return jnp.maximum(super()._limit(equation, state, stable), self.fewest)
+        return xnp.maximum(super()._limit(equation, state, stable), self.fewest)
 
     def _policy(self, equation: Equation, choice: Array) -> PolicyEquation:
         policy = equation.follow(choice)
@@ -108,11 +107,11 @@ class Automatic(Iteration):
 
         def once(loop: _Steps) -> _Steps:
             proposal, state, aim = self._evaluate(equation, loop.sweep, loop.state, loop.aim)
-            cost = jnp.maximum(
-                backup + one * state.limit.astype(jnp.float32), 1 / costs.SHARED_STEPS
+            cost = xnp.maximum(
+                backup + one * state.limit.astype(xnp.float32), 1 / costs.SHARED_STEPS
             )
-            short = (state.left > aim) & jnp.isfinite(state.left) & (sweep.shrink < 1)
-            again = short & (loop.room > cost) & jnp.logical_not(self.wants_advice(equation, state))
+            short = (state.left > aim) & xnp.isfinite(state.left) & (sweep.shrink < 1)
+            again = short & (loop.room > cost) & xnp.logical_not(self.wants_advice(equation, state))
 
             def improve() -> _Steps:
                 (updated, choice), scores = cast(Contraction, equation).backup(
@@ -124,12 +123,12 @@ class Automatic(Iteration):
                 )
 
             def stop() -> _Steps:
-                return _Steps(loop.sweep._replace(value=proposal), state, aim, jnp.float32(0))
+                return _Steps(loop.sweep._replace(value=proposal), state, aim, xnp.float32(0))
 
-            return lax.cond(again, improve, stop)
+            return cond(again, improve, stop)
 
-        first = _Steps(sweep, state, jnp.zeros_like(state.left), jnp.float32(1))
-        last = lax.while_loop(lambda loop: loop.room > 0, once, first)
+        first = _Steps(sweep, state, xnp.zeros_like(state.left), xnp.float32(1))
+        last = while_loop(lambda loop: loop.room > 0, once, first)
         return last.sweep.value, last.state
 
     def wants_advice(self, equation: Equation, state: Effort) -> Array | bool:

@@ -11,5 +11,7 @@ from jaxmdp.solvers.base import Solver, Sweep
 class ValueIteration(Solver):
     """Propose T v."""
 
+    runs_on_host = True
+
     def step(self, equation: Equation, sweep: Sweep, state: Any) -> tuple[Array, Any]:
         return sweep.updated, state

@@ -73,6 +73,8 @@ def run(cell, models):
     pattern, options = PATTERNS[shape](rng), dict(OPTIONS[rng.integers(len(OPTIONS))])
     if cell.call == "concrete" and (solver := SOLVERS[rng.integers(len(SOLVERS))]):
         options["solver"] = solver
+    if cell.call == "concrete" and cell.form in ("table", "pairs"):
+        options["engine"] = ("host", "xla")[cell.seed % 3 == 0]
     first = draw(rng, pattern, "tame", dtype, sense)
     bench = Bench(form, kind, first, form.build(first), options)
     call = (derivatives if cell.call == "grad" else CALLS[cell.call])(bench)
@@ -130,7 +132,7 @@ def _check(cell, bench, call, rng, problem, setting, family):
         checks.check_status(solution, answer, bench.options)
         if hasattr(solution, "terms") and solution.converged:
             checks.check_bias(solution, answer, problem)
-    plain = cell.criterion in ("Discounted", "FiniteHorizon") and not bench.options
+    plain = cell.criterion in ("Discounted", "FiniteHorizon") and set(bench.options) <= {"engine"}
     if plain and family in EASY and setting.max() <= (0.9 if setting.ndim == 0 else 1):
         assert solution.converged, f"an easy problem ended as {jm.Status(int(solution.status))}"
     if cell.call == "concrete" and cell.criterion.startswith("Average") and bench.form.listed:

@@ -18,6 +18,7 @@ from jax import lax
 from jaxmdp.backend.arrays import Array, take
 from jaxmdp.backend.tangents import Operator, frozen, jumps
 from jaxmdp.criteria.base import Implicit
+from jaxmdp.criteria.scaling import Shape, relative_sizes
 from jaxmdp.graph.classes import distances, may_stop, recurrent_classes
 from jaxmdp.models.base import Model
 
@@ -80,22 +81,28 @@ def gain_and_bias(
     n, stopping, mass = len(choice), jnp.zeros(len(choice), bool), jnp.ones((), dtype)
     if not model.stochastic:
         stopping = distances(still, may_stop(still, n, model.accuracy, dtype), dtype) >= 0
-        mass = jnp.where(stopping, 1, chain.expect(jnp.ones(n, dtype)))
     classes = recurrent_classes(still, solved & ~stopping, dtype)
+    if not model.stochastic:
+        mass = jnp.where(classes >= 0, chain.expect(jnp.ones(n, dtype)), 1)
     endings = (classes == jnp.arange(n, dtype=jnp.int32)).sum(dtype=jnp.int32)
     endings += stopping.any().astype(jnp.int32)
     homes, flow = _basins(chain.expect, still, classes, stopping, endings, dtype)
     basin, anchors = homes >= 0, jnp.maximum(homes, 0)
-    core = jnp.where(endings == 1, basin, classes >= 0)
+    core = jnp.where((endings == 1) & model.stochastic, basin, classes >= 0)
     durations = jnp.broadcast_to(durations, core.shape)
     shortest = frozen(durations.min())
     pace = shortest / durations
+    # Neither a large gain nor a large reward elsewhere may drown a class's relative values.
+    level = take(estimate, anchors)
+    paid = jnp.where(basin, jnp.abs(frozen(chain.rewards - level * durations)), 0)
+    in_class = take(jnp.zeros(n, dtype).at[anchors].max(jnp.where(classes >= 0, paid, 0)), anchors)
+    shape = Shape(relative_sizes(jnp.where(classes >= 0, in_class, paid.max())))
 
     def on_classes(rewards: Array) -> Array:
         def operator(y: Array) -> Array:
             return jnp.where(basin, pace * (y - chain.expect(y) / mass) + take(y, anchors), y)
 
-        return implicit.solve_linear(operator, jnp.where(basin, pace * rewards, 0))
+        return implicit.solve_linear(operator, jnp.where(basin, pace * rewards, 0), shape)
 
     def extend(on_core: Array, rewards: Array) -> Array:
         on_core = jnp.where(core, on_core, 0)
@@ -107,8 +114,6 @@ def gain_and_bias(
         mean = take(on_classes(relative * durations), anchors) / shortest
         return extend(relative - mean, rewards)
 
-    # Taking the gain out first keeps a large one from drowning the relative values.
-    level = take(estimate, anchors)
     relative = on_classes(chain.rewards - level * durations)
     gain = extend(level + take(relative, anchors) / shortest + jumps(flow), jnp.zeros(n, dtype))
     if order is None:

@@ -14,10 +14,11 @@ min d - c span(d) does not attain the maximum for h*. docs/average.md derives bo
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, pytree, static, take
+from jaxmdp.backend.engine import xnp
+from jaxmdp.backend.kernels import scatter
 from jaxmdp.backend.rounding import allowance, flushed, underflow, up
 from jaxmdp.criteria.base import Certificate, Equation, PolicyEquation, PolicyMatrix
 from jaxmdp.criteria.solution import Solution
@@ -66,7 +67,9 @@ class Gain(Equation):
         """The largest value in each state's part, as something that broadcasts to `[S]`."""
         if self.parts is None:
             return values.max()
-        return take(jnp.full_like(values, -jnp.inf).at[self.parts].max(values), self.parts)
+        return take(
+            scatter(np.maximum, xnp.full_like(values, -np.inf), self.parts, values), self.parts
+        )
 
     def least(self, values: Array) -> Array:
         """The smallest value in each state's part."""
@@ -80,13 +83,13 @@ class Gain(Equation):
 
         def scored(block: Block) -> Any:
             (own, states), (durations, pairs) = block.states, block.pairs
-            scores, allowed = block.rewards + block.expected[0], block.rewards > -jnp.inf
+            scores, allowed = block.rewards + block.expected[0], block.rewards > -np.inf
             scores -= block.spread(own)
             if durations is not None:
                 scores, allowed = scores / durations, allowed & (durations > 0)
             inner = block._replace(expected=block.expected[1:], states=states, pairs=pairs)
             durations = 1.0 if durations is None else durations
-            return visit(inner, jnp.where(allowed, scores, -jnp.inf), durations)
+            return visit(inner, xnp.where(allowed, scores, -np.inf), durations)
 
         states, pairs = (vector, data.get("states")), (self.pair_data, data.get("pairs"))
         return self.model.sweep(scored, (vector, *others), states, pairs)
@@ -94,7 +97,7 @@ class Gain(Equation):
     def error(self, vector: Array) -> tuple[Array, Array]:
         """Numbers a and b such that a computed score x is within a |x| + b of the exact one."""
         dtype, accuracy = vector.dtype, self.model.accuracy
-        size = self.greatest(jnp.abs(vector))
+        size = self.greatest(xnp.abs(vector))
         carried = allowance(accuracy.expectation + 2 * accuracy.reward + 1, dtype) * size
         fixed = (carried + (accuracy.reward_error + flushed(accuracy, size))) / self.shortest
         fixed = up(fixed, 7) + underflow(dtype)
@@ -106,33 +109,33 @@ class Gain(Equation):
         def visit(block: Block, scores: Array, _: Array) -> tuple[Any, Array]:
             if not eliminating:
                 return block.best(scores), None
-            scores = jnp.where(block.pairs, scores, -jnp.inf)
+            scores = xnp.where(block.pairs, scores, -np.inf)
             return block.best(scores), scores
 
         (best, choice), scores = self.scan(visit, vector, pairs=active if eliminating else None)
         relative, fixed = self.error(vector)
         low, high = self.least(best), self.greatest(best)
-        below, above = relative * jnp.abs(low) + fixed, relative * jnp.abs(high) + fixed
+        below, above = relative * xnp.abs(low) + fixed, relative * xnp.abs(high) + fixed
         if self.shift is not None:
             # Both |score| and |score - shift| are at most this.
-            size = self.greatest(jnp.abs(best) + jnp.abs(self.shift))
+            size = self.greatest(xnp.abs(best) + xnp.abs(self.shift))
             below = above = (relative + allowance(1, vector.dtype)) * size + fixed
-            best -= self.shift
+            best = best - self.shift
             low, high = self.least(best), self.greatest(best)
         if self.leaks:
-            low, high = jnp.minimum(low, 0), jnp.maximum(high, 0)
+            low, high = xnp.minimum(low, 0), xnp.maximum(high, 0)
         lower, upper = low - below, high + above
         if eliminating:
             active = self._survivors(scores, lower - self.coupling * (upper - lower), vector)
         lower, upper, floor = (
-            jnp.broadcast_to(x, vector.shape) for x in (lower, upper, below + above)
+            xnp.broadcast_to(x, vector.shape) for x in (lower, upper, below + above)
         )
         return Certificate(vector + self.step * best, choice, lower, upper, floor, active)
 
     def _survivors(self, scores: Array, threshold: Array, vector: Array) -> Array:
         relative, fixed = self.error(vector)
-        threshold -= 2 * (relative * jnp.abs(threshold) + fixed)
-        return (scores > -jnp.inf) & ~(scores < threshold)
+        threshold -= 2 * (relative * xnp.abs(threshold) + fixed)
+        return (scores > -np.inf) & ~(scores < threshold)
 
     def durations(self, choice: Array) -> Array:
         """The durations of one policy."""
@@ -154,8 +157,8 @@ class Gain(Equation):
             return residual
         if self.parts is None:
             return residual - residual.mean()
-        terms = jnp.stack([residual, jnp.ones_like(residual)], 1)
-        sums = take(jnp.zeros_like(terms).at[self.parts].add(terms), self.parts)
+        terms = xnp.stack([residual, xnp.ones_like(residual)], 1)
+        sums = take(scatter(np.add, xnp.zeros_like(terms), self.parts, terms), self.parts)
         return residual - sums[:, 0] / sums[:, 1]
 
     def normalise(self, vector: Array) -> Array:

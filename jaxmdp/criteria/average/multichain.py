@@ -14,15 +14,16 @@ import dataclasses
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, gather, namespace
+from jaxmdp.backend.engine import xnp
 from jaxmdp.backend.rounding import allowance, distance, flushed, up
 from jaxmdp.backend.signs import maybe_signs
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.base import Evidence, Runner, failed
+from jaxmdp.criteria.hosting import on_either_engine
 from jaxmdp.criteria.solution import Solution, Status, join_histories
 from jaxmdp.criteria.total.paths import shortest_paths
 from jaxmdp.graph.components import EndComponents
@@ -44,7 +45,7 @@ def as_good(run: Runner, gain: Solution, gaps: Array, floor: Array) -> Array:
     return near.all() & (meets | xp.logical_not(gain.converged))
 
 
-@jax.jit
+@on_either_engine
 def policy_floor(equation: Gain, vector: Array, choice: Array, counted: Array) -> Array:
     """A lower bound on the gain of a policy's recurrent classes in each part.
 
@@ -54,24 +55,24 @@ def policy_floor(equation: Gain, vector: Array, choice: Array, counted: Array) -
     chain = equation.model.follow(choice)
     scores = (chain.rewards + chain.expect(vector) - vector) / equation.durations(choice)
     relative, fixed = equation.error(vector)
-    scores -= relative * jnp.abs(scores) + fixed
-    scores = jnp.where(scores > -jnp.inf, scores, -jnp.inf)
-    least = equation.least(jnp.where(counted, scores, jnp.inf))
-    return jnp.broadcast_to(jnp.where(least < jnp.inf, least, equation.least(scores)), choice.shape)
+    scores -= relative * xnp.abs(scores) + fixed
+    scores = xnp.where(scores > -np.inf, scores, -np.inf)
+    least = equation.least(xnp.where(counted, scores, np.inf))
+    return xnp.broadcast_to(xnp.where(least < np.inf, least, equation.least(scores)), choice.shape)
 
 
-@jax.jit
+@on_either_engine
 def _keeps_gain(equation: Gain, lower: Array, upper: Array) -> Array:
     """Pair data: False where P g < g is proven, so that no optimal policy takes the pair."""
     dtype, accuracy = upper.dtype, equation.model.accuracy
-    known = jnp.isfinite(upper).all()
-    upper = jnp.where(known, upper, 0)
-    size = jnp.abs(upper).max()
+    known = xnp.isfinite(upper).all()
+    upper = xnp.where(known, upper, 0)
+    size = xnp.abs(upper).max()
     error = allowance(accuracy.expectation + 2, dtype) * size + flushed(accuracy, size)
 
     def visit(block: Block) -> tuple[None, Array]:
         loses = known & (block.expected[0] + error < block.spread(block.states))
-        return None, (block.rewards > -jnp.inf) & ~loses
+        return None, (block.rewards > -np.inf) & ~loses
 
     return equation.model.sweep(visit, (upper,), lower)[1]
 
@@ -184,7 +185,7 @@ class Stages:
         own = self.tol + self.rtol * xp.abs(paths.upper)
         own = xp.where(paths.status == int(Status.CONVERGED), own, np.inf)
         width = up(xp.maximum(distance(upper, paths.upper), 0) + own, 5)
-        width = xp.maximum(xp.fmin(loss, width), distance(upper, lower))
+        width = xp.fmin(loss, width)
         loss = xp.minimum(loss, width.max())
         rewards = gather(pairs.rewards, paths.chosen)
         found = Evidence(lower, upper, width, rewards)

@@ -17,8 +17,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
@@ -31,8 +29,10 @@ from jaxmdp.backend.arrays import (
     pytree,
     static,
 )
+from jaxmdp.backend.engine import xnp
 from jaxmdp.backend.rounding import allowance, flushed, underflow
 from jaxmdp.criteria.base import Certificate, Equation, PolicyEquation, PolicyMatrix
+from jaxmdp.criteria.hosting import on_either_engine
 from jaxmdp.models.base import Block, Model, Visitor
 
 
@@ -83,7 +83,7 @@ class Contraction(Equation):
         """The discounts of a block that `scan` visits."""
         if self.pair_data is not None:
             return block.pairs[0]
-        return block.spread(block.states[0]) if jnp.ndim(self.discount) else self.discount
+        return block.spread(block.states[0]) if np.ndim(self.discount) else self.discount
 
     def over_blocks(
         self, visit: Visitor, vectors: Sequence[Array], states: Any = None, pairs: Any = None
@@ -108,7 +108,7 @@ class Contraction(Equation):
         def scores(block: Block) -> Array:
             future = sum(self.factors(block) * part for part in block.expected)
             allowed = block.rewards > -np.inf if active is None else block.pairs[1]
-            return block.xp.where(allowed, block.rewards + future, -np.inf)
+            return xnp.where(allowed, block.rewards + future, -np.inf)
 
         vectors, per_state = () if vector is None else (vector,), self._per_state
         return self.model.maximise(
@@ -123,16 +123,17 @@ class Contraction(Equation):
         """The least and the greatest rate among each state's pairs; NaN if one is invalid."""
         weights = self.weights
         if weights is None:
-            weights = jnp.ones(self.model.n_states, self.model.dtype)
+            weights = xnp.ones(self.model.n_states, self.model.dtype)
         exact = self.weights is None and self.model.stochastic
 
         def visit(block: Block, future: Array) -> tuple[Any, None]:
-            factors, admissible = self.factors(block), block.rewards > -jnp.inf
+            factors, admissible = self.factors(block), block.rewards > -np.inf
             rates = factors if exact else future / block.spread(block.states[1])
-            wrong = admissible & ~((factors >= 0) & (rates >= 0) & (rates < jnp.inf))
-            poison = jnp.where(block.total(wrong.astype(weights.dtype)) > 0, jnp.nan, 0)
-            low = -block.best(jnp.where(admissible, -rates, -jnp.inf))[0]
-            return (low, block.best(jnp.where(admissible, rates, -jnp.inf))[0] + poison), None
+            wrong = admissible & ~((factors >= 0) & (rates >= 0) & (rates < np.inf))
+            faulty = block.total(wrong.astype(weights.dtype)) > 0
+            low = -block.best(xnp.where(admissible, -rates, -np.inf))[0]
+            high = block.best(xnp.where(admissible, rates, -np.inf))[0]
+            return (low, xnp.where(faulty, np.nan, high)), None
 
         return self.scan(visit, weights, weights)[0]
 
@@ -140,31 +141,31 @@ class Contraction(Equation):
         """The bounds from v and the computed T v, which took so many `roundings` beyond a sweep."""
         dtype, accuracy = vector.dtype, self.model.accuracy
         weights = 1.0 if self.weights is None else self.weights
-        largest = jnp.abs(vector).max()
-        norm = largest if self.weights is None else jnp.abs(vector / weights).max()
+        largest = xnp.abs(vector).max()
+        norm = largest if self.weights is None else xnp.abs(vector / weights).max()
         own = allowance(accuracy.reward + 1 + roundings, dtype)
         inherited = allowance(accuracy.expectation + accuracy.reward + 3 + roundings, dtype)
         shared = inherited * self.rates.high * (1 + self.rates.error) * norm * weights
-        error = own * jnp.abs(updated) + (
+        error = own * xnp.abs(updated) + (
             shared + (accuracy.reward_error + flushed(accuracy, largest))
         )
 
         residual = updated - vector
-        margin = error + allowance(3, dtype) * jnp.abs(residual)
+        margin = error + allowance(3, dtype) * xnp.abs(residual)
         least, most = ((residual - margin) / weights).min(), ((residual + margin) / weights).max()
         slow, fast = self.rates.multipliers()
-        fall, rise = jnp.minimum(slow * least, fast * least), jnp.maximum(slow * most, fast * most)
-        reach = jnp.maximum(jnp.abs(fall), jnp.abs(rise)) * weights
-        slack = error + allowance(2, dtype) * jnp.abs(updated) + allowance(15, dtype) * reach
+        fall, rise = xnp.minimum(slow * least, fast * least), xnp.maximum(slow * most, fast * most)
+        reach = xnp.maximum(xnp.abs(fall), xnp.abs(rise)) * weights
+        slack = error + allowance(2, dtype) * xnp.abs(updated) + allowance(15, dtype) * reach
         below, above = fall * weights - slack, rise * weights + slack
 
         floor = 2 * (slack + fast * (margin / weights).max() * weights)
         if self.uniform:
-            floor += (fast - slow) * jnp.abs(most)
+            floor += (fast - slow) * xnp.abs(most)
         else:
             # A vector far larger than its own bounds rounds more than the fixed point will.
-            size = jnp.maximum(jnp.abs(updated + below), jnp.abs(updated + above)).max()
-            floor *= jnp.where(4 * size < largest, size / largest, 1)
+            size = xnp.maximum(xnp.abs(updated + below), xnp.abs(updated + above)).max()
+            floor *= xnp.where(4 * size < largest, size / largest, 1)
         # An optimal pair has Q + error(Q) + rise mu >= lower, and error(Q) grows with |Q|.
         apart = (above - below) * (1 + 4 * own)
         return Enclosure(updated + below, updated + above, floor, updated - apart)
@@ -174,8 +175,8 @@ class Contraction(Equation):
         (updated, choice), q = self.model.unless_zero(backup, vector)
         lower, upper, floor, threshold = self.enclose(vector, updated)
         if active is not None:
-            xp, least = namespace(threshold), np.finfo(vector.dtype).min
-            active = self.model.at_least(q, xp.where(threshold > -np.inf, threshold, least))
+            least = np.finfo(vector.dtype).min
+            active = self.model.at_least(q, xnp.where(threshold > -np.inf, threshold, least))
         return Certificate(updated, choice, lower, upper, floor, active, scores=q)
 
     def policy_discount(self, choice: Array) -> Array:
@@ -193,12 +194,12 @@ class Contraction(Equation):
         policy = PolicyEquation(chain.rewards, lambda vector: discount * chain.expect(vector))
         if self.uniform:
             return policy._replace(project=lambda residual: residual - residual.mean())
-        weights = jnp.ones_like(chain.rewards) if self.weights is None else self.weights
+        weights = xnp.ones_like(chain.rewards) if self.weights is None else self.weights
         return policy._replace(direction=weights)
 
     @property
     def constant_discount(self) -> Array | None:
-        one = self.model.stochastic and self.pair_data is None and not jnp.ndim(self.discount)
+        one = self.model.stochastic and self.pair_data is None and not np.ndim(self.discount)
         return self.discount if one else None
 
     def policy_system(self, choice: np.ndarray) -> PolicyMatrix | None:
@@ -223,7 +224,7 @@ class Contraction(Equation):
         return self.model.valid() & (self.rates.low >= 0) & (self.rates.gap > 0)
 
 
-@jax.jit
+@on_either_engine
 def _state_rates(equation: Contraction) -> tuple[Array, Array]:
     return equation.state_rates()
 

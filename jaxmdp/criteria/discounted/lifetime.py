@@ -13,14 +13,15 @@ so one sweep can show that a vector will do, or that no vector will. The search 
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, namespace, pytree
+from jaxmdp.backend.engine import fori_loop, xnp
 from jaxmdp.backend.rounding import allowance, unit_roundoff
 from jaxmdp.backend.tangents import frozen
 from jaxmdp.criteria.base import Certificate, PolicyEquation, Runner
 from jaxmdp.criteria.discounted.contraction import Contraction, Rates
+from jaxmdp.criteria.hosting import on_either_engine
 from jaxmdp.criteria.solution import Solution
 from jaxmdp.models.base import Block, Model
 
@@ -44,7 +45,7 @@ class _Lifetime(Contraction):
 
     def _carry(self, vector: Array) -> tuple[Array, Array]:
         def visit(block: Block, future: Array) -> tuple[Any, None]:
-            return block.best(jnp.where(block.rewards > -jnp.inf, future, -jnp.inf)), None
+            return block.best(xnp.where(block.rewards > -np.inf, future, -np.inf)), None
 
         return self.scan(visit, vector)[0]
 
@@ -59,17 +60,17 @@ class _Lifetime(Contraction):
         Sweeps under a policy that does not contract leave increments of that kind. Solving its
         equation gives negative lifetimes, and then their negative part is of that kind.
         """
-        trial = jnp.maximum(jnp.where((vector < 0).any(), -vector, 1 + carried - vector), 0)
+        trial = xnp.maximum(xnp.where((vector < 0).any(), -vector, 1 + carried - vector), 0)
         grown = (vector >= 0).all() & self._endless(vector, carried)
-        return jnp.where(grown, vector, trial), grown | self._endless(trial, self._carry(trial)[0])
+        return xnp.where(grown, vector, trial), grown | self._endless(trial, self._carry(trial)[0])
 
     def examine(self, vector: Array, active: Array | None) -> Certificate:
         carried, choice = self._carry(vector)
         drop, usable = vector - carried, (vector >= 0).all()
-        lower = jnp.where(usable & (drop.max() > 0), vector / drop.max(), 1)
-        upper = jnp.where(usable & (drop.min() > 0), vector / drop.min(), jnp.inf)
-        updated = jnp.where(self._witness(vector, carried)[1], jnp.inf, 1 + carried)
-        return Certificate(updated, choice, lower, upper, jnp.zeros_like(vector), None)
+        lower = xnp.where(usable & (drop.max() > 0), vector / drop.max(), 1)
+        upper = xnp.where(usable & (drop.min() > 0), vector / drop.min(), np.inf)
+        updated = xnp.where(self._witness(vector, carried)[1], np.inf, 1 + carried)
+        return Certificate(updated, choice, lower, upper, xnp.zeros_like(vector), None)
 
     def _prune(self, members: Array) -> tuple[Array, Array]:
         """Keep the states of a set that can keep their whole weight inside it; and whether all can.
@@ -77,36 +78,36 @@ class _Lifetime(Contraction):
         That finds a trap, such as an absorbing state, however slowly the other states mix.
         """
         carried = self._carry(members)[0]
-        kept = jnp.where(members - carried <= _error(self.model), members, 0)
+        kept = xnp.where(members - carried <= _error(self.model), members, 0)
         return kept, self._endless(members, carried)
 
     def first_memory(self) -> Array:
-        return jnp.ones(self.model.n_states, self.model.dtype)
+        return xnp.ones(self.model.n_states, self.model.dtype)
 
     def examine_with(
         self, vector: Array, active: Array | None, memory: Array
     ) -> tuple[Certificate, Array]:
         found, (members, trapped) = self.examine(vector, active), self._prune(memory)
-        return found._replace(updated=jnp.where(trapped, jnp.inf, found.updated)), members
+        return found._replace(updated=xnp.where(trapped, np.inf, found.updated)), members
 
     def follow(self, choice: Array) -> PolicyEquation:
         policy = super().follow(choice)
-        return PolicyEquation(jnp.ones_like(policy.rewards), policy.apply)
+        return PolicyEquation(xnp.ones_like(policy.rewards), policy.apply)
 
     def valid(self) -> Array:
-        return self.model.valid() & (self.rates.low >= 0) & (self.rates.high < jnp.inf)
+        return self.model.valid() & (self.rates.low >= 0) & (self.rates.high < np.inf)
 
     def finish(self, solution: Solution, vector: Array) -> Solution:
         return dataclasses.replace(solution, bias=vector)
 
 
-@jax.jit
+@on_either_engine
 def _longest_lived(equation: _Lifetime, vector: Array, sweeps: Array) -> Array:
     witness, endless = equation._witness(vector, equation._carry(vector)[0])
-    members = jax.lax.fori_loop(
+    members = fori_loop(
         0, sweeps, lambda _, members: equation._prune(members)[0], equation.first_memory()
     )
-    return jnp.where(endless, witness, members).argmax()
+    return xnp.where(endless, witness, members).argmax()
 
 
 def nearness(dtype: Any) -> float:

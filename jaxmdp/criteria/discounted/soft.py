@@ -14,13 +14,11 @@ by tau is the entropy. The sum and its logarithm add tau (A + log A) times a few
 import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace, pytree
+from jaxmdp.backend.engine import xnp
 from jaxmdp.backend.rounding import (
     FUNCTION_ROUNDINGS,
     allowance,
@@ -29,8 +27,10 @@ from jaxmdp.backend.rounding import (
     unit_roundoff,
     up,
 )
+from jaxmdp.backend.tangents import frozen
 from jaxmdp.criteria.base import Certificate, PolicyEquation, PolicyMatrix
 from jaxmdp.criteria.discounted.contraction import Contraction
+from jaxmdp.criteria.hosting import on_either_engine
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
@@ -72,13 +72,13 @@ class Soft(Contraction):
 
     def _softmax(self, block: Block, future: Array) -> tuple[Array, Array, Array, Array]:
         """T v, the most probable choice, and the pair data Q and log pi."""
-        allowed = block.rewards > -jnp.inf
-        finite = jnp.where(allowed, block.rewards, 0) + future
-        q = jnp.where(allowed, finite, -jnp.inf)
-        top, choice = block.best(lax.stop_gradient(q))
-        scaled = jnp.where(allowed, finite - block.spread(top), 0) / self.temperature
-        excess = jnp.log(block.total(jnp.where(allowed, jnp.exp(scaled), 0)))
-        logs = jnp.where(allowed, scaled - block.spread(excess), -jnp.inf)
+        allowed = block.rewards > -np.inf
+        finite = xnp.where(allowed, block.rewards, 0) + future
+        q = xnp.where(allowed, finite, -np.inf)
+        top, choice = block.best(frozen(q))
+        scaled = xnp.where(allowed, finite - block.spread(top), 0) / self.temperature
+        excess = xnp.log(block.total(xnp.where(allowed, xnp.exp(scaled), 0)))
+        logs = xnp.where(allowed, scaled - block.spread(excess), -np.inf)
         return top + self.temperature * excess, choice, q, logs
 
     def backup(self, vector: Array, active: Array | None, keep_q: bool) -> tuple[Any, Array]:
@@ -100,7 +100,7 @@ class Soft(Contraction):
         dtype = vector.dtype
 
         def visit(block: Block, future: Array) -> tuple[Any, None]:
-            count = block.total((block.rewards > -jnp.inf).astype(jnp.int32))
+            count = block.total((block.rewards > -np.inf).astype(xnp.int32))
             return (*self._softmax(block, future)[:2], count), None
 
         updated, choice, counts = self.scan(visit, vector)[0]
@@ -108,12 +108,12 @@ class Soft(Contraction):
         counts = counts.astype(dtype)
         exponent = allowance(3 * self.model.accuracy.reward + 2 * FUNCTION_ROUNDINGS, dtype)
         summed = allowance(counts + 2 * FUNCTION_ROUNDINGS, dtype)
-        error = self.temperature * (summed + exponent * jnp.log(counts))
+        error = self.temperature * (summed + exponent * xnp.log(counts))
         weights = 1.0 if self.weights is None else self.weights
         carried = self.rates.multipliers()[1] * (error / weights).max() * weights
         extra = up(error + carried, 8)
         lower, upper = down(lower - extra, 1), up(upper + extra, 1)
-        floor += 2 * extra + 6 * unit_roundoff(dtype) * jnp.abs(upper)
+        floor += 2 * extra + 6 * unit_roundoff(dtype) * xnp.abs(upper)
         return Certificate(updated, choice, lower, upper, floor, active)
 
     def follow(self, choice: Array) -> PolicyEquation:
@@ -122,9 +122,9 @@ class Soft(Contraction):
 
         def visit(block: Block, future: Array) -> tuple[Array, Array]:
             logs = self._softmax(block, future)[3]
-            chances = jnp.exp(logs)
-            gains = jnp.where(chances > 0, block.rewards, 0)
-            gains -= self.temperature * jnp.where(chances > 0, logs, 0)
+            chances = xnp.exp(logs)
+            gains = xnp.where(chances > 0, block.rewards, 0)
+            gains -= self.temperature * xnp.where(chances > 0, logs, 0)
             return block.total(chances * gains), chances if self.model.holds_pairs else None
 
         rewards, chances = self.scan(visit, self.anchor)
@@ -136,7 +136,7 @@ class Soft(Contraction):
             def recomputed(block: Block) -> tuple[Array, None]:
                 factors = self.factors(block)
                 logs = self._softmax(block, factors * block.expected[0])[3]
-                return block.total(jnp.exp(logs) * factors * block.expected[1]), None
+                return block.total(xnp.exp(logs) * factors * block.expected[1]), None
 
             if chances is not None:
                 return self.scan(stored, vector, pairs=chances)[0]
@@ -178,7 +178,7 @@ class Soft(Contraction):
         return {"log_probabilities": self.model.from_pair_data(log_softmax(self.bare(), vector), 0)}
 
 
-@jax.jit
+@on_either_engine
 def log_softmax(equation: Soft, vector: Array) -> Array:
     """Pair data: the logarithm of the softmax policy at `vector`."""
     return equation.log_probabilities(vector)

@@ -13,7 +13,7 @@ from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namesp
 from jaxmdp.criteria.base import Criterion, Found, Implicit, Runner, proven_size
 from jaxmdp.criteria.discounted.contraction import Contraction, with_rates
 from jaxmdp.criteria.discounted.criterion import Discounted
-from jaxmdp.criteria.horizon.induction import Induction
+from jaxmdp.criteria.horizon.induction import Induction, policy_value
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
@@ -106,7 +106,7 @@ class FiniteHorizon(Criterion):
         return _induce(model, Induction(equation, self._terminal(model), given, self.steps), run)
 
     def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
-        value = _policy_value(self.equation(model).bare(), self._terminal(model), found.choice)
+        value = policy_value(self.equation(model).bare(), self._terminal(model), found.choice)
         return {"value": model.sign * value}
 
 
@@ -150,14 +150,3 @@ def _induce(model: Model, induction: Induction, run: Runner) -> Solution:
         solver="BackwardInduction",
         _find_active=None if model.holds_pairs or run.traced else admissible,
     )
-
-
-@jax.jit
-def _policy_value(equation: Contraction, terminal: Array, choices: Array) -> Array:
-    """The value of fixed choices. The reverse pass keeps one vector a step."""
-
-    @jax.checkpoint
-    def step(value: Array, choice: Array) -> tuple[Array, None]:
-        return equation.policy_backup(choice, value), None
-
-    return lax.scan(step, terminal, choices, reverse=True)[0]

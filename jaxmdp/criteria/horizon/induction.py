@@ -10,20 +10,24 @@ takes a second expectation. One number for all states needs none: e_(n+1) = rho 
 where no pair's discount times row sum exceeds rho.
 """
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxmdp.backend.arrays import Array, namespace
+from jaxmdp.backend.engine import fori_loop, host_engine, xnp
+from jaxmdp.backend.kernels import set_row
 from jaxmdp.backend.rounding import allowance, distance, down, flushed, underflow, up
+from jaxmdp.backend.tangents import frozen
 from jaxmdp.criteria.base import Evidence, Runner
 from jaxmdp.criteria.discounted.contraction import Contraction
+from jaxmdp.criteria.hosting import first_choice, on_either_engine
+from jaxmdp.criteria.scaling import common_part
 from jaxmdp.criteria.solution import Status
 from jaxmdp.models.base import Block
-from jaxmdp.models.policies import best_rewards
 
 _CHUNK_WORK = 1e8
 """Transitions that a concrete solve reads between two looks at the clock."""
@@ -79,8 +83,8 @@ class Induction(NamedTuple):
         last, rewards, first = _last_stage(self.equation, self.terminal)
         if run.traced:
             rows = self.given
-            rows = jnp.broadcast_to(first, (self.steps, len(first))) if rows is None else rows
-            stage, choices = _induct(self.equation, last, rows[::-1], count, self._kind(by_state))
+            rows = xnp.broadcast_to(first, (self.steps, len(first))) if rows is None else rows
+            stage, choices = _compiled(self.equation, last, rows[::-1], count, self._kind(by_state))
             choices, short = choices[::-1], Status.MAX_ITERATIONS
         else:
             stage, choices = self._in_chunks(run, last, first, int(count), by_state)
@@ -98,7 +102,9 @@ class Induction(NamedTuple):
     def _in_chunks(
         self, run: Runner, stage: Stage, first: Array, limit: int, by_state: bool
     ) -> tuple[Stage, np.ndarray]:
-        equation, steps = jax.device_put(self.equation), self.steps
+        steps, kind = self.steps, self._kind(by_state)
+        on_host = run.on_host(self.equation, limit * (1 + by_state))
+        equation = on_host or jax.device_put(self.equation)
         length = int(np.clip(_CHUNK_WORK // (equation.model.work.sweep + 1), 1, _CHUNK_STEPS))
         blank = np.broadcast_to(np.asarray(first), (length, len(first)))
         choices = np.tile(blank[0], (steps, 1)) if self.given is None else np.array(self.given)
@@ -108,24 +114,25 @@ class Induction(NamedTuple):
                 min(length, limit - done),
             )
             part = blank if self.given is None else choices[rows]
-            stage, found = _induct(equation, stage, part, np.int32(count), self._kind(by_state))
+            with contextlib.nullcontext() if on_host is None else host_engine():
+                induct = _compiled if on_host is None else _induct
+                stage, found = induct(equation, stage, np.array(part), np.int32(count), kind)
             choices[rows[:count]] = np.asarray(found)[:count]
         if self.given is None and 0 < (done := int(stage.count)) < steps:
             choices[: steps - done] = choices[steps - done]
         return jax.device_get(stage), choices
 
 
-@jax.jit
+@on_either_engine
 def _last_stage(equation: Contraction, terminal: Array) -> tuple[Stage, Array, Array]:
     """The stage with no step to go, and each state's best reward with a choice that earns it."""
     rates, dtype = equation.rates, terminal.dtype
-    sound = equation.model.valid() & (rates.low >= 0) & (rates.high < jnp.inf)
-    error = allowance(1, dtype) * jnp.abs(terminal) + underflow(dtype)
-    stage = Stage(terminal, error, sound & jnp.isfinite(terminal).all(), jnp.int32(0))
-    return stage, *best_rewards(equation.model)
+    sound = equation.model.valid() & (rates.low >= 0) & (rates.high < np.inf)
+    error = allowance(1, dtype) * xnp.abs(terminal) + underflow(dtype)
+    stage = Stage(terminal, error, sound & xnp.isfinite(terminal).all(), xnp.int32(0))
+    return stage, *first_choice(equation.model)
 
 
-@jax.jit(static_argnames="kind")
 def _induct(
     equation: Contraction, stage: Stage, choices: Array, count: Array, kind: tuple[bool, bool]
 ) -> tuple[Stage, Array]:
@@ -137,7 +144,7 @@ def _induct(
 
     def step(row: Array, loop: tuple[Stage, Array]) -> tuple[Stage, Array]:
         stage, choices = loop
-        doubt, choice = stage.error + inherited * jnp.abs(stage.value), choices[row]
+        doubt, choice = stage.error + inherited * xnp.abs(stage.value), choices[row]
         # The expectation of the doubt is rounded too.
         doubt = doubt * (1 + inherited) if by_state else doubt.max()
         if follows:
@@ -148,16 +155,14 @@ def _induct(
             value, choice, carried = _backup_with_doubt(equation, stage.value, doubt, own)
         else:
             (value, choice), carried = equation.backup(stage.value, None, False)[0], rate * doubt
-        lost = flushed(accuracy, (jnp.abs(stage.value) + doubt).max()) * (1 + rate)
-        error = up(own * jnp.abs(value) + carried + (accuracy.reward_error + lost), 9)
-        sound = stage.sound & jnp.isfinite(value).all()
-        error = jnp.where((stage.error < jnp.inf).all(), error, jnp.inf)
-        return Stage(value, error, sound, stage.count + 1), choices.at[row].set(choice)
+        lost = flushed(accuracy, (xnp.abs(stage.value) + doubt).max()) * (1 + rate)
+        error = up(own * xnp.abs(value) + carried + (accuracy.reward_error + lost), 9)
+        sound = stage.sound & xnp.isfinite(value).all()
+        error = xnp.where((stage.error < np.inf).all(), error, np.inf)
+        return Stage(value, error, sound, stage.count + 1), set_row(choices, row, choice)
 
     return (
-        lax.fori_loop(jnp.int32(0), count, step, (stage, choices))
-        if len(choices)
-        else (stage, choices)
+        fori_loop(xnp.int32(0), count, step, (stage, choices)) if len(choices) else (stage, choices)
     )
 
 
@@ -168,11 +173,37 @@ def _backup_with_doubt(
 
     def visit(block: Block) -> tuple[Any, None]:
         future, unsure = (equation.factors(block) * part for part in block.expected)
-        allowed = block.rewards > -jnp.inf
-        q = jnp.where(allowed, block.rewards + future, -jnp.inf)
+        allowed = block.rewards > -np.inf
+        q = xnp.where(allowed, block.rewards + future, -np.inf)
         value, choice = block.best(q)
         # A pair's own rounding exceeds that of the best by at most `own` times its gap.
         gap = (block.spread(value) - q) * (1 - 2 * own)
-        return (value, choice, block.best(jnp.where(allowed, unsure - gap, -jnp.inf))[0]), None
+        return (value, choice, block.best(xnp.where(allowed, unsure - gap, -np.inf))[0]), None
 
     return equation.over_blocks(visit, (vector, doubt))[0]
+
+
+@jax.jit
+def policy_value(equation: Contraction, terminal: Array, choices: Array) -> Array:
+    """The value of fixed choices, for its derivatives. The reverse pass keeps one vector a step.
+
+    With one discount, what all values have in common is carried apart, so that it does not round
+    their differences away.
+    """
+    discount = equation.constant_discount
+
+    @jax.checkpoint
+    def step(later: tuple[Array, Array], choice: Array) -> tuple[tuple[Array, Array], None]:
+        offset, rest = later
+        if discount is not None:
+            common = common_part(frozen(rest))
+            offset, rest = discount * (offset + common), rest - common
+        return (offset, equation.policy_backup(choice, rest)), None
+
+    offset, rest = jax.lax.scan(
+        step, (jnp.zeros((), terminal.dtype), terminal), choices, reverse=True
+    )[0]
+    return offset + rest
+
+
+_compiled = jax.jit(_induct, static_argnames="kind")

@@ -90,7 +90,7 @@ def _concrete(accuracy: Accuracy) -> Accuracy:
 
 def _leaves_method_open(options: Any) -> bool:
     """Whether nothing was asked for that only the driver can give."""
-    asked = options.solver is not None or options.checkpoint is not None
+    asked = options.solver is not None or options.checkpoint is not None or options.engine == "xla"
     return not asked and options.max_iterations != 0
 
 

@@ -12,11 +12,10 @@ lifetime under the actions that are nearly greedy. docs/total.md has the proof.
 
 from typing import NamedTuple, Protocol
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxmdp.backend.arrays import Array, namespace, pytree
+from jaxmdp.backend.engine import while_loop, xnp
 from jaxmdp.backend.rounding import Accuracy, allowance, flushed, underflow, unit_roundoff, up
 from jaxmdp.criteria.base import (
     Certificate,
@@ -86,7 +85,7 @@ def _value_scale(lower: Array, upper: Array, rewards: Array, accuracy: Accuracy)
     """
     cancelled = accuracy.reward_error / (unit_roundoff(rewards.dtype) * (accuracy.reward + 1))
     paid = abs(rewards).max() + cancelled + np.finfo(rewards.dtype).tiny ** 0.5
-    return jnp.maximum(proven_size(lower, upper).max(), paid)
+    return xnp.maximum(proven_size(lower, upper).max(), paid)
 
 
 def _least_factor(residual: Array, drift: Interval, otherwise: float) -> Array:
@@ -166,7 +165,7 @@ class Transient(Equation):
 
     def first_memory(self) -> _Memory:
         dtype = self.model.dtype
-        return _Memory(jnp.zeros(self.model.n_states, dtype), jnp.full(3, jnp.inf, dtype))
+        return _Memory(xnp.zeros(self.model.n_states, dtype), xnp.full(3, np.inf, dtype))
 
     def _expect(self, *vectors: Array) -> tuple[Array, ...]:
         return self.model.sweep(lambda block: (None, block.expected), vectors)[1]
@@ -178,37 +177,37 @@ class Transient(Equation):
         self, vector: Array, active: Array | None, memory: _Memory
     ) -> tuple[Certificate, _Memory]:
         model, unit = self.model, unit_roundoff(vector.dtype)
-        block = Block(jnp.asarray(model.slot_rewards), (), owners=model.owners)
-        used = block.rewards > -jnp.inf if active is None else active
-        rewards = jnp.where(used, block.rewards, 0)
-        mean, size = self._expect(vector, jnp.abs(vector))
-        updated, choice = block.best(jnp.where(used, rewards + mean, -jnp.inf))
-        view, change = _Slots(model, block, choice), jnp.abs(updated - vector)
+        block = Block(xnp.asarray(model.slot_rewards), (), owners=model.owners)
+        used = block.rewards > -np.inf if active is None else active
+        rewards = xnp.where(used, block.rewards, 0)
+        mean, size = self._expect(vector, xnp.abs(vector))
+        updated, choice = block.best(xnp.where(used, rewards + mean, -np.inf))
+        view, change = _Slots(model, block, choice), xnp.abs(updated - vector)
         residual = residuals(view, model.accuracy, rewards, vector, mean, size)
 
         # A step counts for its rounding error, so that small values get narrow bounds.
         own, highest = view.pick(residual.middle), residual.middle + residual.radius
-        highest = jnp.where(used, highest, -jnp.inf)
-        noise = jnp.maximum(block.best(highest)[0] - own, view.pick(residual.radius))
+        highest = xnp.where(used, highest, -np.inf)
+        noise = xnp.maximum(block.best(highest)[0] - own, view.pick(residual.radius))
         step = (noise + unit ** (1 / 3) * self.tolerance) / unit
-        scale = 4 * ((jnp.abs(own) + noise) / step).max()
-        handicap = jnp.where(used, jnp.minimum(highest - block.spread(own), 0) / scale, -jnp.inf)
-        calm = change.max() <= 1e-3 * jnp.abs(vector).max()
+        scale = 4 * ((xnp.abs(own) + noise) / step).max()
+        handicap = xnp.where(used, xnp.minimum(highest - block.spread(own), 0) / scale, -np.inf)
+        calm = change.max() <= 1e-3 * xnp.abs(vector).max()
         weights, steady = self._lifetime(block, memory.weights, step, handicap, calm)
 
         drift = drifts(view, model.accuracy, weights, *self._expect(weights))
         lower, upper, beaten = enclose(view, vector, weights, residual, drift, used)
-        floor = jnp.where(steady, 3 * (noise / step).max() * weights, 0)
-        floor += 8 * unit * jnp.abs(vector)
+        floor = xnp.where(steady, 3 * (noise / step).max() * weights, 0)
+        floor += 8 * unit * xnp.abs(vector)
         # The rounding of a vector that is far larger than the values is no floor.
         extent = _value_scale(lower, upper, view.pick(rewards), model.accuracy)
-        floor *= jnp.minimum(4 * extent / jnp.abs(vector).max(), 1)
-        lag = 1 - jnp.clip(2 * view.pick(drift.middle) / step, 0, 1)
-        sums = jnp.stack([change.sum(), vector.sum(), lag.sum()])
+        floor *= xnp.minimum(4 * extent / xnp.abs(vector).max(), 1)
+        lag = 1 - xnp.clip(2 * view.pick(drift.middle) / step, 0, 1)
+        sums = xnp.stack([change.sum(), vector.sum(), lag.sum()])
         active = None if active is None else active & ~beaten
         headway = (sums < memory.records).any() & ~(upper - lower <= 2 * floor).all()
         certificate = Certificate(updated, choice, lower, upper, floor, active, headway)
-        return certificate, _Memory(weights, jnp.fmin(sums, memory.records))
+        return certificate, _Memory(weights, xnp.fmin(sums, memory.records))
 
     def _lifetime(
         self, block: Block, weights: Array, step: Array, handicap: Array, calm: Array
@@ -220,14 +219,14 @@ class Transient(Equation):
         def sweep(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             old, _, left = loop
             new = step + (1 + 2 * rounding) * block.best(handicap + self._expect(old)[0])[0]
-            new = jnp.where((new >= 0) & (new < jnp.inf), new, 0)
-            return new, (jnp.abs(new - old) <= step / 4 + rounding * new).all(), left - 1
+            new = xnp.where((new >= 0) & (new < np.inf), new, 0)
+            return new, (xnp.abs(new - old) <= step / 4 + rounding * new).all(), left - 1
 
-        first = (weights, jnp.array(False), jnp.where(calm, jnp.int32(most), 1))
-        return lax.while_loop(lambda loop: ~loop[1] & (loop[2] > 0), sweep, first)[:2]
+        first = (weights, xnp.array(False), xnp.where(calm, xnp.int32(most), 1))
+        return while_loop(lambda loop: ~loop[1] & (loop[2] > 0), sweep, first)[:2]
 
     def normalise(self, vector: Array) -> Array:
-        return jnp.minimum(vector, self.ceiling)
+        return xnp.minimum(vector, self.ceiling)
 
     def follow(self, choice: Array) -> PolicyEquation:
         chain = self.model.follow(choice)

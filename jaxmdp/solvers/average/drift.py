@@ -16,7 +16,9 @@ import numpy as np
 from jax import lax
 
 from jaxmdp.backend.arrays import Array, namespace
+from jaxmdp.backend.engine import while_loop, xnp
 from jaxmdp.criteria.average.gain import Gain
+from jaxmdp.criteria.hosting import on_either_engine
 from jaxmdp.criteria.solution import History, Selected, Solution, Status, join_histories
 from jaxmdp.models.base import Block
 from jaxmdp.solvers import costs
@@ -35,11 +37,11 @@ def _gain_varies(equation: Gain, vector: Array, best: Array, margin: Array) -> A
     dtype, shift = vector.dtype, 0 * vector if equation.shift is None else equation.shift
     low, high = equation.least(best), equation.greatest(best)
     if equation.leaks:
-        low, high = jnp.minimum(low, 0), jnp.maximum(high, 0)
+        low, high = xnp.minimum(low, 0), xnp.maximum(high, 0)
     third = (high - low) / 3
 
     def visit(block: Block, scores: Array, _: Array) -> tuple[Any, None]:
-        escapes = (scores > -jnp.inf) & (block.expected[0] > 0)
+        escapes = (scores > -np.inf) & (block.expected[0] > 0)
         stays = (scores >= block.spread(block.states)) & (block.expected[1] == 0)
         return (block.total(escapes.astype(dtype)) == 0, block.total(stays.astype(dtype)) > 0), None
 
@@ -60,39 +62,37 @@ def _gain_varies(equation: Gain, vector: Array, best: Array, margin: Array) -> A
     def unfinished(loop: tuple[Array, ...]) -> Array:
         return loop[2] & both(*loop[:2]) & (loop[3] < 4 * equation.idle_limit)
 
-    start = (best <= low + third, best >= high - third, jnp.array(True), jnp.int32(0))
-    poor, rich, changed, _ = lax.while_loop(unfinished, shrink, start)
+    start = (best <= low + third, best >= high - third, xnp.array(True), xnp.int32(0))
+    poor, rich, changed, _ = while_loop(unfinished, shrink, start)
     return ~changed & both(poor, rich)
 
 
-@jax.jit
+@on_either_engine
 def _diagnose(equation: Gain, vector: Array, boldness: Array) -> _Diagnosis:
     """Why the bounds stand still at this vector, and where to go on from."""
     top, choice = equation.scan(lambda block, scores, _: (block.best(scores), None), vector)[0]
     best = top if equation.shift is None else top - equation.shift
     relative, fixed = equation.error(vector)
-    noise = relative * equation.greatest(jnp.abs(top)) + fixed
+    noise = relative * equation.greatest(xnp.abs(top)) + fixed
     drift = equation.normalise(best)
-    span = 2 * equation.greatest(jnp.abs(drift))
+    span = 2 * equation.greatest(xnp.abs(drift))
 
     def visit(block: Block, scores: Array, durations: Array) -> tuple[Any, None]:
         own, top = map(block.spread, block.states)
         rise, gap = (block.expected[0] - own) / durations, top - scores
-        catches_up = (
-            (scores > -jnp.inf) & (gap > costs.NOISY_MULTIPLE * jnp.max(noise)) & (rise > 0)
-        )
-        speed = block.best(jnp.where(catches_up, rise / gap, 0))[0]
-        return (speed, block.best(jnp.where(gap <= 0, jnp.abs(rise), 0))[0]), None
+        catches_up = (scores > -np.inf) & (gap > costs.NOISY_MULTIPLE * xnp.max(noise)) & (rise > 0)
+        speed = block.best(xnp.where(catches_up, rise / gap, 0))[0]
+        return (speed, block.best(xnp.where(gap <= 0, xnp.abs(rise), 0))[0]), None
 
     speed, bend = equation.scan(visit, vector, drift, states=(drift, top))[0]
     # Go past the first overtaking, but only as far as the greedy scores stay near d.
-    distance = jnp.minimum(boldness / equation.greatest(speed), span / equation.greatest(bend) / 2)
+    distance = xnp.minimum(boldness / equation.greatest(speed), span / equation.greatest(bend) / 2)
     leap = (
-        (distance < jnp.inf)
+        (distance < np.inf)
         & (distance > 16 * equation.step)
         & (span > costs.NOISY_MULTIPLE * noise)
     )
-    following = vector + jnp.where(leap, distance, equation.step) * drift
+    following = vector + xnp.where(leap, distance, equation.step) * drift
     varies = _gain_varies(equation, vector, best, noise)
     return _Diagnosis(following, leap.any(), varies, (span <= costs.NOISY_MULTIPLE * noise).all())
 

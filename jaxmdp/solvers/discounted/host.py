@@ -4,12 +4,13 @@ import numpy as np
 
 from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.compiling import compiled
+from jaxmdp.backend.engine import is_host
 from jaxmdp.backend.rounding import unit_roundoff
 from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.solvers import costs
 from jaxmdp.solvers.base import Sweep
-from jaxmdp.solvers.evaluation.direct import DirectEvaluation, without_noise
 from jaxmdp.solvers.evaluation.kept_bands import FallingBand, NarrowBand
+from jaxmdp.solvers.evaluation.systems import DirectEvaluation, without_noise
 from jaxmdp.solvers.policy_iteration import iterate_policies
 
 
@@ -38,7 +39,9 @@ def iterate(
     def improve(sweep: Sweep, value: np.ndarray) -> Sweep | None:
         nonlocal nearby
         if nearby is None:
-            updated, choice = map(np.asarray, compiled(_backup, True)(equation, value))
+            updated, choice = map(
+                np.asarray, (_backup if is_host() else compiled(_backup, True))(equation, value)
+            )
         else:
             updated, choice = _backup_within(equation, value, sweep.choice, nearby)
         if not len(changed := np.flatnonzero(choice != sweep.choice)):

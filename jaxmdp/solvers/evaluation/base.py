@@ -3,9 +3,8 @@
 import abc
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-
 from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.engine import xnp
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.solvers import costs
 
@@ -63,13 +62,13 @@ class Evaluator(abc.ABC):
 
     def reduction(self, changed: Array, state: Effort) -> Array:
         """What to shrink the residual by. Evaluation is loose while many actions change."""
-        return jnp.minimum(changed, 0.2)
+        return xnp.minimum(changed, 0.2)
 
     def limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
         """The limit on sweeps. It doubles while the policy is `stable`, and halves otherwise."""
-        longer = jnp.where(state.unfinished, 2 * state.limit, state.limit)
+        longer = xnp.where(state.unfinished, 2 * state.limit, state.limit)
         limits = costs.sweep_limits(equation.model.work)
-        return jnp.clip(jnp.where(stable, longer, state.limit // 2), *limits)
+        return xnp.clip(xnp.where(stable, longer, state.limit // 2), *limits)
 
     def first_memory(self, value: Array) -> Any:
         """Arrays to keep between steps, or None."""

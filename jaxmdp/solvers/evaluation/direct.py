@@ -1,50 +1,138 @@
-"""Exact policy evaluation on the host, attempted only where its predicted cost is acceptable."""
+"""Dense, banded and sparse factorisations, attempted only where their predicted cost is low."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
-from jaxmdp.backend.rounding import unit_roundoff
-from jaxmdp.criteria.base import Equation
-from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.solvers import costs
-from jaxmdp.solvers.base import Sweep
-from jaxmdp.solvers.evaluation.systems import correct
 
-Plan = tuple[float, Callable[[np.ndarray], np.ndarray]]
+Plan = tuple[float, Callable[[np.ndarray], np.ndarray] | None]
+"""A predicted cost and the solver, which is None if it is too dear even to plan."""
 
 
 def solve_within(matrix: Any, right: np.ndarray, budget: float) -> tuple[np.ndarray | None, float]:
-    """The x with x = right + matrix x, or None if it would cost more than `budget` or fails.
+    """`Factoriser.solve` for one system alone."""
+    return Factoriser().solve(matrix, right, budget)
 
-    The second result is the budget at which another attempt would be worth making.
+
+class Factoriser:
+    """Solves the systems of successive policies, and keeps what the next one can use.
+
+    That is an order of the states in which the matrix is banded, or else the last sparse factors,
+    which precondition GMRES while the policy changes little.
     """
-    plans = [_dense_plan(matrix)]
-    if sparse.issparse(matrix):
-        matrix.eliminate_zeros()
-        plans.append(_banded_plan(matrix))
-        least = costs.sparse_lu(len(right), matrix.nnz)
-        if plans[-1][0] > min(least, budget):
-            plans.append(_profile_plan(matrix))
-        if least < min(cost for cost, _ in plans):
-            plans.append(_sparse_plan(matrix) if least <= budget else (least, _unplanned))
-    cost, solve = min(plans, key=lambda plan: plan[0])
-    if cost > budget:
-        return None, cost
-    try:
-        solution = solve(np.asarray(right, np.float64))
-    except (np.linalg.LinAlgError, RuntimeError, MemoryError):
-        return None, 2 * budget
-    return (solution, cost) if np.isfinite(solution).all() else (None, 2 * budget)
+
+    def __init__(self) -> None:
+        self._order: np.ndarray | None = None
+        self._last: tuple[sparse.csr_array, Any] | None = None
+
+    def solve(
+        self, matrix: Any, right: np.ndarray, budget: float
+    ) -> tuple[np.ndarray | None, float]:
+        """The x with x = right + matrix x, or None if it would cost more than `budget` or fails.
+
+        The second result is the budget at which another attempt would be worth making.
+        """
+        right = np.asarray(right, np.float64)
+        if sparse.issparse(matrix):
+            matrix.eliminate_zeros()
+            if (solution := self._preconditioned(matrix, right)) is not None:
+                return solution, 0.0
+        cost, solve = self._cheapest(matrix, budget)
+        if solve is None or cost > budget:
+            return None, cost
+        try:
+            solution = solve(right)
+        except (np.linalg.LinAlgError, RuntimeError, MemoryError):
+            return None, 2 * budget
+        return (solution, cost) if np.isfinite(solution).all() else (None, 2 * budget)
+
+    def _cheapest(self, matrix: Any, budget: float) -> Plan:
+        """Dearer ways of predicting a cost are tried only while they can still pay."""
+        best = _dense_plan(matrix)
+        if not sparse.issparse(matrix):
+            return best
+        ordering = costs.ORDERING_PER_ENTRY * matrix.nnz
+        planners = [_banded_plan, _profile_plan]
+        if self._order is not None:
+            planners.insert(0, partial(_reordered_plan, self._order))
+        for planner in planners:
+            if (best := min(best, planner(matrix), key=_cost))[0] <= min(ordering, budget):
+                return best
+        if ordering > budget:
+            return min(best, (ordering, None), key=_cost)
+        width, hubs, order = envelope(matrix)
+        banded = _reordered_plan(order, matrix)
+        # Minimum degree fills in about half as much, but hubs make it slow.
+        general = (
+            costs.sparse_lu(len(order), matrix.nnz, width),
+            partial(self._factorise, matrix, hubs),
+        )
+        best = min(best, banded, general, key=_cost)
+        self._order = order if best is banded else None
+        return best
+
+    def _factorise(self, matrix: sparse.csr_array, hubs: bool, right: np.ndarray) -> np.ndarray:
+        self._last = None
+        self._last = matrix, _sparse_factors(matrix, "COLAMD" if hubs else "MMD_AT_PLUS_A")
+        return self._last[1].solve(right)
+
+    def _preconditioned(self, matrix: sparse.csr_array, right: np.ndarray) -> np.ndarray | None:
+        """With k rows changed, the preconditioned matrix is the identity but for a rank of k."""
+        if self._last is None or self._last[0].shape != matrix.shape:
+            return None
+        change, factors = sparse.csr_array(matrix - self._last[0]), self._last[1]
+        if len(rows := np.flatnonzero(np.diff(change.indptr))) > costs.FEW_CHANGES * len(right):
+            return None
+        change, first = change[rows], factors.solve(right)
+
+        def spread(values: np.ndarray) -> np.ndarray:
+            whole = np.zeros(len(right))
+            whole[rows] = values
+            return factors.solve(whole)
+
+        if not len(rows):
+            return first
+        system = sparse_linalg.LinearOperator(
+            (len(rows),) * 2, lambda y: y - change @ spread(y), dtype=float
+        )
+        small = costs.PRECONDITIONED_REDUCTION * np.abs(right).max()
+        found, failed = sparse_linalg.gmres(
+            system,
+            change @ first,
+            rtol=0,
+            atol=small,
+            restart=costs.PRECONDITIONED_STEPS,
+            maxiter=1,
+        )
+        return None if failed else first + spread(found)
 
 
-def _unplanned(right: np.ndarray) -> np.ndarray:
-    raise RuntimeError("the ordering was not computed")
+def _cost(plan: Plan) -> float:
+    return plan[0]
+
+
+def _reordered_plan(order: np.ndarray, matrix: sparse.csr_array) -> Plan:
+    """The banded plan, with the states in this order."""
+    if len(order) != matrix.shape[0]:
+        return np.inf, None
+    rank, rows = np.empty_like(order), matrix[order]
+    rank[order] = np.arange(len(order))
+    cost, solve = _banded_plan(
+        sparse.csr_array((rows.data, rank[rows.indices], rows.indptr), rows.shape)
+    )
+    return cost, solve and (lambda right: solve(right[order])[rank])
+
+
+def _sparse_factors(matrix: sparse.csr_array, order: str) -> Any:
+    system = sparse.csc_array(sparse.eye_array(matrix.shape[0]) - matrix.astype(np.float64))
+    options = {"SymmetricMode": order == "MMD_AT_PLUS_A"}
+    return sparse_linalg.splu(system, order, diag_pivot_thresh=1e-3, options=options)
 
 
 def _dense_plan(matrix: Any) -> Plan:
@@ -83,12 +171,6 @@ def _banded_plan(matrix: sparse.csr_array) -> Plan:
     return costs.banded_lu(n, head, below, above, matrix.nnz), solve
 
 
-def _solve_sparse(matrix: sparse.csr_array, order: str, right: np.ndarray) -> np.ndarray:
-    system = sparse.csc_array(sparse.eye_array(len(right)) - matrix.astype(np.float64))
-    options = {"SymmetricMode": order == "MMD_AT_PLUS_A"}
-    return sparse_linalg.splu(system, order, diag_pivot_thresh=1e-3, options=options).solve(right)
-
-
 def _profile_plan(matrix: sparse.csr_array) -> Plan:
     """In the given order, fill-in stays between the diagonal and each row's or column's start."""
     n = matrix.shape[0]
@@ -98,72 +180,23 @@ def _profile_plan(matrix: sparse.csr_array) -> Plan:
         first = np.arange(n, dtype=rows.dtype)
         np.minimum.at(first, lines, positions)
         reaches.append(np.cumsum(np.bincount(first, minlength=n)) - np.arange(n, dtype=float))
-    return costs.profile_lu(*reaches), partial(_solve_sparse, matrix, "NATURAL")
+    return costs.profile_lu(*reaches), lambda right: _sparse_factors(matrix, "NATURAL").solve(right)
 
 
-def _sparse_plan(matrix: sparse.csr_array) -> Plan:
-    width, hubs = (1.0, True) if np.diff(matrix.indptr).max() <= 1 else separator(matrix)
-    # Minimum degree fills in about half as much, but hubs make it slow.
-    order = "COLAMD" if hubs else "MMD_AT_PLUS_A"
-    return costs.sparse_lu(matrix.shape[0], matrix.nnz, width), partial(
-        _solve_sparse, matrix, order
-    )
+def envelope(matrix: sparse.csr_array) -> tuple[float, bool, np.ndarray]:
+    """The reverse Cuthill-McKee order with the hubs last, and what it says of fill-in.
 
-
-def separator(matrix: sparse.csr_array) -> tuple[float, bool]:
-    """About how many states split the chain's graph, and whether some of those are hubs.
-
-    It is the typical width of the envelope in the reverse Cuthill-McKee order, with the hubs last.
+    Returns the envelope's typical width, which is about the size of a separator, whether there are
+    hubs, and the order.
     """
     graph = sparse.csr_array(matrix + matrix.T)
     degrees = np.diff(graph.indptr)
     hubs = degrees > max(50, 10 * degrees.mean())
     graph = graph[~hubs][:, ~hubs] if hubs.any() else graph
-    rank = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
+    order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+    rank, whole = np.argsort(order), np.r_[np.flatnonzero(~hubs)[order], np.flatnonzero(hubs)]
+    if np.diff(matrix.indptr).max() <= 1:
+        return 1.0, True, whole
     owners, reach = np.repeat(np.arange(len(rank)), np.diff(graph.indptr)), np.zeros(len(rank))
     np.maximum.at(reach, owners, (rank[owners] - rank[graph.indices]).astype(float))
-    return float(np.sqrt(np.mean(reach**2))) + np.count_nonzero(hubs), bool(hubs.any())
-
-
-def without_noise(equation: Equation, sweep: Sweep) -> Sweep:
-    """A sweep on the host, less the residuals that are mere rounding if little else is left.
-
-    An exact solve multiplies those by the horizon. That sets tied actions apart, differently each
-    time, so the policy would never settle. What is left out is less than the floor allows for.
-    """
-    if not equation.is_discounted:
-        return sweep
-    equation = cast(Contraction, equation)
-    weights = 1 if equation.weights is None else np.asarray(equation.weights)
-    noise = (
-        costs.NOISE_ROUNDINGS
-        * unit_roundoff(sweep.value.dtype)
-        * np.abs(sweep.value / weights).max()
-    )
-    residual = (sweep.updated - sweep.value) / weights
-    if not np.ptp(residual) * (1 - float(equation.rates.high)) < 4 * noise:
-        return sweep
-    level = np.median(residual) if equation.uniform else 0
-    real = np.abs(residual - level) > noise
-    return sweep._replace(updated=np.where(real, sweep.updated - level, sweep.value))
-
-
-class DirectEvaluation:
-    """Evaluates policies exactly on the host, and remembers a price that was too high."""
-
-    def __init__(self) -> None:
-        self.price = 0.0
-
-    def __call__(self, equation: Equation, sweep: Sweep, budget: float) -> np.ndarray | None:
-        """The value of the sweep's policy, if it can be had for `budget` transitions' time."""
-        if budget < self.price:
-            return None
-
-        def solver(matrix: Any, right: np.ndarray) -> np.ndarray | None:
-            solution, price = solve_within(matrix, right, budget)
-            self.price = price if solution is None else 0.0
-            return solution
-
-        sweep = without_noise(equation, sweep)
-        correction = correct(equation, sweep.choice, sweep.updated - sweep.value, solver)
-        return None if correction is None else (sweep.value + correction).astype(sweep.value.dtype)
+    return float(np.sqrt(np.mean(reach**2))) + np.count_nonzero(hubs), bool(hubs.any()), whole

@@ -18,7 +18,7 @@ from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.sequential import buffer, capacity, on_host, read, write
 from jaxmdp.graph.components import strong_components
 from jaxmdp.solvers import costs
-from jaxmdp.solvers.evaluation.direct import separator
+from jaxmdp.solvers.evaluation.direct import envelope
 
 
 class Iterate(NamedTuple):
@@ -97,7 +97,7 @@ class Part:
         labels = strong_components(chain)
         largest = np.bincount(labels).max()
         if largest > costs.SMALL_COMPONENT and not self._narrow:
-            if separator(chain)[0] > costs.WIDEST_SEPARATOR:
+            if envelope(chain)[0] > costs.WIDEST_SEPARATOR:
                 raise TooWide
             self._narrow = True
         try:

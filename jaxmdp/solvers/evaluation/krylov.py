@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxmdp.backend.arrays import Array, pytree
+from jaxmdp.backend.engine import cond, fori_loop, while_loop, xnp
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.solvers import costs
 from jaxmdp.solvers.evaluation.base import Effort, Evaluator, Task
@@ -32,7 +31,7 @@ def _dot(a: Array, b: Array) -> Array:
 
 def _ratio(a: Array, b: Array) -> Array:
     quotient = a / b
-    return jnp.where(jnp.isfinite(quotient), quotient, 0)
+    return xnp.where(xnp.isfinite(quotient), quotient, 0)
 
 
 def bicgstab(
@@ -43,10 +42,10 @@ def bicgstab(
     It stops at `target` or after `limit` steps of two products each. It restarts on breakdown
     and returns the best iterate seen, so the result is finite and never worse than zero.
     """
-    scale = jnp.abs(right).max()
-    scale = jnp.where(scale > 0, scale, 1)
+    scale = xnp.abs(right).max()
+    scale = xnp.where(scale > 0, scale, 1)
     right, target = right / scale, target / scale
-    eps = jnp.finfo(right.dtype).eps
+    eps = np.finfo(right.dtype).eps
 
     def step(loop: _Loop) -> _Loop:
         image = operator(loop.search)
@@ -58,29 +57,29 @@ def bicgstab(
         residual = halfway - omega * second
         rho, squared = _dot(loop.shadow, residual), _dot(residual, residual)
         beta = _ratio(rho * alpha, loop.rho * omega)
-        restart = (beta == 0) | (jnp.abs(rho) < eps * squared)
-        search = jnp.where(restart, residual, residual + beta * (loop.search - omega * image))
-        error = jnp.where(jnp.isfinite(squared), jnp.abs(residual).max(), jnp.inf)
+        restart = (beta == 0) | (xnp.abs(rho) < eps * squared)
+        search = xnp.where(restart, residual, residual + beta * (loop.search - omega * image))
+        error = xnp.where(xnp.isfinite(squared), xnp.abs(residual).max(), np.inf)
         better = error < loop.best_error
         return _Loop(
             solution,
             residual,
-            jnp.where(restart, residual, loop.shadow),
+            xnp.where(restart, residual, loop.shadow),
             search,
-            jnp.where(restart, squared, rho),
-            jnp.where(better, solution, loop.best),
-            jnp.where(better, residual, loop.best_residual),
-            jnp.where(better, error, loop.best_error),
+            xnp.where(restart, squared, rho),
+            xnp.where(better, solution, loop.best),
+            xnp.where(better, residual, loop.best_residual),
+            xnp.where(better, error, loop.best_error),
             # Beyond this growth the updated residual no longer tracks the true one.
-            jnp.where(error * eps < 1e-3 * loop.best_error, loop.steps + 1, limit),
+            xnp.where(error * eps < 1e-3 * loop.best_error, loop.steps + 1, limit),
         )
 
     def unfinished(loop: _Loop) -> Array:
         return (loop.best_error > target) & (loop.steps < limit)
 
-    zero, limit = jnp.zeros_like(right), jnp.asarray(limit, jnp.int32)
-    start = (zero, right, right, right, _dot(right, right), zero, right, jnp.abs(right).max())
-    last = lax.while_loop(unfinished, step, _Loop(*start, jnp.int32(0)))
+    zero, limit = xnp.zeros_like(right), xnp.asarray(limit, xnp.int32)
+    start = (zero, right, right, right, _dot(right, right), zero, right, xnp.abs(right).max())
+    last = while_loop(unfinished, step, _Loop(*start, xnp.int32(0)))
     return last.best * scale, last.best_residual * scale
 
 
@@ -92,7 +91,7 @@ class Krylov(Evaluator):
     name = "Krylov steps"
 
     def __call__(self, task: Task) -> tuple[Array, Array]:
-        steps = jnp.where(task.accelerate & (task.limit >= self.long), task.limit // 4, 0)
+        steps = xnp.where(task.accelerate & (task.limit >= self.long), task.limit // 4, 0)
         return _then_sweeps(task, steps, task.limit - 2 * steps)
 
 
@@ -103,15 +102,15 @@ class FullKrylov(Evaluator):
     name = "Krylov steps"
 
     def __call__(self, task: Task) -> tuple[Array, Array]:
-        steps = jnp.where(task.accelerate, task.limit, 0)
-        return _then_sweeps(task._replace(accelerate=jnp.array(False)), steps, task.limit)
+        steps = xnp.where(task.accelerate, task.limit, 0)
+        return _then_sweeps(task._replace(accelerate=xnp.array(False)), steps, task.limit)
 
     def reduction(self, changed: Array, state: Effort) -> Array:
         # Exact evaluation cannot cycle, so a run that makes no headway is evaluated ever better.
-        return jnp.minimum(changed / 4, 0.01) * 0.5 ** state.strikes.astype(changed.dtype)
+        return xnp.minimum(changed / 4, 0.01) * 0.5 ** state.strikes.astype(changed.dtype)
 
     def limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
-        return jnp.int32(max(costs.sweep_limits(equation.model.work)[1] // 4, 4))
+        return xnp.int32(max(costs.sweep_limits(equation.model.work)[1] // 4, 4))
 
 
 def _then_sweeps(task: Task, steps: Array, sweeps: Array) -> tuple[Array, Array]:
@@ -134,7 +133,7 @@ class Strides(Evaluator):
     name = "Krylov steps over strides of sweeps"
 
     def __call__(self, task: Task) -> tuple[Array, Array]:
-        return lax.cond(
+        return cond(
             task.accelerate & (task.changed < costs.SETTLED_SHARE) & (task.limit > 0),
             lambda: in_strides(task.policy, task.residual, task.target, task.limit),
             lambda: Sweeps(paired=True)(task),
@@ -150,10 +149,10 @@ def in_strides(
     """
 
     def stride(constant: Array | float, vector: Array) -> Array:
-        swept = lax.fori_loop(0, length, lambda _, x: constant + policy.apply(x), vector)
+        swept = fori_loop(0, length, lambda _, x: constant + policy.apply(x), vector)
         return policy.project(swept)
 
-    residual, length = policy.project(residual), jnp.maximum(sweeps // costs.STRIDE_STEPS, 1)
-    right = stride(residual, jnp.zeros_like(residual))
+    residual, length = policy.project(residual), xnp.maximum(sweeps // costs.STRIDE_STEPS, 1)
+    right = stride(residual, xnp.zeros_like(residual))
     correction = sum(bicgstab(lambda x: x - stride(0.0, x), right, target, costs.STRIDE_STEPS))
     return correction, policy.size(policy.project(residual + policy.apply(correction) - correction))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmdp.backend.arrays import Array, stored, take
+from jaxmdp.backend.engine import is_host
 from jaxmdp.backend.products import dot
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.models.table.model import Table
@@ -35,7 +36,12 @@ def _chosen(equation: Any, choice: Array) -> tuple[Array, Array]:
 def by_diagonals(equation: Equation, policy: PolicyEquation, choice: Array) -> PolicyEquation:
     """The same policy, with shifted copies of the vector in place of a gather where that pays."""
     rows, n = own_rows(equation), len(choice)
-    if rows is None or (skips := rows.skips) is None or len(skips) * n > costs.CACHED_ENTRIES:
+    if (
+        rows is None
+        or is_host()
+        or (skips := rows.skips) is None
+        or len(skips) * n > costs.CACHED_ENTRIES
+    ):
         return policy
     own, discount = _chosen(equation, choice)
     diagonals, reach = rows.diagonals(own), max(map(abs, skips))

@@ -7,9 +7,11 @@ the kind assumed the result means nothing, and `Exactly` rejects it by its resid
 from functools import partial
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxmdp.backend.arrays import Array, pytree, static, take
+from jaxmdp.backend.engine import fori_loop, while_loop, xnp
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.solvers import costs
 from jaxmdp.solvers.evaluation.base import Effort, Evaluator, Task
@@ -71,9 +73,9 @@ def solve_banded(policy: PolicyEquation, right: Array, width: int) -> Array:
 def solve_deterministic(policy: PolicyEquation, right: Array) -> Array:
     """The same if every state has one successor, by doubling the length of the paths."""
     n, dtype = len(right), right.dtype
-    factors = policy.apply(jnp.ones_like(right))
-    positions = policy.apply(jnp.arange(n, dtype=dtype)) / jnp.where(factors > 0, factors, 1)
-    successors = jnp.clip(jnp.round(positions).astype(jnp.int32), 0, n - 1)
+    factors = policy.apply(xnp.ones_like(right))
+    positions = policy.apply(xnp.arange(n, dtype=dtype)) / xnp.where(factors > 0, factors, 1)
+    successors = xnp.clip(xnp.round(positions).astype(xnp.int32), 0, n - 1)
 
     def double(loop: tuple[Array, ...]) -> tuple[Array, ...]:
         total, factors, ends, level = loop
@@ -81,9 +83,9 @@ def solve_deterministic(policy: PolicyEquation, right: Array) -> Array:
         return longer, factors * take(factors, ends), take(ends, ends), level + 1
 
     def unfinished(loop: tuple[Array, ...]) -> Array:
-        return (loop[1].max() > jnp.finfo(dtype).eps) & (loop[3] < 32)
+        return (loop[1].max() > np.finfo(dtype).eps) & (loop[3] < 32)
 
-    return lax.while_loop(unfinished, double, (right, factors, successors, jnp.int32(0)))[0]
+    return while_loop(unfinished, double, (right, factors, successors, xnp.int32(0)))[0]
 
 
 @pytree
@@ -109,24 +111,24 @@ class Exactly(Evaluator):
             right = policy.project(task.residual)
             correction = policy.project(solve(policy, right))
             left = policy.project(right + policy.apply(correction) - correction)
-            works = jnp.isfinite(left).all() & (policy.size(left) < policy.size(right) / 2)
-            return jnp.where(works, correction, old[0]), jnp.where(works, left, old[1])
+            works = xnp.isfinite(left).all() & (policy.size(left) < policy.size(right) / 2)
+            return xnp.where(works, correction, old[0]), xnp.where(works, left, old[1])
 
         # A loop of one trip or none, because under vmap a branch would always run.
         trips, nothing = (
-            (task.limit >= costs.EXACT_LIMIT).astype(jnp.int32),
-            jnp.zeros_like(task.residual),
+            (task.limit >= costs.EXACT_LIMIT).astype(xnp.int32),
+            xnp.zeros_like(task.residual),
         )
-        first, residual = lax.fori_loop(0, trips, attempt, (nothing, task.residual))
+        first, residual = fori_loop(0, trips, attempt, (nothing, task.residual))
         rest, left = self.then(task._replace(residual=residual))
         return first + rest, left
 
     def limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
         limit = self.then.limit(equation, state, stable)
         if not self.width:
-            return jnp.maximum(limit, costs.EXACT_LIMIT)
+            return xnp.maximum(limit, costs.EXACT_LIMIT)
         # An exact solve leaves nothing unfinished, which is no reason to stop making them.
-        return jnp.where((state.limit >= costs.EXACT_LIMIT) & ~state.unfinished, state.limit, limit)
+        return xnp.where((state.limit >= costs.EXACT_LIMIT) & ~state.unfinished, state.limit, limit)
 
     def around(self, other: Evaluator) -> Evaluator:
         return Exactly(other, self.width)

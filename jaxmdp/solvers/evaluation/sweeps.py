@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
 from jaxmdp.backend.arrays import Array, pytree, static, stored
+from jaxmdp.backend.engine import fori_loop, while_loop, xnp
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.solvers import costs
 from jaxmdp.solvers.evaluation.base import Effort, Evaluator, Task
@@ -38,7 +38,7 @@ def _repeat(
         return step(between), between
 
     trips = (count + 1) // 2 if paired else count
-    return lax.fori_loop(0, trips, twice if paired else once, (start, start))
+    return fori_loop(0, trips, twice if paired else once, (start, start))
 
 
 def relax(
@@ -71,38 +71,38 @@ def relax(
         start, count = loop.correction, loop.batch
         if direction is not None:
             shift = (loop.residual / direction).sum() / leak
-            start += jnp.where(loop.extrapolate & (leak > 0), shift, 0) * carried
-            count = jnp.where(loop.extrapolate, loop.trial, count)
-        count = jnp.minimum(count, loop.limit - loop.sweeps)
+            start += xnp.where(loop.extrapolate & (leak > 0), shift, 0) * carried
+            count = xnp.where(loop.extrapolate, loop.trial, count)
+        count = xnp.minimum(count, loop.limit - loop.sweeps)
         correction, before = _repeat(sweep or own, start, count, paired)
         residual = policy.project(correction - before)
         error = policy.size(residual)
-        progress = jnp.log(error / loop.error)
-        needed = count.astype(error.dtype) * jnp.log(target / error) / progress
-        needed = jnp.where(progress < 0, jnp.ceil(needed), jnp.inf)
-        following = jnp.clip(needed, 1, 4 * count.astype(error.dtype)).astype(jnp.int32)
+        progress = xnp.log(error / loop.error)
+        needed = count.astype(error.dtype) * xnp.log(target / error) / progress
+        needed = xnp.where(progress < 0, xnp.ceil(needed), np.inf)
+        following = xnp.clip(needed, 1, 4 * count.astype(error.dtype)).astype(xnp.int32)
         sweeps, limit = loop.sweeps + count, loop.limit
         if sweep is not None:
             quick = progress < count.astype(error.dtype) * math.log(costs.QUICK_RATE)
-            limit = jnp.where(quick, jnp.maximum(limit, sweeps + following), limit)
+            limit = xnp.where(quick, xnp.maximum(limit, sweeps + following), limit)
         new = _Loop(correction, residual, error, sweeps, following, extrapolate, limit, loop.trial)
         if direction is None:
             return new
         # On a slow chain a shift can do lasting harm, so one that helps little is taken back.
         undone = loop._replace(sweeps=new.sweeps, batch=2 * loop.batch, extrapolate=False)
         undone = (
-            undone if sweep is None else undone._replace(trial=jnp.int32(costs.SECOND_TRIAL_SWEEPS))
+            undone if sweep is None else undone._replace(trial=xnp.int32(costs.SECOND_TRIAL_SWEEPS))
         )
         failed = loop.extrapolate & ~(error < loop.error / 2)
-        return jax.tree.map(lambda old, kept: jnp.where(failed, old, kept), undone, new)
+        return jax.tree.map(lambda old, kept: xnp.where(failed, old, kept), undone, new)
 
     def unfinished(loop: _Loop) -> Array:
         return (loop.error > target) & (loop.sweeps < loop.limit)
 
     right = policy.project(residual)
-    counts = (jnp.int32(0), jnp.int32(3), jnp.array(False), jnp.asarray(limit, jnp.int32))
-    first = _Loop(right, right, policy.size(right), *counts, jnp.int32(costs.TRIAL_SWEEPS))
-    last = lax.while_loop(unfinished, batch, first)
+    counts = (xnp.int32(0), xnp.int32(3), xnp.array(False), xnp.asarray(limit, xnp.int32))
+    first = _Loop(right, right, policy.size(right), *counts, xnp.int32(costs.TRIAL_SWEEPS))
+    last = while_loop(unfinished, batch, first)
     return last.correction, last.error
 
 
@@ -120,12 +120,12 @@ class Sweeps(Evaluator):
     name = "sweeps"
 
     def __call__(self, task: Task) -> tuple[Array, Array]:
-        target = task.target if self.count is None else jnp.zeros_like(task.target)
+        target = task.target if self.count is None else xnp.zeros_like(task.target)
         return relax(
             task.policy, task.residual, target, task.limit, task.accelerate, paired=self.paired
         )
 
     def limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
         return (
-            super().limit(equation, state, stable) if self.count is None else jnp.int32(self.count)
+            super().limit(equation, state, stable) if self.count is None else xnp.int32(self.count)
         )

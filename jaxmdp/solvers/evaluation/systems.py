@@ -1,4 +1,4 @@
-"""The system that corrects a vector to the value of a policy, for each kind of equation."""
+"""Exact policy evaluation on the host: the linear system of each kind of equation."""
 
 from collections.abc import Callable
 from typing import Any, cast
@@ -9,11 +9,14 @@ from scipy import sparse
 from jaxmdp.backend.rounding import unit_roundoff
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.base import Equation
+from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.graph.components import can_reach
 from jaxmdp.graph.markov import as_chain
 from jaxmdp.graph.search import Graph
 from jaxmdp.models.base import Model
 from jaxmdp.solvers import costs
+from jaxmdp.solvers.base import Sweep
+from jaxmdp.solvers.evaluation.direct import Factoriser
 from jaxmdp.solvers.evaluation.poisson import PoissonSystem
 
 LinearSolver = Callable[[Any, np.ndarray], np.ndarray | None]
@@ -67,3 +70,47 @@ def _with_gain(
     # Classes of different gains must drift apart, or the poorer one is never left.
     gains, values = system.split(unknowns)
     return (values + int(equation.idle_limit) * gains)[:n]
+
+
+def without_noise(equation: Equation, sweep: Sweep) -> Sweep:
+    """A sweep on the host, less the residuals that are mere rounding if little else is left.
+
+    An exact solve multiplies those by the horizon. That sets tied actions apart, differently each
+    time, so the policy would never settle. What is left out is less than the floor allows for.
+    """
+    if not equation.is_discounted:
+        return sweep
+    equation = cast(Contraction, equation)
+    weights = 1 if equation.weights is None else np.asarray(equation.weights)
+    noise = (
+        costs.NOISE_ROUNDINGS
+        * unit_roundoff(sweep.value.dtype)
+        * np.abs(sweep.value / weights).max()
+    )
+    residual = (sweep.updated - sweep.value) / weights
+    if not np.ptp(residual) * (1 - float(equation.rates.high)) < 4 * noise:
+        return sweep
+    level = np.median(residual) if equation.uniform else 0
+    real = np.abs(residual - level) > noise
+    return sweep._replace(updated=np.where(real, sweep.updated - level, sweep.value))
+
+
+class DirectEvaluation:
+    """Evaluates policies exactly on the host, and remembers a price that was too high."""
+
+    def __init__(self) -> None:
+        self.price, self.factoriser = 0.0, Factoriser()
+
+    def __call__(self, equation: Equation, sweep: Sweep, budget: float) -> np.ndarray | None:
+        """The value of the sweep's policy, if it can be had for `budget` transitions' time."""
+        if budget < self.price:
+            return None
+
+        def solver(matrix: Any, right: np.ndarray) -> np.ndarray | None:
+            solution, price = self.factoriser.solve(matrix, right, budget)
+            self.price = price if solution is None else 0.0
+            return solution
+
+        sweep = without_noise(equation, sweep)
+        correction = correct(equation, sweep.choice, sweep.updated - sweep.value, solver)
+        return None if correction is None else (sweep.value + correction).astype(sweep.value.dtype)

@@ -123,6 +123,7 @@ class _Work:
         if last.status != Status.CONVERGED:
             stalled = last.steps >= costs.MOST_IMPROVEMENTS
             self.status = Status.STALLED if stalled else last.status
+            return block.now if block.best is None else block.best
         return block.now
 
     def _proper(
@@ -144,6 +145,7 @@ class _Cyclic:
 
     Attributes:
         now: the latest iterate.
+        exact, best: the latest and the greatest that were evaluated exactly.
         slow: whether passes have failed on a large block, so that they get no further trial.
     """
 
@@ -152,6 +154,7 @@ class _Cyclic:
     ) -> None:
         self.part, self.own, self.proper, self.slow = part, own, proper, slow
         self.exact: Iterate | None = None
+        self.best: Iterate | None = None
         self.changes, self.failures, self.idle = [np.inf], 0, 0
 
     def evaluate(self, now: Iterate) -> Iterate | None:
@@ -168,6 +171,8 @@ class _Cyclic:
         if self.exact is not None:
             gain = (better.value - self.exact.value) + (better.weights - self.exact.weights)
             self.idle = 0 if (gain > better.weights / 16).any() else self.idle + 1
+        if self.best is None or better.value.sum() >= self.best.value.sum():
+            self.best = better
         self.now = self.exact = better
         return better
 

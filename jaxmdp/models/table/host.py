@@ -1,0 +1,98 @@
+"""A table as the host engine sees it: the same arrays, multiplied by SciPy and NumPy."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmdp.backend import kernels
+from jaxmdp.backend.arrays import Array, pytree, static
+from jaxmdp.backend.csr import RowProduct
+from jaxmdp.backend.engine import host_engine
+from jaxmdp.models.base import Block, Chain, Visitor
+from jaxmdp.models.table.model import Table
+
+Product = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclasses.dataclass
+class Meter:
+    """The products that have been taken, and the entries that they read."""
+
+    products: int = 0
+    entries: int = 0
+
+
+def _product(rows: Any, n_states: int, meter: Meter) -> Product:
+    """The sums are grouped as XLA's are, so the table's count of roundings holds for both."""
+    if not rows.is_sparse:
+        main, tail = rows.probabilities.__matmul__, None
+    else:
+        main, tail = RowProduct(rows.successors, rows.probabilities, n_states), rows.tail
+    chunks = tail and RowProduct(tail.successors, tail.probabilities, n_states)
+    long = tail and np.flatnonzero(tail.index < tail.n_long)
+    size = rows.size
+
+    def expect(vector: np.ndarray) -> np.ndarray:
+        meter.products, meter.entries = meter.products + 1, meter.entries + size
+        sums = main(vector)
+        if tail:
+            sums[long] += np.bincount(tail.owners, chunks(vector), tail.n_long)[tail.index[long]]
+        return sums
+
+    return expect
+
+
+@pytree
+class HostTable(Table):
+    """A bare table whose leaves are NumPy arrays. It works only inside `host_engine`."""
+
+    meter: Meter = static(None)
+    expect: Product = static(None)
+    """The expectation of a vector under every stored row."""
+
+    def sweep(
+        self, visit: Visitor, vectors: Sequence[Array] = (), states: Any = None, pairs: Any = None
+    ) -> tuple[Any, Any]:
+        shape, rows = self.slot_rewards.shape, self.row_of
+        means = (self.expect(np.asarray(vector)) for vector in vectors)
+        expected = tuple(mean.reshape(shape) if rows is None else mean.take(rows) for mean in means)
+        return visit(Block(self.slot_rewards, expected, states, pairs, self.owners))
+
+    def follow(self, choice: Array) -> Chain:
+        rows, rewards = self.rows_at(self.slots_of(choice)), self.pick(self.slot_rewards, choice)
+        if len(self.rows.probabilities) <= self.n_states:
+            return Chain(rewards, lambda vector: self.expect(np.asarray(vector)).take(rows))
+        return Chain(rewards, _product(self.rows.select(rows), self.n_states, self.meter))
+
+    def valid(self) -> Array:
+        return np.isfinite(kernels.best(self.slot_rewards, self.owners)[0]).all()
+
+    def bare(self) -> "HostTable":
+        return self
+
+    def compact(self, active: np.ndarray) -> None:
+        return None
+
+
+def for_host(model: Any) -> HostTable | None:
+    """A concrete table on a CPU, or one under a policy, with no copy of its rows; else None."""
+    table = model.table if model.chooses else model.base.table
+    if table is None or isinstance(table, HostTable):
+        return table
+    leaves = jax.tree.leaves(table := table.bare())
+    places = {device.platform for x in leaves if isinstance(x, jax.Array) for device in x.devices()}
+    if (places or {jax.default_backend()}) != {"cpu"}:
+        return None
+    table, meter = jax.tree.map(np.asarray, table), Meter()
+    if not model.chooses:
+        slots = table.slots_of(np.asarray(model.choice))
+        rows, rewards = table.rows_at(slots), table.slot_rewards.take(slots)[:, None]
+        with host_engine():
+            table = dataclasses.replace(
+                table, rows=table.rows.select(rows), slot_rewards=rewards, row_of=None, owners=None
+            )
+    fields = {field.name: getattr(table, field.name) for field in dataclasses.fields(table)}
+    return HostTable(**fields, meter=meter, expect=_product(table.rows, table.n_states, meter))

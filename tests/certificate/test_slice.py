@@ -1,0 +1,23 @@
+"""A seeded slice of the checker. `experiments/certificates.py` runs all of it."""
+
+import pytest
+from checker.cells import Cell, covering, run
+
+QUICK = [
+    Cell("Discounted", "table", "vmap", "float32", 1),
+    Cell("Discounted by state", "pairs", "concrete", "float32", 2),
+    Cell("Discounted, soft", "table", "jit", "float32", 3),
+    Cell("FiniteHorizon", "afterstates", "vmap", "float32", 4),
+    Cell("Average with durations", "table", "concrete", "float32", 5),
+    Cell("BiasOptimal", "table", "concrete", "float64", 6),
+    Cell("Total", "function", "concrete", "float32", 7),
+    Cell("Reach", "table", "argument", "float64 without x64", 8),
+    Cell("Discounted", "unstored function", "grad", "float64", 9),
+]
+MORE = [pytest.param(cell, marks=pytest.mark.thorough) for cell in covering(1)[::4]]
+
+
+@pytest.mark.parametrize("cell", QUICK + MORE, ids=lambda cell: ", ".join(cell[:4]))
+def test_nothing_is_found(cell):
+    counts, failures = run(cell, 2 if cell.call in ("closure", "sweep") else 40)
+    assert failures == [] and counts["models"] + counts["refusals"] > 0
