@@ -3,12 +3,18 @@
 import dataclasses
 import enum
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, pytree, static
+from jaxmdp.backend.arrays import Array, has_tracer, pytree, static
+from jaxmdp.errors import ModelError
 from jaxmdp.models import display
+from jaxmdp.models.base import Model
+from jaxmdp.models.names import Names, policy_at
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Status(enum.IntEnum):
@@ -54,10 +60,10 @@ class History(NamedTuple):
     and `active` counts the pairs that are not yet eliminated.
     """
 
-    lower: Array
-    upper: Array
-    width: Array
-    active: Array
+    lower: np.ndarray
+    upper: np.ndarray
+    width: np.ndarray
+    active: np.ndarray
 
     @classmethod
     def of(cls, rows: Sequence[tuple[float, float, float, int]]) -> "History":
@@ -112,8 +118,8 @@ class Solution:
     policy_loss: Array
     status: Array
     iterations: Array
-    _active: Array = None
-    bias: Array = None
+    _active: Array | None = None
+    bias: Array | None = None
     history: History | None = None
     solver: str = static("")
     _find_active: Callable[[], Array] | None = static(None)
@@ -125,7 +131,7 @@ class Solution:
         return self.status == int(Status.CONVERGED)
 
     @property
-    def active(self) -> Array:
+    def active(self) -> Array | None:
         """Shaped like the pair rewards: False where a pair is inadmissible or proven suboptimal.
 
         A large generated model computes it at each request, with one more sweep.
@@ -141,6 +147,31 @@ class Solution:
     def engine(self) -> str:
         """The engine that made the last step: "host" or "xla". It is not saved."""
         return self._remarks.engine
+
+    def to_frame(self, mdp: Model | None = None, *, step: int | None = None) -> "pd.DataFrame":
+        """A pandas table with a row for each state, in the model's own names and grid values.
+
+        The columns are `state`, `value`, `lower`, `upper`, any `bias`, and `action`. A grid's
+        dimensions stand in place of `state` or `action`. The index holds the states' numbers.
+
+        Under `FiniteHorizon` it gives the actions of `step`, by default the first. The values are
+        those of the first step, so the table of a later one leaves them out.
+        """
+        import pandas as pd
+
+        if has_tracer(self) or np.ndim(self.value) != 1:
+            raise ModelError(
+                "to_frame needs one concrete solution; call it outside jit, vmap and grad, and on "
+                "one member of a batch"
+            )
+        names, states = Names.of(mdp, len(self.value)), np.arange(len(self.value))
+        actions = policy_at(self.policy, step)
+        fields = {"value": self.value, "lower": self.lower, "upper": self.upper, "bias": self.bias}
+        columns = names.state_columns(states, [*fields, "action"])
+        if not step or step == -len(self.policy):
+            columns |= {key: np.asarray(part) for key, part in fields.items() if part is not None}
+        columns |= names.action_columns(actions, states, [*fields, *columns])
+        return pd.DataFrame(columns).infer_objects()
 
     def _with_remarks(self, selection: Sequence[Selected], engine: str) -> Self:
         return dataclasses.replace(self, _remarks=_Remarks(tuple(selection), engine))

@@ -2,15 +2,41 @@
 
 import decimal
 import html
+import weakref
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxmdp.backend.arrays import has_tracer
+from jaxmdp.models.names import Names, initial_states, policy_at
 
 _ROWS = 10
 _LABELS = 8
+_NAMES: weakref.WeakKeyDictionary[Any, Names] = weakref.WeakKeyDictionary()
+"""By solution. In a pytree's structure, `jit` could hand one solution's names to another."""
+
+_T = TypeVar("_T")
+
+
+def with_names(solution: _T, model: Any) -> _T:
+    """The same solution, which from now on is displayed in the model's names."""
+    _NAMES[solution] = Names.of(model)
+    return solution
+
+
+def printable(text: str) -> str:
+    """Text from a file, with escapes for whatever could steer a terminal."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def _short(name: str) -> str:
+    return printable(name if len(name) <= 60 else name[:57] + "...")
+
+
+def _some(names: Sequence[Any]) -> str:
+    more = f" and {len(names) - _LABELS:,} more" if len(names) > _LABELS else ""
+    return " ".join(_short(repr(names[i])) for i in range(min(len(names), _LABELS))) + more
 
 
 def _html(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -32,13 +58,22 @@ def _model_facts(model: Any) -> list[tuple[str, str]]:
     facts += [("sense", model.sense), ("dtype", str(model.dtype))]
     if not model.stochastic:
         facts.append(("rows", "substochastic"))
-    if (grid := getattr(model, "states", None)) is not None:
-        facts.append(("grid", " x ".join(f"{n} ({len(v)})" for n, v in grid.coordinates.items())))
-    if model.initial_state is not None:
-        facts.append(("initial state", str(model.initial_state)))
-    if names := list(model.labels):
-        more = f" and {len(names) - _LABELS} more" if len(names) > _LABELS else ""
-        facts.append(("labels", " ".join(repr(name[:40]) for name in names[:_LABELS]) + more))
+    names = Names.of(model)
+    for title, grid in (("grid", names.states), ("action grid", names.actions)):
+        if grid is not None:
+            facts.append(
+                (title, " x ".join(f"{n} ({len(v)})" for n, v in grid.coordinates.items()))
+            )
+    if len(initial := initial_states(model)) > 1:
+        facts.append(("initial states", f"{len(initial):,}"))
+    elif len(initial):
+        facts.append(("initial state", _short(names.state(int(initial[0])))))
+    lists = {
+        "state names": names.state_names,
+        "action names": model.description.action_names,
+        "labels": list(model.labels) or None,
+    }
+    facts += [(title, _some(listed)) for title, listed in lists.items() if listed is not None]
     return facts
 
 
@@ -85,15 +120,19 @@ def _solution_parts(solution: Any, statuses: Any) -> tuple[str, list[str], list[
     columns = {"value": np.asarray(value), "lower": lower, "upper": upper}
     if solution.bias is not None:
         columns["bias"] = np.asarray(solution.bias)
-    if policy.size:
-        columns["action" if policy.ndim == 1 else "first action"] = np.atleast_2d(policy)[0]
+    names, shown = _NAMES.get(solution, Names()), range(min(len(value), _ROWS))
+    header = ["state", *columns]
     rows = [
-        [str(state), *(_cell(name, column[state]) for name, column in columns.items())]
-        for state in range(min(len(value), _ROWS))
+        [_short(names.state(state)), *(_cell(key, part[state]) for key, part in columns.items())]
+        for state in shown
     ]
+    if policy.size:
+        header.append("action" if policy.ndim == 1 else "first action")
+        for state, action in zip(shown, policy_at(policy, None), strict=False):
+            rows[state].append(_short(names.action(state, int(action))))
     if len(value) > _ROWS:
         rows.append([f"({len(value):,} in all)"])
-    return title, ["state", *columns], rows
+    return title, header, rows
 
 
 def solution_text(solution: Any, statuses: Any) -> str:
