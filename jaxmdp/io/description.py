@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmdp.backend.arrays import Array
 from jaxmdp.models.base import Description
+from jaxmdp.models.names import action_labels
 
 
 class PairNames(NamedTuple):
@@ -42,15 +44,10 @@ class FileDescription(Description):
 
 
 def action_names(
-    description: Description, actions: np.ndarray, states: np.ndarray | None = None
+    description: Description, actions: Array, states: np.ndarray | None = None
 ) -> np.ndarray:
-    """An array of the actions' names. An action without a name goes by its number."""
-    actions = np.asarray(actions)
-    numbers = actions.astype(np.dtypes.StringDType())
-    if (pairs := getattr(description, "pair_names", None)) is not None:
-        first = pairs.first if states is None else pairs.first[states]
-        names = np.array(pairs.names, numbers.dtype)[pairs.codes[first + actions]]
-        return np.where(names == "", numbers, names)
-    if description.action_names is None:
-        return numbers
-    return np.array(list(map(str, description.action_names)), numbers.dtype)[actions]
+    """An array of the actions' names as text. An action without a name goes by its number."""
+    labels = action_labels(description, actions, states)
+    if labels.dtype == object:
+        labels = np.frompyfunc(str, 1, 1)(labels)
+    return np.asarray(labels).astype(np.dtypes.StringDType())

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmdp.errors import ModelError
-from jaxmdp.io.cells import Cells, quoted
+from jaxmdp.io.cells import DECIMAL, Cells, quoted
 from jaxmdp.io.listing import Listing, RewardModel, blank_labels, number_within, unsupported
 from jaxmdp.io.source import Source
 
@@ -19,15 +19,18 @@ _TYPES = {
     "smg": "stochastic game",
 }
 _SECTIONS = {"type", "value_type", "parameters", "placeholders", "reward_models", "nr_states"}
-_STATE_TAIL = r"^(?:\[(?P<rewards>[^\]]*)\])?\s*(?P<labels>[^\[\]].*)?$"
+_LABELS = r'(?:[^\[\]"]|"[^"]*")*'
+_STATE_TAIL = rf"^(?P<before>{_LABELS})(?:\[(?P<rewards>[^\[\]]*)\])?(?P<after>{_LABELS})$"
+_BARE_REWARD = rf"(^|\s)[(<{{]?{DECIMAL}(/\d+)?[,)>}}]?(\s|$)"
 _LABEL = re.compile(r'"([^"]*)"|(\S+)')
 
 
 class _Header:
     """The sections before `@model`, each with its line and its text."""
 
-    def __init__(self, source: Source, lines: Cells) -> None:
+    def __init__(self, source: Source, text: bytes, lines: Cells) -> None:
         self.source = source
+        self.start = text[: max(text.find(b"\n@model"), 0)].decode()
         marks = np.flatnonzero(lines.initials() == ord("@")).tolist()
         self.sections: dict[str, tuple[str, list[str]]] = {}
         for mark, end in zip(marks, [*marks[1:], len(lines)], strict=False):
@@ -51,6 +54,29 @@ class _Header:
     def value(self, name: str) -> str:
         return " ".join(self.lines(name))
 
+    def reward_names(self, count: int) -> list[str]:
+        """The names for lists of `count` rewards, if they can be told. Some may be empty.
+
+        Only spaces show where a name is empty. Storm puts one after each, and PRISM between them.
+        """
+        names = self.value("reward_models").split()
+        if not names or count <= len(names):
+            return names or [""] * count
+        line = re.search(r"(?m)^@reward_models[ \t]*\n(.*)", self.start)
+        spaced = line[1].split(" ") if line else []
+        if spaced[-1:] == [""] and (len(spaced) > count or "by storm" in self.start):
+            spaced.pop()
+        return spaced if list(filter(None, spaced)) == names and len(spaced) == count else names
+
+    def refuse_bare_rewards(self, words: Cells) -> None:
+        """A number among a line's words is not taken for a name if it may be a reward."""
+        if self.value("reward_models"):
+            words.refuse(
+                words.sub('"[^"]*"', "").matches(_BARE_REWARD),
+                "found a bare number in {}; put rewards in square brackets, and a name that is a "
+                "number in double quotes",
+            )
+
     def check_kind(self) -> None:
         kind, values = self.value("type").lower(), self.value("value_type").lower()
         if kind in _TYPES:
@@ -59,7 +85,7 @@ class _Header:
             raise ModelError(f"{self.place('type')}: @type is {quoted(kind)}; expected MDP or DTMC")
         if "interval" in values:
             raise unsupported(self.place("value_type"), "interval")
-        if "parametric" in values or self.value("parameters"):
+        if self.value("parameters"):
             raise unsupported(self.place("parameters"), "parametric")
 
     def check_count(self, name: str, found: int) -> None:
@@ -87,7 +113,7 @@ class _Header:
 def read_drn(source: Source, text: bytes) -> Listing:
     """Parse a DRN file. An action's number is its position in its state."""
     lines = Cells.lines(source, text)
-    header = _Header(source, lines)
+    header = _Header(source, text, lines)
     header.check_kind()
     body = lines[header.end :]
     initials = body.initials()
@@ -105,9 +131,15 @@ def read_drn(source: Source, text: bytes) -> Listing:
     states, starts = _nesting(state_lines, action_lines, entry_lines, initials)
     targets, values = entry_lines.fields(2, ":")
     entry_lines.refuse(values.lengths() == 0, "found {}; expected 'state : probability'")
-    names = header.value("reward_models").split()
-    unnamed = range(len(names), max(len(state_rewards), len(action_rewards)))
-    names += [f"rew{index}" for index in unnamed]
+    if state_rewards and action_rewards and len(state_rewards) != len(action_rewards):
+        raise source.error(
+            f"states have {len(state_rewards)} rewards and actions {len(action_rewards)}; give "
+            "each one for every reward model"
+        )
+    stated = header.reward_names(max(len(state_rewards), len(action_rewards)))
+    names = [name or f"rew{index}" for index, name in enumerate(stated)]
+    if len(set(names)) < len(names):
+        raise ModelError(f"{header.place('reward_models')}: two reward models share a name")
     rewards = {
         name: RewardModel(state_rewards.get(index), action_rewards.get(index))
         for index, name in enumerate(names)
@@ -121,6 +153,7 @@ def read_drn(source: Source, text: bytes) -> Listing:
         labels=labels,
         state_names=_valuations(comments, state_lines),
         choices=choices,
+        unnamed=names[stated.index("")] if "" in stated else None,
     )
 
 
@@ -149,13 +182,16 @@ def _states(header: _Header, lines: Cells) -> tuple[dict[int, np.ndarray], dict[
     )
     tails, codes = tails.distinct()
     for pattern, feature in (
-        (r"^!", "continuous-time"),
-        (r"^\{", _TYPES["pomdp"]),
-        (r"^\[\[", "interval"),
+        (r"^!|\s![\d.$]", "continuous-time"),
+        (r"^\{|\s\{\d+\}", _TYPES["pomdp"]),
+        (r"\[\[|,\s*\[", "interval"),
     ):
-        if (found := tails.matches(pattern)).any():
+        if (found := tails.sub('"[^"]*"', "").matches(pattern)).any():
             raise unsupported(tails.where(int(np.argmax(found))), feature)
-    rewards, labels = tails.extract(_STATE_TAIL, "found {}; expected [rewards] and labels")
+    before, rewards, after = tails.extract(_STATE_TAIL, "found {}; expected [rewards] and labels")
+    space = pa.scalar(" ", tails.text.type)
+    labels = before.apply(pc.binary_join_element_wise, after.text, space)
+    header.refuse_bare_rewards(labels[rewards.lengths() == 0].apply(pc.ascii_trim_whitespace))
     sets, set_codes = labels.distinct()
     holders: dict[str, list[int]] = {}
     for index, text in enumerate(sets.text.to_pylist()):
@@ -177,6 +213,7 @@ def _actions(
     heads, rewards = lines.fields(2, "[")
     closed = rewards.test(pc.ends_with, "]") | (heads.lengths() == lines.lengths())
     lines.refuse(~closed, "{} lacks its closing bracket")
+    header.refuse_bare_rewards(heads[rewards.lengths() == 0].fields(3)[2])
     heads, name_codes = heads.distinct()
     (names,) = heads.extract(r"^action\s+(?P<name>.+)$", "found {}; expected 'action name'")
     texts = names.sub("^__NOLABEL__$", "").text.to_pylist()
@@ -191,7 +228,7 @@ def _reward_columns(header: _Header, lists: Cells, codes: np.ndarray) -> dict[in
         return {}
     parts, counts = lists[given].split(",")
     values = header.numbers(parts, "reward")
-    count = len(header.value("reward_models").split()) or int(counts[0])
+    count = len(header.reward_names(int(counts[0])))
     lists[given].refuse(counts != count, f"the rewards are {{}}; expected {count} of them")
     columns = np.zeros((count, len(lists)))
     columns[:, given] = values.reshape(-1, count).T

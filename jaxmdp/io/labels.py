@@ -31,8 +31,11 @@ def _named(mdp: Model, word: str) -> np.ndarray | None:
     if word in mdp.labels:
         return np.asarray(mdp.labels[word])
     names = mdp.description.state_names
-    if names is not None and word in names:
-        return np.arange(mdp.n_states) == list(names).index(word)
+    if names is not None:
+        # A name that is not text, such as a tuple, goes by how it prints.
+        for texts in (names, map(str, names)):
+            if (found := np.array([isinstance(t, str) and t == word for t in texts])).any():
+                return np.arange(mdp.n_states) == np.argmax(found)
     if names is None and re.fullmatch("[0-9]{1,18}", word) and int(word) < mdp.n_states:
         return np.arange(mdp.n_states) == int(word)
     return np.full(mdp.n_states, word == "true") if word in ("true", "false") else None

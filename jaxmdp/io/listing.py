@@ -37,6 +37,7 @@ class Listing:
         place: names the line, or other place, of an entry.
         choices: the names of pairs, and each pair's index among them.
         costs: the names of the reward models that the file calls costs.
+        unnamed: what the first reward model without a name is called here.
     """
 
     name: str
@@ -54,6 +55,7 @@ class Listing:
     action_names: Sequence[str] | None = None
     choices: tuple[Sequence[str], np.ndarray] | None = None
     costs: Sequence[str] = ()
+    unnamed: str | None = None
 
     def pair_place(self, pair: int, entry: int | None = None) -> str:
         """Name a pair, with its line, in the file's own words."""
@@ -121,6 +123,8 @@ def to_table(
     _check_rows(listing, rule)
     if reward is None:
         reward = next(iter(listing.rewards), None)
+    elif not reward and listing.unnamed is not None:
+        reward = listing.unnamed
     elif reward not in listing.rewards:
         raise ModelError(
             f"{listing.name}: there is no reward model {reward!r}; the file has "
@@ -166,12 +170,34 @@ def _check_rows(listing: Listing, rule: RowRule) -> None:
     with np.errstate(over="ignore"):
         sums = run_sums(probabilities, listing.starts)
     validation.refuse(
-        ~validation.judge_sums(sums, 0, rule)[0],
+        ~np.asarray(validation.judge_sums(sums, np.zeros(()), rule)[0]),
         lambda pair: (
-            f"{listing.pair_place(pair)}: the probabilities sum to {sums[pair]:.9g}, not 1; look "
-            "for a missing or repeated row, or pass normalize=True to rescale them"
+            f"{listing.pair_place(pair)}: the probabilities sum to {sums[pair]:.9g}, not 1; "
+            + _remedy(listing, sums, pair)
         ),
     )
+
+
+def _remedy(listing: Listing, sums: np.ndarray, pair: int) -> str:
+    """Rescaling mends rounding and counts. It would turn other faults into another model."""
+    owners = np.repeat(listing.actions, np.diff(listing.starts))
+    _, _, starts, order = group_rows(listing.successors, owners)
+    with np.errstate(over="ignore"):
+        arriving = run_sums(listing.probabilities[order], starts)
+    if np.allclose(arriving, 1, rtol=0, atol=validation.ROW_SUM_TOLERANCE):
+        return "those into each next state do, so swap the columns of state and next state"
+    if not 0 < sums[pair] < np.inf:
+        return "correct them, or delete the action"
+    missing = "look for a missing or repeated row"
+    if np.allclose(sums, 1, rtol=0, atol=0.1):
+        return f"{missing}, or pass normalize=True if they are only rounded"
+    if np.allclose(sums, 100, rtol=0, atol=2):
+        return "pass normalize=True if they are percentages"
+    if sums.max() <= 1 + validation.ROW_SUM_TOLERANCE:
+        missing += ", or pass substochastic=True if the process stops with the rest"
+    elif (listing.probabilities % 1 == 0).all():
+        missing += ", or pass normalize=True if they are counts"
+    return f"{missing}. Rates in continuous time are not read from files, but by jm.from_rates"
 
 
 def _close_deadlocks(listing: Listing) -> Listing:

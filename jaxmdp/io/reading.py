@@ -2,11 +2,10 @@
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from jaxmdp.errors import ModelError
-from jaxmdp.io.source import Source
+from jaxmdp.io.source import warn
 from jaxmdp.models.table.model import Table
 from jaxmdp.models.validation import RowRule
 
@@ -16,7 +15,7 @@ def read(
     reward: str | None = None,
     sense: str | None = None,
     *,
-    companions: Sequence[str | Path] | None = None,
+    companions: Sequence[Any] | None = None,
     outcome: int | str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -24,8 +23,9 @@ def read(
     dtype: Any = None,
     normalize: bool = False,
     substochastic: bool = False,
+    sheet: str | None = None,
 ) -> Table:
-    """Read a transition CSV, DRN, PRISM explicit, UMB or PETSc file, or a pandas DataFrame.
+    """Read a CSV, Excel, Parquet, DRN, PRISM explicit, UMB or PETSc file, or a DataFrame.
 
     The format and any compression are told from the contents. The model has `labels` and an
     `initial_state` where the file does, and its `description` keeps the file's names and all its
@@ -35,31 +35,30 @@ def read(
         reward: the name of a reward model, or of a table's column. By default the first.
         sense: "max" or "min". By default "max", unless the rewards are a column called cost.
         companions: the label, state and reward files of a .tra file, or the costs of a PETSc
-            matrix. By default they are found by their names.
+            matrix, which are by default found by their names. For a table, further tables
+            with rewards by state, pair or transition.
         outcome: which model to take from a table with an `idoutcome` column.
         decimal: "." or ",", where a table's numbers leave it open.
         encoding: the code page of a text file that is neither Unicode nor Western European.
         max_bytes: how far a compressed file may expand. By default 128 MiB or 200 times its
             size, whichever is more, and at most 8 GiB.
         dtype, normalize, substochastic: as for `from_pairs`.
+        sheet: the name of the sheet to read, if several in a workbook hold transitions.
     """
     from jaxmdp.io import detection, listing
-    from jaxmdp.io.csv import columns as csv_columns
-    from jaxmdp.io.csv import table as csv_table
 
     if decimal not in (None, ".", ","):
         raise ModelError(f'decimal is {decimal!r}; use "." or ","')
-    if isinstance(companions, str | os.PathLike):
-        companions = [Path(companions)]
-    if isinstance(path, str | os.PathLike):
-        source = Source.open(path, max_bytes, encoding)
-        found = detection.parse(source, reward, companions, outcome, decimal)
-    elif hasattr(path, "iloc") and hasattr(path, "columns"):
-        found = csv_table.read_table(csv_columns.frame_columns(path, reward), outcome, decimal)
-    else:
-        raise TypeError(f"path is a {type(path).__name__}; give a path or a pandas DataFrame")
-    if companions and found.format in ("CSV", "DRN", "UMB"):
-        raise ModelError(f"{found.name}: a {found.format} file has no companions; leave them out")
+    if isinstance(companions, str | os.PathLike) or hasattr(companions, "iloc"):
+        companions = [companions]
+    request = detection.Request(reward, companions, outcome, sheet, decimal, encoding, max_bytes)
+    found = detection.parse(path, request)
     # A table's reader has already chosen the column.
-    reward = None if found.format == "CSV" else reward
-    return listing.to_table(found, reward, sense, RowRule(normalize, substochastic), dtype)
+    reward = None if found.format in detection.TABLES else reward
+    table = listing.to_table(found, reward, sense, RowRule(normalize, substochastic), dtype)
+    if found.format == "PETSc" and sense is None:
+        warn(
+            f"{found.name}: madupite's files record no sense, so their numbers are maximised; "
+            'they are usually costs, so pass sense="min", or sense="max" if they are rewards'
+        )
+    return table

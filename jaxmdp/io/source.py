@@ -4,6 +4,7 @@ import bz2
 import codecs
 import dataclasses
 import gzip
+import inspect
 import io
 import lzma
 import os
@@ -55,6 +56,18 @@ class Source:
         """An error about the file as a whole."""
         return ModelError(f"{self.path}: {message}")
 
+    def unreadable(self, what: str, cause: Exception) -> ModelError:
+        """An error for what another library's parser raised."""
+        return self.error(f"{what} ({' '.join(str(cause).split())[:200] or type(cause).__name__})")
+
+    def check_expansion(self, size: int) -> None:
+        """Refuse a file whose own format would expand it to this many bytes."""
+        limit = self.max_bytes
+        if size > (limit := expansion_limit(self.path.stat().st_size) if limit is None else limit):
+            raise self.error(
+                f"it expands past the limit of {limit:,} bytes; if you trust it, raise max_bytes"
+            )
+
     def place(self, line: int) -> str:
         """Name a line, counted from 0, for a message."""
         return f"{self.path}, line {line + 1}"
@@ -82,16 +95,23 @@ class Source:
             if encoding:
                 raise self.error(f"not valid {encoding} ({error}); check the encoding") from None
         if re.search(rb"[\x80-\xff]{4}", self.data):
-            warnings.warn(
+            warn(
                 f"{self.path} is not Unicode, and its names look wrong in the Western European "
-                "code page; pass encoding= to name its own",
-                stacklevel=5,
+                "code page; pass encoding= to name its own"
             )
         # Distinct names stay distinct in any one-byte code page, so the numbers cannot suffer.
         try:
             return self.data.decode("cp1252")
         except UnicodeError:
             return self.data.decode("latin-1")
+
+
+def warn(message: str) -> None:
+    """A warning that points at the caller of the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxmdp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def plain_name(path: Path) -> Path:

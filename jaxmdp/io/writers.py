@@ -110,7 +110,7 @@ def _state_lines(mdp: Model, n_states: int) -> Any:
     names = _unique(re.sub(r'["\[\]\x00-\x1f]', "_", name) for name in [*labels, STOPPED])
     parts = ["state ", np.arange(n_states)]
     for name, mask in zip(names, masks, strict=True):
-        word = name if re.fullmatch(r"\w+", name) else f'"{name}"'
+        word = name if re.fullmatch(r"[^\W\d]\w*", name) else f'"{name}"'
         parts.append(pc.if_else(mask, as_text(f" {word}"), as_text("")))
     if (states := _state_names(mdp, n_states)) is not None:
         parts += ["\n//[", pc.replace_substring_regex(as_text(states), r"\pC", " "), "]"]

@@ -128,12 +128,15 @@ def test_an_archive_is_never_extracted(tmp_path, monkeypatch):
     assert sorted(tmp_path.rglob("*")) == [folder, path]
 
 
+@pytest.mark.filterwarnings("error")
 def test_petsc(tmp_path):
     path = put(tmp_path, "Plant_P_3.bin", petsc(TRANSITIONS))
     with pytest.raises(jm.ModelError, match="found no costs"):
         jm.read(path)
     costs = petsc(REWARDS.reshape(3, 2))
-    assert_is_machine(jm.read(path, companions=[put(tmp_path, "costs", costs)]))
+    with pytest.warns(UserWarning, match='usually costs, so pass sense="min"') as caught:
+        assert_is_machine(jm.read(path, companions=[put(tmp_path, "costs", costs)]))
+    assert caught[0].filename == __file__
     put(tmp_path, "Plant_g_3.bin", costs)
     assert_is_machine(jm.read(path, sense="min"))
 
@@ -223,7 +226,7 @@ MUTATED = {
 MUTATIONS = 50
 
 
-@pytest.mark.filterwarnings("ignore:.*taken as final", "error::RuntimeWarning")
+@pytest.mark.filterwarnings("ignore:.*(taken as final|no sense)", "error::RuntimeWarning")
 @pytest.mark.parametrize("name", MUTATED)
 def test_damage_gives_a_valid_model_or_a_model_error(tmp_path, name):
     shutil.copytree(SAMPLES, tmp_path, dirs_exist_ok=True)

@@ -30,7 +30,7 @@ def take_apart(table: Table) -> Parts:
     if table.slot_rewards.ndim != 2:
         raise ModelError("this is a batch of models; save one at a time")
     pattern, probabilities, traced_successors, rewards = table.listed()
-    validation.check_rewards(pattern, rewards, table.sign)
+    validation.check_rewards(pattern, np.asarray(rewards), table.sign)
     summing = min(table.layout.packing.depth, numbers.most_terms(pattern, probabilities))
     per_entry, poisoned = table.entry_rewards, table.poisoned
     # A transition that is too unlikely for float32 still decides what can be reached.
@@ -104,13 +104,14 @@ def put_together(meta: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Tabl
 
 def _check(rows: numbers.Transitions, rewards: Rewards, sign: int, stochastic: bool) -> None:
     """Checksums catch damage. This catches a file that something else wrote wrongly."""
-    pattern, probabilities = rows.pattern, rows.probabilities
+    pattern, probabilities = rows.pattern, np.asarray(rows.probabilities)
+    values = np.asarray(rewards.values)
     positions = (
         (pattern.states, pattern.n_states),
         (pattern.pair_source, math.prod(pattern.pair_shape)),
         (pattern.entry_source, math.prod(pattern.entry_shape)),
     )
-    sizes = {len(pattern.states), len(pattern.actions), len(pattern.widths), len(rewards.values)}
+    sizes = {len(pattern.states), len(pattern.actions), len(pattern.widths), len(values)}
     if (
         len(sizes) != 1
         or (pattern.starts[0], pattern.starts[-1]) != (0, len(probabilities))
@@ -120,8 +121,8 @@ def _check(rows: numbers.Transitions, rewards: Rewards, sign: int, stochastic: b
         or not min(rows.roundings, rewards.roundings, rewards.error) >= 0
     ):
         raise ModelError("its lists do not fit together")
-    validation.check_rewards(pattern, rewards.values, sign)
-    rule, barred = RowRule(not stochastic, not stochastic), rewards.values == -np.inf
+    validation.check_rewards(pattern, values, sign)
+    rule, barred = RowRule(not stochastic, not stochastic), values == -np.inf
     validation.normalise_concrete(pattern, probabilities, barred, rule, probabilities.dtype)
 
 
@@ -135,7 +136,7 @@ def _description_parts(description: Description) -> Parts:
     }
     for key in ("state_names", "action_names"):
         names = getattr(description, key)
-        meta[key] = None if names is None else list(map(str, names))
+        meta[key] = None if names is None else list(map(_plain, names))
     arrays: dict[str, Any] = {"labels": np.array(list(description.labels.values()), bool)}
     if isinstance(description, FileDescription):
         meta |= {"format": description.format, "reward": description.reward}
@@ -146,13 +147,26 @@ def _description_parts(description: Description) -> Parts:
     return meta, arrays
 
 
+def _plain(name: Any) -> Any:
+    """A name in JSON. Numbers and tuples keep their type, and anything else becomes text."""
+    name = name.item() if isinstance(name, np.generic) else name
+    if isinstance(name, tuple):
+        return list(map(_plain, name))
+    finite = type(name) is float and math.isfinite(name)
+    return name if finite or name is None or type(name) in (int, bool) else str(name)
+
+
+def _hashable(name: Any) -> Any:
+    return tuple(map(_hashable, name)) if isinstance(name, list) else name
+
+
 def _description(meta: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Description:
     if "labels" not in meta:
         return NO_DESCRIPTION
     common: dict[str, Any] = {
         "labels": dict(zip(meta["labels"], arrays["labels"], strict=True)),
         "initial_state": meta["initial_state"],
-        **{key: meta[key] and tuple(meta[key]) for key in ("state_names", "action_names")},
+        **{key: _hashable(meta[key]) for key in ("state_names", "action_names")},
     }
     if "format" not in meta:
         return Description(**common)

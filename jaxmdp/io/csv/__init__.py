@@ -1,1 +1,1 @@
-"""Models as CSV files and data frames."""
+"""Models as tables: CSV files, workbooks, Parquet files and data frames."""

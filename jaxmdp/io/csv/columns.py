@@ -1,10 +1,10 @@
-"""Finding the header of a transition table, and taking its columns from text or a DataFrame."""
+"""Finding the header of a table, and taking its columns from delimited text."""
 
 import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,119 +12,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from jaxmdp.errors import ModelError
-from jaxmdp.io.cells import DECIMAL, Cells, quoted
-from jaxmdp.io.listing import enumerate_names
+from jaxmdp.io.cells import DECIMAL, Cells
+from jaxmdp.io.csv.headings import HEADER_LINES, Columns, Wanted
 from jaxmdp.io.source import Source
 
-# Earlier spellings win, so "idstatefrom" is preferred to a stray column "s".
-_SPELLINGS = {
-    "state": "idstatefrom state statefrom fromstate currentstate sourcestate stateid from source s",
-    "action": "idaction action actionid decision choice control act a",
-    "next_state": (
-        "idstateto nextstate stateto tostate statenext newstate targetstate nextstateid successor "
-        "state' next to target destination s' sprime snext nexts sp s2"
-    ),
-    "probability": "probability transitionprobability probabilities prob proba pr p",
-    "reward": "reward rewards immediatereward expectedreward payoff profit r",
-    "cost": "cost costs immediatecost expectedcost c",
-    "outcome": "idoutcome",
-}
-REQUIRED = ("state", "action", "next_state", "probability")
 _DELIMITERS = ",;\t| "
-_HEADER_LINES = 100
 
 
-class Columns(NamedTuple):
-    """A table's columns by role, with the headings they had.
-
-    `semicolons` hints at a locale that writes decimal commas.
-    """
-
-    name: str
-    cells: dict[str, Cells]
-    headings: dict[str, str]
-    semicolons: bool = False
-
-
-def _key(heading: object) -> str:
-    """A heading without case, punctuation, or a unit in brackets."""
-    text = re.sub(r"\s*[(\[].*[)\]]\s*$", "", str(heading)).casefold().replace("\u2019", "'")
-    return re.sub(r"[^\w']|_", "", text).lstrip("'")
-
-
-def _candidates(headings: Sequence[str]) -> dict[str, list[int]]:
-    keys, found = list(map(_key, headings)), {}
-    for role, spellings in _SPELLINGS.items():
-        if spelling := next((word for word in spellings.split() if word in keys), None):
-            found[role] = [index for index, key in enumerate(keys) if key == spelling]
-    return found
-
-
-def _roles(place: str, headings: Sequence[str], reward: str | None) -> dict[str, int]:
-    """The column of each role. `reward` may name any column."""
-    found = _candidates(headings)
-    if missing := [role for role in REQUIRED if role not in found]:
-        raise ModelError(
-            f"{place}: no column for {' or '.join(missing)} among {enumerate_names(headings)}; the "
-            "header must name state, action, next_state, probability, and reward or cost"
-        )
-    if reward is not None:
-        chosen = [index for index, name in enumerate(headings) if name.strip() == reward]
-        chosen = chosen or [i for i, name in enumerate(headings) if _key(name) == _key(reward)]
-        if not chosen:
-            raise ModelError(f"{place}: no column {reward!r} among {enumerate_names(headings)}")
-        if any(chosen[0] in found[role] for role in REQUIRED):
-            raise ModelError(
-                f"{place}: the column {reward!r} describes the transitions, not rewards"
-            )
-        role = "cost" if _key(reward) in _SPELLINGS["cost"].split() else "reward"
-        found = {key: found[key] for key in found.keys() - {"reward", "cost"}} | {role: chosen}
-    elif "reward" in found and "cost" in found:
-        both = enumerate_names(headings[found[role][0]] for role in ("reward", "cost"))
-        raise ModelError(
-            f"{place}: there are two columns of rewards, {both}; choose one with reward="
-        )
-    elif "reward" not in found and "cost" not in found:
-        raise ModelError(
-            f"{place}: no column is called reward or cost among {enumerate_names(headings)}; add "
-            "one, or choose one with reward="
-        )
-    for indices in found.values():
-        if len(indices) > 1:
-            raise ModelError(
-                f"{place}: two columns are called {quoted(headings[indices[0]])}; keep one"
-            )
-    return {role: indices[0] for role, indices in found.items()}
-
-
-def frame_columns(frame: Any, reward: str | None) -> Columns:
-    """The columns of a pandas DataFrame. Numbers stay numbers."""
-    labels = frame.index
-    if any(name is not None and name not in frame.columns for name in labels.names):
-        frame = frame.reset_index()
-    headings = list(map(str, frame.columns))
-    roles = _roles("the DataFrame", headings, reward)
-
-    def column(index: int) -> Cells:
-        series = frame.iloc[:, index]
-        if series.dtype.kind in "iuf" and not series.isna().any():
-            values = pa.array(series.to_numpy(np.float64 if series.dtype.kind == "f" else None))
-        else:
-            texts = series.astype(object).map(str).where(series.notna(), "")
-            values = pa.array(texts.to_numpy(object), pa.large_string())
-        return Cells(values, np.arange(len(frame)), lambda row: f"the DataFrame, row {labels[row]}")
-
-    cells = {role: column(index) for role, index in roles.items()}
-    return Columns("the DataFrame", cells, {role: headings[i] for role, i in roles.items()})
-
-
-def text_columns(source: Source, text: bytes, reward: str | None, decimal: str | None) -> Columns:
+def text_columns(source: Source, text: bytes, wanted: Wanted, decimal: str | None) -> Columns:
     """The columns of delimited text, below whatever stands above the header."""
     try:
-        line, offset, delimiter, headings = _find_header(source, text)
-        roles = _roles(source.place(line), headings, reward)
+        line, offset, delimiter, headings = _find_header(source, text, wanted)
         body = _Body(source, text, line + 1, offset, delimiter)
+        if body.has_row_names(len(headings)):
+            headings = ["", *headings]
+        roles = wanted.roles(source.place(line), headings)
         types = body.plain_types(roles) if decimal != "," and delimiter != ";" else {}
         texts = (
             (types and body.regular(len(headings), roles, types))
@@ -133,32 +35,33 @@ def text_columns(source: Source, text: bytes, reward: str | None, decimal: str |
         )
     except csv.Error as error:
         raise source.error(f"not a readable table ({error})") from None
-    rows = np.arange(len(texts["state"]))
+    rows = np.arange(len(next(iter(texts.values()))))
     cells = {role: Cells(column, rows, body.place) for role, column in texts.items()}
     names = {role: headings[index].strip() for role, index in roles.items()}
     return Columns(str(source.path), cells, names, delimiter == ";")
 
 
-def _find_header(source: Source, text: bytes) -> tuple[int, int, str, list[str]]:
+def _find_header(source: Source, text: bytes, wanted: Wanted) -> tuple[int, int, str, list[str]]:
     """The line most like a header, the position of the next, its delimiter and its headings."""
     best: tuple[int, int, str, list[str]] | None = None
-    most, offset = 1.0, 0
-    for number, line in enumerate(itertools.islice(io.BytesIO(text), _HEADER_LINES)):
+    most, offset = 0.0, 0
+    for number, line in enumerate(itertools.islice(io.BytesIO(text), HEADER_LINES)):
         offset += len(line)
         for delimiter in _DELIMITERS:
             start = line[: 2**16].decode(errors="replace").rstrip("\n")
             headings = next(csv.reader([start], delimiter=delimiter, skipinitialspace=True), [])
-            found = len(_candidates(headings).keys() & REQUIRED)
+            likeness = wanted.likeness(headings)
             # Words between spaces are more often a title than a header.
-            score = found if delimiter != " " else (found == len(REQUIRED)) * (found - 0.5)
+            score = likeness if delimiter != " " else (likeness == 1) * 0.9
             if score > most:
                 most, best = score, (number, offset, delimiter, headings)
-        if most == len(REQUIRED):
+        if most == 1:
             break
     if best is None:
+        known = "a model in a known format (CSV, Excel, Parquet, DRN, PRISM explicit, UMB, PETSc)"
         raise source.error(
-            "not a model in a known format (CSV, DRN, PRISM explicit, UMB, PETSc); a CSV file "
-            "needs a header such as state,action,next_state,probability,reward"
+            f"not {known if wanted.transitions else 'a table of rewards'}; a CSV file needs a "
+            f"header such as {wanted.example}"
         )
     return best
 
@@ -189,13 +92,21 @@ class _Body(NamedTuple):
             return self.source.place(self.first + row)
         return self.source.place(self.first + reader.line_num)
 
+    def has_row_names(self, width: int) -> bool:
+        """R's write.table starts each row with its quoted number, for which there is no heading."""
+        if not re.compile(rb'"\d+"').match(self.text, self.offset):
+            return False
+        rows = list(filter(None, itertools.islice(self.reader(), HEADER_LINES)))
+        distinct = len({row[0] for row in rows}) == len(rows)
+        return distinct and all(len(row) == width + 1 and row[-1] for row in rows)
+
     def plain_types(self, roles: dict[str, int]) -> dict[str, Any]:
         """The types of the columns that start with plain numbers, to be converted while parsing."""
         row = dict(enumerate(next(self.reader(), [])))
         groups = [
             ({"probability", "reward", "cost"} & roles.keys(), DECIMAL, pa.float64()),
-            ({"state", "next_state"}, r"\d+", pa.int64()),
-            ({"action"}, r"\d+", pa.int64()),
+            ({"state", "next_state"} & roles.keys(), r"\d+", pa.int64()),
+            ({"action"} & roles.keys(), r"\d+", pa.int64()),
         ]
         return {
             role: kind

@@ -1,6 +1,8 @@
 """A table with one row per transition, as CRAAM and MDPs.jl define it and as people type it."""
 
-import warnings
+import re
+import unicodedata
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -8,17 +10,19 @@ import pyarrow.compute as pc
 
 from jaxmdp.errors import ModelError
 from jaxmdp.io.cells import Cells, quoted
-from jaxmdp.io.csv.columns import Columns
+from jaxmdp.io.csv.headings import KEYS, Columns
 from jaxmdp.io.csv.numbers import spreadsheet_numbers
 from jaxmdp.io.listing import Listing, RewardModel, enumerate_names, group_rows
+from jaxmdp.io.source import warn
 
 FORMULA_START = r"'*[=+\-@\t\r]"
 """What makes a spreadsheet take text for a formula. Such names are written behind an apostrophe."""
+_WHOLE = r"^['+]?(-?\d+)([.,]0{1,2}|\.0{4,})?$"
 
 
 def read_table(columns: Columns, outcome: int | str | None, decimal: str | None) -> Listing:
     """Number the states and actions of a table's rows, and group the rows into pairs."""
-    cells = _one_outcome(columns.name, _filled_rows(columns), outcome)
+    cells = one_outcome(columns.name, filled_rows(columns), outcome)
     origins, successors, n_states, state_names = _states(cells["state"], cells["next_state"])
     actions, action_names = _actions(cells["action"])
     roles = [role for role in ("probability", "reward", "cost") if role in cells]
@@ -26,7 +30,7 @@ def read_table(columns: Columns, outcome: int | str | None, decimal: str | None)
     states, actions, starts, order = group_rows(origins, actions)
     rows, place = cells["state"].rows[order], cells["state"].place
     return Listing(
-        *(columns.name, "CSV", n_states, states, actions, starts, successors[order]),
+        *(columns.name, columns.format, n_states, states, actions, starts, successors[order]),
         probabilities=values["probability"][order],
         place=lambda entry: place(int(rows[entry])),
         rewards={
@@ -51,29 +55,39 @@ def _trimmed(cells: Cells) -> Cells:
     return cells.apply(pc.utf8_trim, " \t\n\xa0\u202f\u200b\u3000\ufeff")
 
 
-def _filled_rows(columns: Columns) -> dict[str, Cells]:
-    """The rows that hold a transition. Empty rows, comments and repeated headers are left out."""
+def filled_rows(columns: Columns) -> dict[str, Cells]:
+    """The rows that hold data. Empty rows, comments and repeated headers are left out."""
     cells = {role: _trimmed(column) for role, column in columns.cells.items()}
     texts = {role: column for role, column in cells.items() if _is_text(column)}
     empty = {role: column.lengths() == 0 for role, column in texts.items()}
+    first = next(role for role in KEYS if role in cells)
     if len(texts) == len(cells):
         skipped = np.logical_and.reduce(list(empty.values()))
-        skipped |= np.isin(cells["state"].initials(), list(b"#`")) & empty["probability"]
-        skipped |= cells["probability"].test(pc.equal, columns.headings["probability"])
+        number = next(role for role in ("probability", "reward", "cost") if role in cells)
+        skipped |= np.isin(cells[first].initials(), list(b"#`")) & empty[number]
+        skipped |= cells[number].test(pc.equal, columns.headings[number])
         if skipped.any():
             cells = {role: column[~skipped] for role, column in cells.items()}
             empty = {role: blank[~skipped] for role, blank in empty.items()}
-    if not len(cells["state"]):
+    if not len(cells[first]):
         raise ModelError(f"{columns.name}: there are no rows below the header")
+    merged = ", unmerging any merged cells," * (columns.format == "Excel")
     for role, blank in empty.items():
+        heading = quoted(columns.headings[role])
         cells[role].refuse(
-            blank,
-            f"the column {quoted(columns.headings[role])} is empty; fill it or delete the row",
+            blank, f"the column {heading} is empty; fill it{merged} or delete the row"
         )
+        # R's packages for MDPs, which use these headings, let a star stand for every name.
+        if role in KEYS and {"start.state", "end.state"} & set(columns.headings.values()):
+            cells[role].refuse(
+                cells[role].test(pc.equal, "*"),
+                f"the column {heading} has the wildcard {{}}; write a row for each name",
+            )
     return cells
 
 
-def _one_outcome(name: str, cells: dict[str, Cells], outcome: int | str | None) -> dict[str, Cells]:
+def one_outcome(name: str, cells: dict[str, Cells], outcome: int | str | None) -> dict[str, Cells]:
+    """The rows of one of the models that a column idoutcome tells apart."""
     if "outcome" not in cells:
         if outcome is not None:
             raise ModelError(f"{name}: there is no column idoutcome; leave out outcome=")
@@ -99,16 +113,31 @@ def _whole_numbers(cells: Cells) -> np.ndarray | None:
     if (values := cells.attempt(np.int64)) is not None or not _is_text(cells):
         return values
     distinct, codes = cells.distinct()
-    values = distinct.sub(r"^['+]?(-?\d+)([.,]0{1,2}|\.0{4,})?$", r"\1").attempt(np.int64)
+    values = distinct.sub(_WHOLE, r"\1").attempt(np.int64)
     return None if values is None else values[codes]
 
 
 def _names(cells: Cells) -> tuple[tuple[str, ...], np.ndarray]:
     distinct, codes = _as_text(cells).distinct()
-    distinct, merged = (
-        distinct.sub(f"^'({FORMULA_START})", r"\1").apply(pc.utf8_normalize, "NFC").distinct()
-    )
+    distinct = distinct.sub(f"^'({FORMULA_START})", r"\1")
+    composed = [unicodedata.normalize("NFC", name) for name in distinct.text.to_pylist()]
+    distinct, merged = distinct.apply(lambda text: pa.array(composed, text.type)).distinct()
     return tuple(distinct.text.to_pylist()), merged[codes]
+
+
+def look_up(cells: Cells, names: Sequence[str] | None, limit: int) -> np.ndarray:
+    """The number of the state or action in each cell, or -1. Without names, it is below `limit`."""
+    texts, codes = _names(cells)
+    known = {name: number for number, name in enumerate(names or ())}
+    plain = Cells(pa.array(texts, pa.large_string()), np.arange(len(texts)), str).sub(_WHOLE, r"\1")
+
+    def number(text: str, digits: str) -> int:
+        whole = int(digits) if re.fullmatch("-?[0-9]{1,18}", digits) else None
+        if names is None:
+            return whole if whole is not None and 0 <= whole < limit else -1
+        return known.get(text, -1 if whole is None else known.get(str(whole), -1))
+
+    return np.array(list(map(number, texts, plain.text.to_pylist())), np.int64)[codes]
 
 
 def _actions(cells: Cells) -> tuple[np.ndarray, tuple[str, ...] | None]:
@@ -188,8 +217,7 @@ def _check_endings(
         )
     row = int(np.argmax(final[successors]))
     others = int(final.sum()) - 1
-    warnings.warn(
+    warn(
         f"{targets.where(row)}: the state {quoted(targets.at(row))} has no rows, so it is taken "
-        "as final, with no further reward" + f" ({others} more like it)" * (others > 0),
-        stacklevel=6,
+        "as final, with no further reward" + f" ({others} more like it)" * (others > 0)
     )

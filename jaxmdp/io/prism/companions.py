@@ -3,17 +3,20 @@
 import re
 from collections import Counter
 from pathlib import Path
+from string import digits
 
 import numpy as np
+import pyarrow.compute as pc
 
 from jaxmdp.backend.ragged import starts_of
 from jaxmdp.errors import ModelError
 from jaxmdp.io.cells import Cells
-from jaxmdp.io.listing import Listing, RewardModel, blank_labels
-from jaxmdp.io.prism.sections import SUFFIXES, Section
+from jaxmdp.io.listing import Listing, RewardModel, blank_labels, number_within
+from jaxmdp.io.prism.sections import SUFFIXES, Section, row_form
 from jaxmdp.io.source import plain_name
 
 _REWARD_FILE = r"(\d*)\.[st]rew|(?:\.(.+))?\.(?:state|trans)\.rew"
+_STATED = re.compile(r'Reward structure:?\s*"(.+)"')
 
 
 def find_companions(path: Path) -> list[Path]:
@@ -34,7 +37,7 @@ def name_rewards(path: Path, parts: list[Section]) -> list[str]:
     stem = re.escape(plain_name(path).stem)
     names, seen = [], Counter[tuple[Path, str | None]]()
     for part in parts:
-        stated = re.search(r'Reward structure:?\s*"(.+)"', part.comments)
+        stated = _STATED.search(part.comments)
         in_name = re.fullmatch(rf"{stem}(?:{_REWARD_FILE})", plain_name(part.path).name)
         seen[part.path, part.kind] += not stated
         count = seen[part.path, part.kind]
@@ -50,6 +53,8 @@ def add_companion(listing: Listing, part: Section, name: str, chain: bool) -> No
     elif part.kind == "sta":
         listing.state_names = _state_names(part, listing.n_states)
     elif part.kind in ("srew", "trew"):
+        if listing.unnamed is None and not _STATED.search(part.comments) and not name.strip(digits):
+            listing.unnamed = name
         old = listing.rewards.get(name, RewardModel())
         if (old.states if part.kind == "srew" else old.entries) is not None:
             raise ModelError(f"{part.path}: the reward model {name!r} is given twice; keep one")
@@ -102,30 +107,30 @@ def _reward_lines(part: Section, listing: Listing, n_counts: int) -> Cells:
     if plain_name(part.path).suffix == ".rew" or listing.format == "Storm explicit":
         return part.lines
     counts, body = _first_line(part).split(), part.lines[1:]
-    if len(counts) != n_counts or [counts[0], counts[-1]] != [
-        str(listing.n_states),
-        str(len(body)),
-    ]:
+    n_rewards = len(body)
+    if part.kind == "trew" and _in_rows(body):
+        n_rewards = int(body.test(pc.count_substring, ":").sum())
+    expected = [str(listing.n_states), str(n_rewards)]
+    if len(counts) != n_counts or [counts[0], counts[-1]] != expected:
         raise part.lines.error(
             0,
-            f"the counts are {{}}, but the model has {listing.n_states} states and {len(body)} "
+            f"the counts are {{}}, but the model has {listing.n_states} states and {n_rewards} "
             "rewards follow; the file is truncated or belongs to another model",
         )
     return body
 
 
-def _unique_order(lines: Cells, keys: np.ndarray) -> np.ndarray:
-    order = np.argsort(keys, kind="stable")
-    if (repeated := np.diff(keys[order]) == 0).any():
-        raise lines.error(order[np.argmax(repeated) + 1], "{} is a second reward; keep one")
-    return order
+def _in_rows(lines: Cells) -> bool:
+    return bool(len(lines)) and bool(re.match(r"\S+\s+\S+:|\d+$", lines.at(0)))
 
 
 def _state_rewards(part: Section, listing: Listing) -> np.ndarray:
     lines = _reward_lines(part, listing, 2)
     states, values = lines.fields(2)
     keys = states.indices("state", listing.n_states)
-    _unique_order(lines, keys)
+    order = np.argsort(keys, kind="stable")
+    if (repeated := np.diff(keys[order]) == 0).any():
+        raise lines.error(order[np.argmax(repeated) + 1], "{} is a second reward; keep one")
     rewards = np.zeros(listing.n_states)
     rewards[keys] = values.numbers("reward")
     return rewards
@@ -135,17 +140,49 @@ def _entry_rewards(part: Section, listing: Listing, chain: bool) -> np.ndarray |
     lines, n_states = _reward_lines(part, listing, 2 if chain else 3), listing.n_states
     if not len(lines):
         return None
-    sources, *choices, targets, values = lines.fields(3 if chain else 4)
-    states = sources.indices("state", n_states)
-    first = starts_of(np.bincount(listing.states, minlength=n_states))
-    pairs = first[states] + (0 if chain else choices[0].indices("choice"))
-    lines.refuse(pairs >= first[states + 1], "{} rewards a choice that the model does not have")
-    keys = pairs * n_states + targets.indices("next state", n_states)
-    order = _unique_order(lines, keys)
+    n_choices = np.bincount(listing.states, minlength=n_states)
+    if _in_rows(lines):
+        sources, line, targets, values, _ = row_form(lines, "reward")
+        states = sources.indices("state", n_states)
+        lines.refuse(np.diff(states, prepend=0) < 0, "{} is out of order")
+        lines.refuse(
+            (np.bincount(states, minlength=n_states) != n_choices.clip(1))[states],
+            "the state of {} does not have one line for each of its choices",
+        )
+        lines, states, choices = lines[line], states[line], number_within(states, n_states)[line]
+        if not len(lines):
+            return None
+    else:
+        sources, *numbers, targets, values, rest = lines.fields(4 if chain else 5)
+        lines.refuse(rest.matches(r"^[^\pL_]"), "{} is too long for a reward")
+        states = sources.indices("state", n_states)
+        choices = np.zeros_like(states) if chain else numbers[0].indices("choice")
+    lines.refuse(choices >= n_choices[states], "{} rewards a choice that the model does not have")
+    keys = (starts_of(n_choices)[states] + choices) * n_states
+    keys += targets.indices("next state", n_states)
     owners = np.repeat(np.arange(len(listing.states)), np.diff(listing.starts))
-    wanted = owners * n_states + listing.successors
-    line = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
-    found = keys[line] == wanted
-    unused = np.bincount(line[found], minlength=len(keys)) == 0
-    lines.refuse(unused, "{} rewards a transition that the model does not have")
-    return np.where(found, values.numbers("reward")[line], 0)
+    line = _matching_lines(lines, keys, owners * n_states + listing.successors)
+    return np.where(line >= 0, values.numbers("reward")[line], 0)
+
+
+def _matching_lines(lines: Cells, keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The line of each transition, or -1.
+
+    A chain lists a transition once for each action that makes it. Its rewards are then either
+    one for all, or one for each in the same order.
+    """
+    order, entries = np.argsort(keys, kind="stable"), np.argsort(wanted, kind="stable")
+    keys, wanted = keys[order], wanted[entries]
+    first, own = np.searchsorted(keys, wanted), np.searchsorted(wanted, wanted)
+    given = np.searchsorted(keys, wanted, "right") - first
+    each = given == np.searchsorted(wanted, wanted, "right") - own
+    ranks = first + np.where(each, np.arange(len(wanted)) - own, 0)
+    unused = np.bincount(ranks[given > 0], minlength=len(keys)) == 0
+    if unused.any():
+        rank = np.argmax(unused)
+        if keys[rank] in wanted:
+            raise lines.error(order[rank], "{} is a second reward; keep one")
+        raise lines.error(order[rank], "{} rewards a transition that the model does not have")
+    line = np.empty(len(wanted), np.int64)
+    line[entries] = np.where(given > 0, order[ranks.clip(max=len(keys) - 1)], -1)
+    return line

@@ -37,6 +37,21 @@ class Section(NamedTuple):
     lines: Cells
 
 
+def row_form(lines: Cells, what: str) -> tuple[Cells, np.ndarray, Cells, Cells, Cells]:
+    """Split lines `state number:next ... [action]`, in which the state may stand alone.
+
+    Returns each line's state, each branch's line, next state and number, and each line's action.
+    """
+    sources, branches, names = lines.extract(
+        r"^(?P<state>\S+)(?:\s+(?P<branches>\S+:\S+(?:\s+\S+:\S+)*)\s*(?P<name>\S*))?$",
+        f"found {{}}; expected 'state {what}:next ...'",
+    )
+    given = np.flatnonzero(branches.lengths() > 0)
+    branches, counts = branches[given].split()
+    values, targets = branches.fields(2, ":")
+    return sources, np.repeat(given, counts), targets, values, names
+
+
 def sections(source: Source, text: bytes) -> list[Section]:
     """Cut a file at its headings. Without one, its suffix tells what it holds."""
     lines = Cells.lines(source, text)

@@ -9,7 +9,8 @@ import numpy as np
 from jaxmdp.io.cells import Cells
 from jaxmdp.io.listing import Listing, check_state_count, group_rows, number_within, unsupported
 from jaxmdp.io.prism.companions import add_companion, find_companions, name_rewards
-from jaxmdp.io.prism.sections import Section, sections
+from jaxmdp.io.prism.matlab import as_plain
+from jaxmdp.io.prism.sections import Section, row_form, sections
 from jaxmdp.io.source import Source
 
 _KINDS = {
@@ -32,14 +33,14 @@ def read_prism(source: Source, text: bytes, companions: Sequence[str | Path] | N
     """Parse the transitions, with the labels, states and rewards in or beside their file."""
     parts = sections(source, text)
     main = next((part for part in parts if part.kind == "tra"), parts[0])
-    listing, chain = _transitions(source, main)
+    listing, chain = _transitions(source, as_plain(main))
     parts = [part for part in parts if part is not main]
     if companions is None:
         companions = [] if parts else find_companions(source.path)
     for companion in map(source.companion, companions):
         parts += sections(companion, companion.text())
     for part, name in zip(parts, name_rewards(source.path, parts), strict=True):
-        add_companion(listing, part, name, chain)
+        add_companion(listing, as_plain(part, chain), name, chain)
     return listing
 
 
@@ -59,7 +60,7 @@ def _transitions(source: Source, section: Section) -> tuple[Listing, bool]:
         raise unsupported(body.where(0), "interval")
     chain = len(words) == 2 or words == ["dtmc"]
     counts = head.split()[0].indices("count", 2**62) if len(words) > 1 else None
-    in_rows = re.match(r"\S+\s+\S+:", body.at(0))
+    in_rows = re.match(r"\S+\s+\S+:|\d+$", body.at(0))
     sources, actions, targets, values, names = (_row_form if in_rows else _list_form)(body, chain)
     limit = 2**31 - 1 if counts is None else int(counts[0])
     origins, successors = sources.indices("state", limit), targets.indices("next state", limit)
@@ -121,11 +122,5 @@ def _list_form(body: Cells, chain: bool) -> tuple[Cells, np.ndarray, Cells, Cell
 
 def _row_form(body: Cells, chain: bool) -> tuple[Cells, np.ndarray, Cells, Cells, Cells]:
     """A line `state probability:next ... [action]` for each choice."""
-    sources, branches, names = body.extract(
-        r"^(?P<state>\S+)\s+(?P<branches>\S+:\S+(?:\s+\S+:\S+)*)\s*(?P<name>\S*)$",
-        "found {}; expected 'state probability:next ...'",
-    )
-    branches, counts = branches.split()
-    values, targets = branches.fields(2, ":")
-    line = np.repeat(np.arange(len(body)), counts)
+    sources, line, targets, values, names = row_form(body, "probability")
     return sources[line], np.zeros_like(line) if chain else line, targets, values, names[line]
