@@ -10,8 +10,8 @@ from typing import Any
 
 from jaxmdp.cli import info, solving, sweeping
 from jaxmdp.cli.arguments import parse
-from jaxmdp.cli.report import printable
 from jaxmdp.errors import ConvergenceWarning
+from jaxmdp.models.display import printable
 
 SUCCESS, BAD_INPUT, NOT_CONVERGED, INTERRUPTED, CLOSED_PIPE = 0, 2, 3, 130, 141
 
@@ -19,7 +19,9 @@ _COMMANDS = {"solve": solving.run, "info": info.run, "sweep": sweeping.run}
 _AS_OPTIONS = {
     r"\b(normalize|substochastic)=True": r"--\1",
     r'\b(decimal)=("[.,]")': r"--\1 \2",
-    r"\b(reward|outcome|encoding)=(?!\S)": r"--\1",
+    r"\b(reward|outcome|encoding|sheet)=(?![^\s,])": r"--\1",
+    r'\bsense="(min|max)"': r"--\1",
+    r'\b(dtype|engine)="?(float\d\d|host|xla)"?': r"--\1 \2",
     r"\bmissed=(-?inf)?": r"--missed \1",
     r"\b(max|time)_(bytes|iterations|limit)\b(?!')": r"--\1-\2",
     r"\bin companions\b": "by --companion",
@@ -51,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         _tell(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
         return BAD_INPUT
-    except (ValueError, MemoryError) as error:
+    except (ValueError, MemoryError, ImportError) as error:
         _tell(f"error: {str(error) or 'there is not enough memory for this model'}")
         return BAD_INPUT
     return SUCCESS if converged else NOT_CONVERGED

@@ -110,12 +110,12 @@ def _build() -> argparse.ArgumentParser:
             "words",
             nargs="*",
             metavar="MODEL",
-            help="a CSV, DRN, PRISM .tra, UMB, PETSc or saved .npz file; or a problem with its "
-            f"parameters: {', '.join(problem_names())}",
+            help="a CSV, Excel, Parquet, DRN, PRISM .tra, UMB, PETSc or saved .npz file; or a "
+            f"problem with its parameters: {', '.join(problem_names())}",
         )
         if name != "info":
             _add_question(command)
-            _add_solving(command)
+            _add_solving(command, name)
         _add_output(command, name)
         _add_reading(command)
     return parser
@@ -156,11 +156,15 @@ def _add_question(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_solving(parser: argparse.ArgumentParser) -> None:
+def _add_solving(parser: argparse.ArgumentParser, command: str) -> None:
     add = parser.add_argument_group("how to solve").add_argument
     add("--tol", type=float, help="the absolute tolerance (default 1e-6)")
     add("--rtol", type=float, help="the relative tolerance")
     add("--solver", choices=solvers(), metavar="NAME", help=f"one of {', '.join(solvers())}")
+    if command == "solve":
+        add(
+            "--engine", choices=("host", "xla"), help="where to solve (default: by the work needed)"
+        )
     add("--max-iterations", type=count, metavar="N", help="stop after N sweeps")
     add("--time-limit", type=float, metavar="SECONDS", help="stop after this time")
     add("--checkpoint", metavar="FILE", help="save the run here, and resume it if the file exists")
@@ -181,7 +185,7 @@ def _add_output(parser: argparse.ArgumentParser, command: str) -> None:
     add("--plot", metavar="FILE", help="draw them as .png, .pdf or .svg")
     rows = 20 if command == "solve" else 100
     add("--rows", type=count, default=rows, metavar="N", help=f"print N rows (default {rows})")
-    add("--state", help="the state to report on (default: the initial one)")
+    add("--state", help="the state to report on (default: the initial ones)")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -194,6 +198,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="a label, state, reward or cost file; repeat for each (default: found by name)",
     )
+    add("--sheet", metavar="NAME", help="the sheet to take from a workbook with several models")
     add("--outcome", metavar="ID", help="the model to take from a table with an idoutcome column")
     add("--decimal", choices=(".", ","), metavar="MARK", help="a table's decimal mark, . or ,")
     add("--encoding", metavar="NAME", help="a text file's code page, such as cp1251")

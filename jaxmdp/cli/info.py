@@ -8,6 +8,7 @@ import numpy as np
 import jaxmdp as jm
 from jaxmdp.cli import problems, report
 from jaxmdp.cli.question import Question
+from jaxmdp.models.names import Names, initial_states
 
 
 def run(options: argparse.Namespace) -> bool:
@@ -26,8 +27,11 @@ def run(options: argparse.Namespace) -> bool:
     if options.json:
         print(report.as_json(data))
     else:
+        initial = data.pop("initial_states")
+        data["initial_state"] = report.some_states(Names.of(model), initial) or None
         shown = {key: fact for key, fact in data.items() if fact is not None and fact != {}}
         names = {key: key.removeprefix("n_").replace("_", " ") for key in shown}
+        names["initial_state"] = "initial state" + "s" * (len(initial) > 1)
         report.print_facts({names[key]: _in_words(key, fact) for key, fact in shown.items()})
     return True
 
@@ -46,6 +50,7 @@ def _facts(model: jm.Model) -> dict[str, Any]:
         "sense": model.sense,
         "can_stop": not model.stochastic,
         "initial_state": model.initial_state,
+        "initial_states": initial_states(model),
         "labels": {name: int(np.count_nonzero(mask)) for name, mask in model.labels.items()},
         "reward_models": {name: [values.min(), values.max()] for name, values in rewards.items()},
         "reward": getattr(description, "reward", None),

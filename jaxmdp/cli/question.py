@@ -2,6 +2,8 @@
 
 import argparse
 import difflib
+import json
+import re
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,10 +13,12 @@ import numpy as np
 import jaxmdp as jm
 from jaxmdp.cli import problems
 from jaxmdp.cli.arguments import solvers
+from jaxmdp.models.names import Names
 
 _READING = (
     "companions",
     "outcome",
+    "sheet",
     "decimal",
     "encoding",
     "max_bytes",
@@ -92,11 +96,15 @@ class Question:
             return problems.build(self.problem, parameters | precision)
         if Path(options.model).suffix.lower() != ".npz":
             sense = getattr(options, "sense", None)
-            return jm.read(
-                options.model, options.reward, sense, dtype=options.dtype, **reading
-            ), None
+            with warnings.catch_warnings():
+                if options.command == "info":
+                    warnings.filterwarnings("ignore", ".*record no sense")
+                return jm.read(
+                    options.model, options.reward, sense, dtype=options.dtype, **reading
+                ), None
         self._refuse_options(reading | {"dtype": options.dtype})
-        if not isinstance(model := jm.load(options.model), jm.Model):
+        model = jm.load(options.model)
+        if not isinstance(model, jm.Model):
             raise ValueError(f"{options.model} holds a solution, not a model; open it with jm.load")
         if options.reward is None:
             return model, None
@@ -174,10 +182,23 @@ class Question:
         """The state to report on."""
         if self.options.state is None:
             return model.initial_state
-        states = np.flatnonzero(jm.states_where(model, self.options.state))
+        grid, text = Names.of(model).states, self.options.state
+        if grid is not None and "=" in text:
+            return _grid_state(grid, text)
+        states = np.flatnonzero(jm.states_where(model, text))
         if len(states) != 1:
             raise ValueError(f"--state {self.options.state} names {len(states)} states; name one")
         return int(states[0])
+
+
+def _grid_state(grid: jm.Grid, text: str) -> int:
+    """A point of a grid, written as it is printed: (price=1.5, stock=[0, 2])."""
+    parts = re.findall(r"(\w+)\s*=\s*(\[[^\]]*\]|[^\s,&()]+)", text)
+    try:
+        point = {name: json.loads(value) for name, value in parts}
+    except ValueError:
+        raise ValueError(f"--state {text}: write a state as in {grid.describe(0)}") from None
+    return int(grid.index(point))
 
 
 def _at(discount: Any) -> str:

@@ -12,26 +12,27 @@ from typing import Any
 import numpy as np
 
 import jaxmdp as jm
+from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.storage import atomic_write
 from jaxmdp.io.description import action_names
-from jaxmdp.models.display import rounded
+from jaxmdp.models.display import printable, rounded
+from jaxmdp.models.names import Names
 
 _DIGITS = 10
+_SOME = 5
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg")
 
 
-def printable(text: str) -> str:
-    """Text from a file, with escapes for whatever could steer a terminal."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
-
-
-def number(value: float, rounding: str = decimal.ROUND_HALF_EVEN, digits: int = _DIGITS) -> str:
+def number(
+    value: float | Array, rounding: str = decimal.ROUND_HALF_EVEN, digits: int = _DIGITS
+) -> str:
     """A number to so many significant digits."""
-    return format(rounded(value, rounding, digits) + 0.0, f"#.{digits}g").removesuffix(".")
+    return format(rounded(float(value), rounding, digits) + 0.0, f"#.{digits}g").removesuffix(".")
 
 
-def bounded(value: float, lower: float, upper: float) -> list[str]:
-    """A value and its bounds. They are rounded outwards, so they still hold as printed."""
+def bounded(solution: jm.Solution, state: int) -> list[str]:
+    """A state's value and bounds. They are rounded outwards, so they still hold as printed."""
+    value, lower, upper = (part[state] for part in (solution.value, solution.lower, solution.upper))
     return [number(value), number(lower, decimal.ROUND_FLOOR), number(upper, decimal.ROUND_CEILING)]
 
 
@@ -57,7 +58,7 @@ def as_json(data: Mapping[str, Any]) -> str:
 
     def plain(item: Any) -> Any:
         if isinstance(item, np.ndarray | np.generic):
-            if item.dtype.kind != "f" or np.isfinite(item).all():
+            if item.dtype.kind not in "fO" or (item.dtype != object and np.isfinite(item).all()):
                 return item.tolist()
             item = item.tolist()
         if isinstance(item, Mapping):
@@ -77,36 +78,21 @@ def write_json(path: str, data: Mapping[str, Any]) -> None:
         print(as_json(data), file=file)
 
 
-def state_name(model: jm.Model, state: int) -> str:
-    """What the model calls a state."""
-    if (names := model.description.state_names) is not None:
-        return str(names[state])
-    grid = getattr(model, "states", None)
-    return str(state) if grid is None else grid.describe(state)
+def some_states(names: Names, states: np.ndarray) -> str:
+    """The first few of some states, in words."""
+    more = f" and {len(states) - _SOME:,} more" if len(states) > _SOME else ""
+    return ", ".join(names.state(int(state)) for state in states[:_SOME]) + more
 
 
-def action_name(model: jm.Model, state: int, action: int) -> str:
-    """What the model calls an action. A name that need not be unique comes with the number."""
-    if action < 0:
-        return "-"
-    if (grid := getattr(model, "actions", None)) is not None:
-        return grid.describe(action)
-    name = str(action_names(model.description, np.array([action]), np.array([state]))[0])
-    alone = model.description.action_names is not None or name == str(action)
-    return name if alone else f"{action} {name}"
-
-
-def first_actions(solution: jm.Solution) -> np.ndarray:
-    """`[S]`: the policy, or its first step; -1 if there are no steps."""
-    if solution.policy.ndim == 1:
-        return solution.policy
-    return solution.policy[0] if len(solution.policy) else np.full(len(solution.value), -1)
-
-
-def has_action_names(model: jm.Model) -> bool:
-    """Whether the model's file names any action."""
-    description = model.description
-    return bool(description.action_names or getattr(description, "pair_names", None))
+def grid_values(grid: jm.Grid | None, word: str, numbers: np.ndarray) -> dict[str, np.ndarray]:
+    """The values of some points on each dimension of a grid, under keys such as state.price."""
+    if grid is None:
+        return {}
+    places, known = np.unravel_index(numbers.clip(0), grid.shape), numbers >= 0
+    return {
+        f"{word}.{axis}": values[place] if known.all() else np.where(known, values[place], np.nan)
+        for (axis, values), place in zip(grid.coordinates.items(), places, strict=True)
+    }
 
 
 def csv_columns(
@@ -115,15 +101,16 @@ def csv_columns(
     """Columns for `write_csv`: the states by name, then the fields, with actions by name too."""
     from jaxmdp.io.text_output import csv_names
 
-    names = model.description.state_names
-    columns = {"state": states if names is None else csv_names(list(names)).take(states)}
-    if (grid := getattr(model, "states", None)) is not None:
-        places = np.unravel_index(states, grid.shape)
-        for (axis, values), place in zip(grid.coordinates.items(), places, strict=True):
-            columns[f"state.{axis}"] = values[place]
+    names = Names.of(model)
+    columns: dict[str, Any] = {"state": states}
+    if names.state_names is not None:
+        columns["state"] = csv_names(list(map(str, names.state_names))).take(states)
+    columns |= grid_values(names.states, "state", states)
     for name, field in fields.items():
         columns[name] = field
-        if name.startswith("action") and has_action_names(model):
+        if name.startswith("action"):
+            columns |= grid_values(names.actions, name, field)
+        if name.startswith("action") and names.names_actions:
             texts = action_names(model.description, field.clip(0), states)
             key = name if model.description.action_names is not None else f"{name}_name"
             columns[key] = csv_names(np.where(field < 0, "", texts))

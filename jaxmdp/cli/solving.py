@@ -11,6 +11,7 @@ import jaxmdp as jm
 from jaxmdp.cli import report
 from jaxmdp.cli.question import Posed, Question
 from jaxmdp.io.description import action_names
+from jaxmdp.models.names import Names, initial_states, policy_at
 
 
 def run(options: argparse.Namespace) -> bool:
@@ -21,7 +22,8 @@ def run(options: argparse.Namespace) -> bool:
     posed = question.pose(*question.load(values), values.get("discount"))
     state = question.state(posed.model)
     history = options.plot is not None and options.horizon is None
-    solution = jm.solve(posed.model, posed.criterion, history=history, **question.settings())
+    settings = question.settings() | {"history": history, "engine": options.engine}
+    solution = jm.solve(posed.model, posed.criterion, **settings)
     try:
         if options.out is not None:
             _write(options, posed, solution, state)
@@ -39,13 +41,14 @@ def run(options: argparse.Namespace) -> bool:
 def _print(
     options: argparse.Namespace, posed: Posed, solution: jm.Solution, state: int | None
 ) -> None:
-    model, actions = posed.model, report.first_actions(solution)
+    model, actions = posed.model, policy_at(solution.policy, None)
+    names, initial = Names.of(model), initial_states(model)
 
     def row(state: int) -> list[str]:
-        bounds = report.bounded(solution.value[state], solution.lower[state], solution.upper[state])
+        bounds = report.bounded(solution, state)
         bias = [] if solution.bias is None else [report.number(solution.bias[state])]
-        action = report.action_name(model, state, int(actions[state]))
-        return [report.state_name(model, state), *bounds, *bias, action]
+        action = names.action(state, int(actions[state]))
+        return [names.state(state), *bounds, *bias, action]
 
     method = f" of {solution.solver}" if solution.solver else ""
     loss = report.number(solution.policy_loss, decimal.ROUND_CEILING, 2)
@@ -55,7 +58,15 @@ def _print(
         "status": f"{solution.status!s} after {solution.iterations:,} iterations{method}",
         "policy loss": f"at most {loss}",
     }
-    if state is not None:
+    if options.state is None and len(initial) > 1:
+        values = solution.value[initial]
+        lower = report.number(solution.lower[initial].min(), decimal.ROUND_FLOOR)
+        upper = report.number(solution.upper[initial].max(), decimal.ROUND_CEILING)
+        facts["initial states"] = (
+            f"{report.some_states(names, initial)} have values from {report.number(values.min())} "
+            f"to {report.number(values.max())}, all in [{lower}, {upper}]"
+        )
+    elif state is not None:
         name, value, lower, upper, *_, action = row(state)
         title = "initial state" if options.state is None else "state"
         facts[title] = f"{name} has value {value} in [{lower}, {upper}], action {action}"
@@ -85,18 +96,22 @@ def _data(
         "converged": bool(solution.converged),
         "iterations": solution.iterations,
         "solver": solution.solver,
+        "engine": solution.engine,
         "policy_loss": solution.policy_loss,
         "initial_state": model.initial_state,
+        "initial_states": initial_states(model),
         "result": None,
     }
     if state is not None:
-        fields = _fields(solution) | {"action": report.first_actions(solution)}
+        fields = _fields(solution) | {"action": policy_at(solution.policy, None)}
         data["result"] = {"state": state} | {name: field[state] for name, field in fields.items()}
     data |= _fields(solution) | {"policy": solution.policy}
     if model.description.state_names is not None:
         data["state_names"] = list(model.description.state_names)
-    if report.has_action_names(model):
+    if (names := Names.of(model)).names_actions:
         data["policy_names"] = action_names(model.description, solution.policy)
+    data |= report.grid_values(names.states, "state", np.arange(model.n_states))
+    data |= report.grid_values(names.actions, "policy", np.asarray(solution.policy))
     return data
 
 
@@ -111,9 +126,10 @@ def _write(
     else:
         from jaxmdp.io.text_output import write_csv
 
-        actions = {"action": solution.policy}
-        if solution.policy.ndim == 2:
-            actions = {f"action_{step}": policy for step, policy in enumerate(solution.policy)}
+        policy = np.asarray(solution.policy)
+        actions = {"action": policy}
+        if policy.ndim == 2:
+            actions = {f"action_{step}": row for step, row in enumerate(policy)}
         states = np.arange(posed.model.n_states)
         write_csv(options.out, report.csv_columns(posed.model, states, _fields(solution) | actions))
 

@@ -10,6 +10,7 @@ import numpy as np
 import jaxmdp as jm
 from jaxmdp.cli import report
 from jaxmdp.cli.question import Posed, Question
+from jaxmdp.models.names import Names, policy_at
 from jaxmdp.sensitivity.sweeps.results import SweepResult
 
 
@@ -36,9 +37,13 @@ def run(options: argparse.Namespace) -> bool:
         return question.pose(*parts, (first | values).get("discount"))[:2]
 
     result = jm.sweep(problem, swept, **question.settings())
-    # Where the number of states varies, the first model's names do not fit the others.
-    same = bool(np.isin(result.n_states, (0, posed.model.n_states)).all())
-    named = posed.model if same and (list(swept) == ["discount"]) else None
+    # The first model's names serve only if no parameter changes them.
+    same = bool(np.isin(result.n_states, (0, posed.model.n_states)).all()) and all(
+        _named_alike(posed.model, question, first | {name: values[-1]})
+        for name, values in swept.items()
+        if name != "discount"
+    )
+    named = posed.model if same else None
     try:
         if options.out is not None and Path(options.out).suffix.lower() == ".json":
             report.write_json(options.out, _data(options, posed, result, state))
@@ -46,7 +51,7 @@ def run(options: argparse.Namespace) -> bool:
             _write_csv(options.out, result, named)
         if options.plot is not None:
             figure, axes = report.new_figure(1)
-            jm.plot.sweep(result, ax=axes[0], state=state)
+            jm.plot.sweep(result, ax=axes[0], state=state, mdp=named)
             report.save_figure(figure, options.plot, f"{Path(options.model).name}: {posed.words}")
     finally:
         if options.json:
@@ -54,6 +59,14 @@ def run(options: argparse.Namespace) -> bool:
         else:
             _print(options, posed, result, state, named)
     return bool(result.converged.all())
+
+
+def _named_alike(model: jm.Model, question: Question, values: dict[str, Any]) -> bool:
+    """Whether a ready-made problem keeps its grids at other values."""
+    try:
+        return Names.of(question.load(values)[0]) == Names.of(model)
+    except ValueError:
+        return False
 
 
 def _parameters(result: SweepResult, index: tuple[int, ...]) -> dict[str, Any]:
@@ -67,14 +80,13 @@ def _print(
     state: int,
     named: jm.Model | None,
 ) -> None:
-    regions, size = result.policy_regions(), result.status.size
+    regions, size, names = result.policy_regions(), result.status.size, Names.of(named)
 
     def row(index: tuple[int, ...]) -> list[str]:
         member, cells = result[index], ["-"] * 4
         if state < result.n_states[index]:
-            action = int(report.first_actions(member)[state])
-            cells = report.bounded(member.value[state], member.lower[state], member.upper[state])
-            cells.append(str(action) if named is None else report.action_name(named, state, action))
+            action = int(policy_at(member.policy, None)[state])
+            cells = [*report.bounded(member, state), names.action(state, action)]
         region = "-" if regions[index] < 0 else str(regions[index])
         return [*map(str, _parameters(result, index).values()), *cells, region, str(member.status)]
 
@@ -84,7 +96,7 @@ def _print(
             "question": posed.words,
             "status": f"{np.count_nonzero(result.converged):,} of {size:,} converged",
             "policies": f"{regions.max() + 1:,} different",
-            "state": state if named is None else report.state_name(named, state),
+            "state": names.state(state),
         }
     )
     header = [*result.axes, "value", "lower", "upper", "action", "policy", "status"]
