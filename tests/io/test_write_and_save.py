@@ -212,5 +212,5 @@ def test_a_probability_that_underflows_float32_does_not_shift_the_rewards_writte
     mdp = jm.from_successors(successors, probabilities, [[[1, 2]], [[3, 4]]], dtype=np.float32)
     jm.write(mdp, tmp_path / "model.csv")
     rows = np.loadtxt(tmp_path / "model.csv", delimiter=",", skiprows=1)
-    assert rows[0].tolist() == [0, 0, 0, 2.0**-149, 2]
+    assert rows[0].tolist() == [0, 0, 0, 2.0**-149, 1]
     assert rows[1:].tolist() == [[0, 0, 1, 1, 2], [1, 0, 0, 0.5, 3], [1, 0, 1, 0.5, 4]]

@@ -61,6 +61,7 @@ def take_apart(table: Table) -> Parts:
         "stops": pattern.stops,
         "barred": pattern.barred,
         "underflowed": underflowed if len(underflowed) else None,
+        "rounded": np.asarray(table.rounded) | (table.dtype != table.precision),
         "invalid_rows": None if poisoned is None else table.layout.from_slots(poisoned),
     }
     names, more = _description_parts(table.description)
@@ -87,10 +88,13 @@ def put_together(meta: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Tabl
     rows = numbers.Transitions(pattern, probabilities, sound, meta["probability_roundings"])
     _check(rows, rewards, sign, meta["stochastic"])
     per_entry = arrays.get("transition_rewards")
-    if per_entry is not None and rewards.error > 0 and (zero := rewards.values == 0).any():
-        # A file may hold a zero for a mean that merely rounded to zero.
+    rounded, zero = arrays.get("rounded"), rewards.values == 0
+    if rounded is None and per_entry is not None and rewards.error > 0 and zero.any():
+        # Such a file may hold a zero for a mean that merely rounded to zero.
         again = expected_rewards(rows, sign * per_entry, probabilities.dtype).values
         rewards = rewards._replace(values=np.where(zero, again, rewards.values))
+    if rounded is not None:
+        rows = rows._replace(rounded=rounded.astype(bool).reshape(len(pattern.states)))
     with precision_scope():
         return Table(
             **assembly.store(rows, rewards, validation.choose_dtype(probabilities.dtype)),
