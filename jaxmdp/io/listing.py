@@ -188,7 +188,7 @@ def _remedy(listing: Listing, sums: np.ndarray, pair: int) -> str:
         return "those into each next state do, so swap the columns of state and next state"
     if not 0 < sums[pair] < np.inf:
         return "correct them, or delete the action"
-    missing = "look for a missing or repeated row"
+    missing = "look for a missing, repeated or misspelt row"
     if np.allclose(sums, 1, rtol=0, atol=0.1):
         return f"{missing}, or pass normalize=True if they are only rounded"
     if np.allclose(sums, 100, rtol=0, atol=2):

@@ -158,6 +158,7 @@ def _listing(archive: _Archive, index: dict[str, Any]) -> Listing:
         place=lambda entry: f"{source.path}, branch {entry}",
         rewards=rewards,
         labels=labels,
+        unnamed="default" if "default" in rewards else None,
         choices=_choice_names(archive, system.get("#choice-actions", 0), n_choices),
     )
 

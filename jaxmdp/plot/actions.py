@@ -39,9 +39,9 @@ class Scale(NamedTuple):
         if names.actions is None:
             labels = action_labels(names.description, actions, states)
             # In some files one number has other names in other states.
-            sets = [set(labels[ranks == tick].tolist()) for tick in ticks]
+            sets = [dict.fromkeys(map(str, labels[ranks == tick].tolist())) for tick in ticks]
             words = [
-                literal(found.pop() if len(found) == 1 else number)
+                literal(" / ".join(found) if len(found) <= 3 else number)
                 for found, number in zip(sets, distinct[ticks], strict=True)
             ]
             return cls(ranks, distinct, ticks, words, "action", not names.names_actions)

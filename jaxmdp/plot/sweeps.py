@@ -105,4 +105,4 @@ def _contours(
         lines = ax.contour(x, y, counts.T, levels - 0.5, colors="white", linewidths=1)
         for text in ax.clabel(lines, fmt=lambda level: f"{level + 0.5:,.0f}", fontsize="small"):
             text.set_path_effects([withStroke(linewidth=2, foreground="#333333")])
-    ax.set_title("white lines: how many states act unlike at the lower left", fontsize="medium")
+    ax.set_title("contours: actions changed since the lower left", fontsize="medium")

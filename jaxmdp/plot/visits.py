@@ -52,7 +52,7 @@ def occupancy(
             ax.bar(positions, data, 0.8 * np.diff(borders).min(), color=BLUE)
         else:
             ax.fill_between(borders, np.append(data, data[-1]), step="post", color=BLUE, lw=0.8)
-        ax.set_ylabel(label)
+        ax.set(xlim=(borders[0], borders[-1]), ylabel=label)
         ax.set_ylim(bottom=0)
     shown.entitle(ax, step)
     return ax

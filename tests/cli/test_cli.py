@@ -8,10 +8,11 @@ import subprocess
 import sys
 from fractions import Fraction
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from conftest import OUTSIDE_MODELS
-from helpers.sample_files import CSV, SAMPLES, put
+from helpers.sample_files import CSV, DRN, REWARDS, SAMPLES, TRANSITIONS, petsc, put
 
 import jaxmdp as jm
 from jaxmdp.cli import main
@@ -180,6 +181,38 @@ def test_remedies_name_options(run, tmp_path):
     put(tmp_path, "short.csv", CSV.replace("0.75", "0.7"))
     assert "pass --normalize" in run("info short.csv", 2).err
     run("info short.csv --normalize")
+    put(tmp_path, "moves.csv", "s,a,to,p\nx,go,x,1\n")
+    put(tmp_path, "pay.csv", "state,reward\nx,1\n")
+    assert "by --companion, or choose one with --reward" in run("info moves.csv", 2).err
+    run("info moves.csv --companion pay.csv")
+    put(tmp_path, "P.bin", petsc(TRANSITIONS))
+    put(tmp_path, "g.bin", petsc(REWARDS.reshape(3, 2)))
+    assert "pass --min, or --max" in run("solve P.bin --discount 0.5").err
+    assert not run("solve P.bin --discount 0.5 --min").err and not run("info P.bin").err
+
+
+@pytest.mark.parametrize("engine", ["host", "xla"])
+def test_the_engine_can_be_pinned(run, monkeypatch, engine):
+    monkeypatch.setattr(jm, "solve", solve := mock.Mock(wraps=jm.solve))
+    data = strict_json(run(f"solve machine.csv --discount 0.9 --engine {engine} --json"))
+    assert solve.call_args.kwargs["engine"] == engine
+    assert data["lower"][0] <= VALUES[0] <= data["upper"][0]
+
+
+def test_all_the_initial_states_are_reported(run, tmp_path):
+    put(tmp_path, "two.drn", DRN.replace('up "worn', 'init up "worn'))
+    output = run("solve two.drn --discount 0.9").out
+    assert "wear=0, wear=1 have values from 43.70786" in output and "to 51.79775" in output
+    assert strict_json(run("info two.drn --json"))["initial_states"] == [0, 1]
+
+
+def test_grids_are_read_and_written_in_their_values(run):
+    output = run("solve queue lengths=5 rates=3 --state length=2 --out o.csv").out
+    assert "(length=2) has value" in output
+    rates = jm.problems.queue(lengths=5, rates=3).actions.coordinates["service"]
+    assert all(
+        float(row["action.service"]) == rates[int(row["action"])] for row in read_rows("o.csv")
+    )
 
 
 @pytest.mark.parametrize("command", ["", "solve", "info", "sweep"])

@@ -93,8 +93,8 @@ def put_together(meta: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Tabl
         # Such a file may hold a zero for a mean that merely rounded to zero.
         again = expected_rewards(rows, sign * per_entry, probabilities.dtype).values
         rewards = rewards._replace(values=np.where(zero, again, rewards.values))
-    if rounded is not None:
-        rows = rows._replace(rounded=rounded.astype(bool).reshape(len(pattern.states)))
+    rounded = np.ones(len(zero), bool) if rounded is None else rounded.astype(bool)
+    rows = rows._replace(rounded=rounded.reshape(len(zero)))
     with precision_scope():
         return Table(
             **assembly.store(rows, rewards, validation.choose_dtype(probabilities.dtype)),

@@ -26,6 +26,7 @@ def add_rewards(
             "negate one and call them alike"
         )
     values = spreadsheet_numbers({role: cells[role]}, decimal, columns.semicolons)[role]
+    cells[role].refuse(np.isnan(values), f"the {role} is {{}}; give a finite number")
     own = {"state": listing.states, "action": listing.actions}
     if "next_state" in cells:
         own = {key: np.repeat(numbers, np.diff(listing.starts)) for key, numbers in own.items()}

@@ -71,11 +71,11 @@ def filled_rows(columns: Columns) -> dict[str, Cells]:
             empty = {role: blank[~skipped] for role, blank in empty.items()}
     if not len(cells[first]):
         raise ModelError(f"{columns.name}: there are no rows below the header")
-    merged = ", unmerging any merged cells," * (columns.format == "Excel")
+    cause = ", merged or an error" * (columns.format == "Excel")
     for role, blank in empty.items():
         heading = quoted(columns.headings[role])
         cells[role].refuse(
-            blank, f"the column {heading} is empty; fill it{merged} or delete the row"
+            blank, f"the column {heading} is empty{cause}; fill it or delete the row"
         )
         # R's packages for MDPs, which use these headings, let a star stand for every name.
         if role in KEYS and {"start.state", "end.state"} & set(columns.headings.values()):

@@ -6,6 +6,7 @@ import re
 import warnings
 import zipfile
 from typing import Any
+from xml.etree import ElementTree
 
 from jaxmdp.errors import ModelError
 from jaxmdp.io.csv.frames import find_header, frame_columns
@@ -18,6 +19,7 @@ _FREE_CELLS = 2**22
 _LAST_ROW = 2**20
 _ROW = re.compile(rb"""<(?:\w+:)?row\s(?:[^<>]*?\s)?r\s*=\s*["']([^"']*)""")
 _CELL = re.compile(rb"""<(?:\w+:)?c\s(?:[^<>]*?\s)?r\s*=\s*["']([A-Z]+)(\d{1,18})[^<>]*?(/?)>""")
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+)(\d{1,7}):\1(\d{1,7})["']""")
 
 
 def workbook_columns(source: Source, wanted: Wanted, sheet: str | None) -> list[Columns]:
@@ -65,8 +67,7 @@ def _read(source: Source) -> dict[str, Any]:
     zipped = source.data.startswith(ZIP)
     engine, options = ("openpyxl", {}) if zipped else ("xlrd", {"logfile": io.StringIO()})
     try:
-        if zipped:
-            _measure(source)
+        merged = _survey(source) if zipped else {}
         if importlib.util.find_spec(engine) is None:
             raise ImportError(engine)
         with warnings.catch_warnings(action="ignore"):
@@ -88,10 +89,24 @@ def _read(source: Source) -> dict[str, Any]:
         ) from None
     except Exception as error:  # The parsers raise whatever their code trips over.
         raise source.unreadable("damaged, truncated or encrypted Excel workbook", error) from None
-    return {name: cells.set_axis(range(1, len(cells) + 1)) for name, cells in sheets.items()}
+    return {name: _unmerged(cells, merged.get(name, [])) for name, cells in sheets.items()}
 
 
-def _measure(source: Source) -> None:
+def _unmerged(sheet: Any, merged: list[tuple[bytes, ...]]) -> Any:
+    """A cell that is merged down a column stands for each of its rows."""
+    import pandas as pd
+
+    cells, done = sheet.to_numpy(object, copy=True), (0, 0)
+    for column, first, last in sorted((_column_number(c), int(a), int(b)) for c, a, b in merged):
+        if column <= cells.shape[1] and 0 < first <= len(cells) and (column, first) > done:
+            cells[first:last, column - 1] = cells[first - 1, column - 1]
+            done = column, last
+    return pd.DataFrame(cells, range(1, len(cells) + 1), dtype=object)
+
+
+def _survey(source: Source) -> dict[str, list[tuple[bytes, ...]]]:
+    """Refuse what is too large, and find each sheet's merged cells, which pandas leaves empty."""
+    merged = {}
     with zipfile.ZipFile(io.BytesIO(source.data)) as archive:
         if "xl/workbook.xml" not in archive.namelist():
             raise source.error(
@@ -104,6 +119,18 @@ def _measure(source: Source) -> None:
                 text = stream.read(member.file_size)
             if b"sheetData" in text:
                 _measure_sheet(source, text)
+                merged[member.filename.removeprefix("xl/")] = _MERGED.findall(text)
+        if not any(merged.values()):
+            return {}
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+    files = {link.get("Id"): link.get("Target", "").removeprefix("/xl/") for link in links}
+    return {
+        sheet.attrib["name"]: merged.get(files.get(value, ""), [])
+        for sheet in book.findall(".//{*}sheet")
+        for key, value in sheet.items()
+        if key.endswith("}id")
+    }
 
 
 def _measure_sheet(source: Source, text: bytes) -> None:
