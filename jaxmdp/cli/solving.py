@@ -22,8 +22,9 @@ def run(options: argparse.Namespace) -> bool:
     posed = question.pose(*question.load(values), values.get("discount"))
     state = question.state(posed.model)
     history = options.plot is not None and options.horizon is None
-    settings = question.settings() | {"history": history, "engine": options.engine}
-    solution = jm.solve(posed.model, posed.criterion, **settings)
+    solution = jm.solve(
+        posed.model, posed.criterion, history=history, engine=options.engine, **question.settings()
+    )
     try:
         if options.out is not None:
             _write(options, posed, solution, state)

@@ -24,7 +24,6 @@ from jaxmdp.io.source import Source, plain_name
 TABLES = ("CSV", "Excel", "Parquet")
 _NOT_READ = {
     b"\x28\xb5\x2f\xfd": "compressed with zstd; use gzip or xz",
-    b"STATES ": "in MRMC's format; export the model from PRISM without the option mrmc",
     bytes(4) + petsc.MAGIC: "a PETSc matrix with 64-bit indices; write it with 32-bit ones",
 }
 _LANGUAGES = (".prism", ".nm", ".pm", ".sm", ".jani")
@@ -94,7 +93,7 @@ def _model_file(source: Source, request: Request) -> Listing | None:
     if name.endswith(".npz"):
         raise source.error("a file that save wrote is opened by load, not by read")
     for magic, what in _NOT_READ.items():
-        if data.startswith(magic) and not name.endswith(".csv"):
+        if data.startswith(magic):
             raise source.error(f"this is {what}")
     if data.startswith((*_WORKBOOKS, parquet.MAGIC)):
         return None
@@ -116,8 +115,10 @@ def _model_file(source: Source, request: Request) -> Listing | None:
         raise source.error("the file is empty")
     if first.startswith(b"@") or name.endswith(".drn"):
         return drn.read_drn(source, text)
+    if re.fullmatch(rb"STATES \d+", first):
+        raise source.error("this is MRMC's format; export the model from PRISM without mrmc")
     numbered = prism.FIRST_LINE.fullmatch(first.decode()) and not name.endswith((".csv", ".tsv"))
-    numbered = numbered or re.match(matlab.DECLARATION, first.decode())
+    numbered = numbered or bool(re.match(matlab.DECLARATION, first.decode()))
     headed = lines[0] in (b"# States", b"# Labels") and b"\n# Transitions" in text
     if numbered or headed or name.endswith((".tra", ".pexp")):
         return prism.read_prism(source, text, companions)

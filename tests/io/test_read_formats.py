@@ -177,6 +177,7 @@ def test_petsc(tmp_path):
         (TRA[: TRA.rindex("2 1")], "line 2: .* truncated"),
         (umb()[:4096], "truncated"),
         (b"PK\x03\x04", "Excel"),
+        ("STATES 1\nTRANSITIONS 1\n1 1 1\n", "MRMC"),
         ("\n\n", "empty"),
     ],
     ids=lambda value: "file" if len(value) > 60 else None,
