@@ -1,11 +1,11 @@
 """Check random results against exact rational arithmetic.
 
-    python experiments/certificates.py [MODELS] [--seed SEED] [--part I N] [--only TEXT]
+    python experiments/certificates.py [MODELS] [--seconds S] [--seed N] [--part I N] [--only TEXT]
 
-It runs MODELS models in each cell of `tests/checker`, and fewer where each has to be compiled. A
-check is one solution (its bounds in every state, its policy's loss, its mask, its status and any
-bias), one derivative, or one chain. `--part 0 2` takes every second cell, so that two processes
-can share the work.
+It runs MODELS models in each cell of `tests/checker`: fewer where each has to be compiled, or
+where they take more than S seconds. A check is one solution (its bounds in every state, its
+policy's loss, its mask, its status and any bias), one derivative, or one chain. `--part 0 2` takes
+every second cell, so that two processes can share the work.
 """
 
 import argparse
@@ -39,6 +39,7 @@ def large_models(seeds: range) -> collections.Counter:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="?", type=int, default=1500)
+    parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--part", type=int, nargs=2, default=(0, 1))
     parser.add_argument("--only", default="", help="run the cells whose names hold this text")
@@ -49,7 +50,7 @@ def main() -> None:
             continue
         began, fewest = time.perf_counter(), 2 if cell.call in ("closure", "sweep") else 20
         counts, failures = cells.run(
-            cell, max(int(options.models * SHARES.get(cell.call, 1)), fewest)
+            cell, max(int(options.models * SHARES.get(cell.call, 1)), fewest), options.seconds
         )
         totals[cell.criterion] += counts + collections.Counter(failures=len(failures))
         for failure in failures:

@@ -12,6 +12,8 @@ import numpy as np
 from jaxmdp.backend.engine import is_host
 
 Array: TypeAlias = jax.Array | np.ndarray
+Scalar: TypeAlias = Array | np.number | np.bool_ | float
+"""One number or truth value: Python's, NumPy's, or an array without axes that may be traced."""
 """A NumPy array, a JAX array or a tracer."""
 
 _T = TypeVar("_T")

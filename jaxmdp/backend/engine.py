@@ -48,7 +48,7 @@ def cond(holds: Any, then: Callable[[], _T], otherwise: Callable[[], _T]) -> _T:
     return then() if holds else otherwise()
 
 
-def while_loop(unfinished: Callable[[_T], Any], step: Callable[[_T], _T], state: _T) -> _T:
+def while_loop(unfinished: Callable[[_T], Any], step: Callable[[_T], _T], state: Any) -> _T:
     """Apply `step` for as long as the state is `unfinished`."""
     if not is_host():
         return lax.while_loop(unfinished, step, state)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.threads import in_pieces
 
 
@@ -18,7 +19,7 @@ def runs(firsts: np.ndarray, widths: np.ndarray) -> np.ndarray:
     return np.repeat(firsts - starts[:-1], widths) + np.arange(starts[-1])
 
 
-def run_sums(values: np.ndarray, starts: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+def run_sums(values: Array, starts: np.ndarray, dtype: type = np.float64) -> np.ndarray:
     """The sum of each run of concrete values. An empty run gives zero."""
     sums: np.ndarray = np.zeros(len(starts) - 1, dtype)
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, namespace
+from jaxmdp.backend.arrays import Array, Scalar, namespace
 
 FUNCTION_ROUNDINGS = 32
 """What `exp` and `log` may lose, in roundings. They are not correctly rounded."""
@@ -34,7 +34,7 @@ def unit_roundoff(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps) / 2
 
 
-def allowance(roundings: Array, dtype: Any) -> Array:
+def allowance(roundings: Scalar, dtype: Any) -> Array:
     """A bound on the relative error of a result that was rounded `roundings` times.
 
     It is n u / (1 - n u) for n one more than asked, which pays for computing the bound itself.

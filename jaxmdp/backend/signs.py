@@ -38,7 +38,7 @@ def signs_of(values: Array) -> tuple[Array, Array]:
     return nonzero & (high >= 0), nonzero & (high < 0)
 
 
-def keep_sign(values: Array, positive: Array, negative: Array = False) -> Array:
+def keep_sign(values: Array, positive: Array, negative: Array | bool = False) -> Array:
     """The values, with the least normal number added where one that is not zero has underflowed.
 
     Where both signs are marked it comes out positive.

@@ -29,7 +29,9 @@ def with_tangent(value: Array, twin: Array) -> Array:
 with_tangent.defjvp(lambda primals, tangents: (with_tangent(*primals), tangents[1]))
 
 
-def push(function: Callable[[Any], Any], tree: Any, tangents: Any, factor: Array = None) -> Any:
+def push(
+    function: Callable[[Any], Any], tree: Any, tangents: Any, factor: Array | None = None
+) -> Any:
     """`jax.jvp` along the leaves whose tangents are not symbolic zeros, each times `factor`."""
     structure: Any
     leaves, structure = jax.tree.flatten(tree)
@@ -46,7 +48,7 @@ def push(function: Callable[[Any], Any], tree: Any, tangents: Any, factor: Array
 
 
 @jax.jit
-def only_if(defined: Array, vector: Array) -> Array:
+def only_if(defined: Array | bool, vector: Array) -> Array:
     """`vector`, or NaN unless `defined`. In reverse mode a zero cotangent still passes as zero."""
 
     def solve(_: Operator, right: Array) -> Array:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, namespace, pytree
+from jaxmdp.backend.arrays import Array, Scalar, namespace, pytree
 from jaxmdp.backend.rounding import checked_accuracy
 from jaxmdp.backend.tangents import frozen, only_if
 from jaxmdp.criteria.solution import Solution, Status
@@ -142,7 +142,7 @@ class Equation(abc.ABC):
         return None
 
     @property
-    def patience(self) -> int:
+    def patience(self) -> Scalar:
         """How many sweeps may pass with no better bound before the run counts as stalled."""
         return 100
 
@@ -250,7 +250,7 @@ class Runner(Protocol):
     def chunks(self, total: int, length: int) -> Iterator[int]:
         """The first steps of chunks that cover `total` steps, while time lasts. Shows progress."""
 
-    def decide(self, found: Evidence, ended: Array) -> Array:
+    def decide(self, found: Evidence, ended: Scalar) -> Array:
         """The status of bounds that a criterion has put together, after work that so `ended`."""
 
     def checked(self, numbers: Array, accurate: Array, name: str) -> Array:

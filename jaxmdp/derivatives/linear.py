@@ -107,7 +107,12 @@ def _factorised(operator: Operator, right: Array, dual: bool) -> tuple[Array, Ar
 
 
 def _probed(
-    operator: Operator, right: Array, guess: Array, band: int | None, known: Array, norm: Operator
+    operator: Operator,
+    right: Array,
+    guess: Array,
+    band: int | None,
+    known: Array | float,
+    norm: Operator,
 ) -> tuple[Array, Array]:
     """The solution, and the norm of the inverse: the `known` bound, or else an estimate."""
     n, dtype, eps = len(right), right.dtype, float(jnp.finfo(right.dtype).eps)

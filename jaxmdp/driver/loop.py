@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, as_array, maxima, namespace
+from jaxmdp.backend.arrays import Array, Scalar, as_array, maxima, namespace
 from jaxmdp.backend.engine import cond, while_loop, xnp
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.backend.rounding import distance
@@ -79,7 +79,12 @@ def _usable(vector: Array) -> Array:
 
 
 def advance(
-    equation: Equation, solver: Solver, goal: Goal, run: Run, until: Array, pause: Array = None
+    equation: Equation,
+    solver: Solver,
+    goal: Goal,
+    run: Run,
+    until: Scalar,
+    pause: Scalar | None = None,
 ) -> Run:
     """Iterate until the run ends or has made `until` sweeps in all.
 

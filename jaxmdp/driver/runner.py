@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import jax.numpy as jnp
 
-from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.arrays import Array, Scalar
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.base import Equation, Evidence, Implicit, Methods
 from jaxmdp.criteria.solution import Selected, Solution
@@ -90,7 +90,7 @@ class Driver:
     def chunks(self, total: int, length: int) -> Iterator[int]:
         return progress.chunks(total, length, self.options)
 
-    def decide(self, found: Evidence, ended: Array) -> Array:
+    def decide(self, found: Evidence, ended: Scalar) -> Array:
         return status.decide(status.Goal.of(self.options, found.lower.dtype), found, ended)
 
     def checked(self, numbers: Array, accurate: Array, name: str) -> Array:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, namespace
+from jaxmdp.backend.arrays import Array, Scalar, namespace
 from jaxmdp.backend.rounding import distance, underflow
 from jaxmdp.backend.tangents import frozen
 from jaxmdp.criteria.base import Evidence, proven_size
@@ -45,7 +45,7 @@ class Goal(NamedTuple):
         return self.no_tolerance | (self.only_relative & (size == 0))
 
 
-def share_digits(found: Evidence, share: Array = LEADING_DIGITS, least: Array = 0) -> Array:
+def share_digits(found: Evidence, share: Scalar = LEADING_DIGITS, least: Scalar = 0) -> Array:
     """The states whose bounds are within `share` of the largest value, or of `least`.
 
     One huge value must not excuse the rest. So the states whose bounds share no digit at all
@@ -69,7 +69,7 @@ def meets(goal: Goal, found: Evidence, at_floor: Array) -> Array:
         return (found.width <= goal.asked(size)) | (found.width == 0) | near
 
 
-def decide(goal: Goal, found: Evidence, ended: Array, at_floor: Array | None = None) -> Array:
+def decide(goal: Goal, found: Evidence, ended: Scalar, at_floor: Array | None = None) -> Array:
     """The status of a result. `ended` says why the work stopped, or is `RUNNING`.
 
     Work that ended as converged or at the floor has done all it can, and only the bounds say

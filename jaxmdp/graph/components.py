@@ -30,7 +30,7 @@ class EndComponents(NamedTuple):
         """No component at all."""
         return cls(np.full(graph.n_states, -1, np.int32), np.zeros(len(graph.states), bool), 0)
 
-    def having(self, graph: Graph, pairs: np.ndarray) -> np.ndarray:
+    def having(self, graph: Graph, pairs: Array) -> np.ndarray:
         """The states of the components to which a marked pair belongs."""
         marked = np.zeros(self.count + 1, bool)
         marked[self.labels[graph.states[pairs & self.inside]]] = True

@@ -28,7 +28,7 @@ class Pairs(NamedTuple):
     """Whether a pair's row sums to less than one."""
     sources: np.ndarray
     """The flat position of each pair in the caller's layout."""
-    valid: Array = True
+    valid: Array | bool = True
 
     def matrix(self, dtype: type | None = None) -> sparse.csr_array:
         """A copy of concrete rows as `[L, S]`."""

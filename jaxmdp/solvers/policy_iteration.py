@@ -40,7 +40,7 @@ def iterate_policies(
     policy: _Policy,
     evaluate: Callable[[_Policy], _Values | None],
     improve: Callable[[_Policy, _Values], _Policy | None],
-    limit: Array,
+    limit: Array | int,
     budget: Any = None,
 ) -> Iterated[_Policy, _Values]:
     """Evaluate and improve, at most `limit` times and until the `budget` has expired.

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, pytree, static
+from jaxmdp.backend.arrays import Array, Scalar, pytree, static
 from jaxmdp.backend.engine import cond, is_host, while_loop, xnp
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.criteria.discounted.contraction import Contraction
@@ -76,8 +76,8 @@ class Automatic(Iteration):
     """
 
     method: Evaluator
-    fewest: Array = np.int32(0)
-    quiet: Array = np.int32(0)
+    fewest: Scalar = np.int32(0)
+    quiet: Scalar = np.int32(0)
     traced: bool = static(False)
     shares_certificates: bool = static(False)
     reason: str = static("")

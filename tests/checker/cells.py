@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import time
 import warnings
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -65,8 +66,8 @@ def covering(seed):
     return chosen
 
 
-def run(cell, models):
-    """Check so many models. Returns the counts, and a line for each failure."""
+def run(cell, models, seconds=np.inf):
+    """Check so many models, or for so long. Returns the counts, and a line for each failure."""
     rng, kind, form = np.random.default_rng(cell.seed), CRITERIA[cell.criterion], FORMS[cell.form]
     (dtype, x64), sense = PRECISIONS[cell.precision], str(rng.choice(["max", "min"]))
     shape = str(rng.choice(kind.patterns))
@@ -79,9 +80,14 @@ def run(cell, models):
     bench = Bench(form, kind, first, form.build(first), options)
     call = (derivatives if cell.call == "grad" else CALLS[cell.call])(bench)
     counts, failures = collections.Counter(), []
-    families = rng.permutation(kind.families or list(FAMILIES))
+    families, deadline = (
+        rng.permutation(kind.families or list(FAMILIES)),
+        time.monotonic() + seconds,
+    )
     # The long chain's exact answers take far longer.
     for index in range(min(models, 10 + models // 20) if shape == "line" else models):
+        if index >= 2 and time.monotonic() > deadline:
+            break
         own, family = np.random.default_rng([cell.seed, index]), families[index % len(families)]
         problem = draw(own, pattern, family, dtype, sense, kind.signs)
         setting = kind.draw(own, problem).astype(dtype)

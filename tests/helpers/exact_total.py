@@ -54,8 +54,9 @@ class ExactTotal:
                 gain = solve_linear(system, np.eye(members.sum(), dtype=int)[0].tolist())
                 gain = gain @ rewards[members]
                 sign = (gain > 0) - (gain < 0)
-                with np.errstate(invalid="ignore"):
-                    value[reach[:, state]] += math.inf * sign
+                for each in np.flatnonzero(reach[:, state]):
+                    before = value[each] if isinstance(value[each], float) else 0.0
+                    value[each] = before + math.inf * sign
         return value
 
     def policy_value(self, policy):

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, pytree, static, take
+from jaxmdp.backend.arrays import Array, Scalar, pytree, static, take
 from jaxmdp.backend.engine import xnp
 from jaxmdp.backend.kernels import scatter
 from jaxmdp.backend.rounding import allowance, flushed, underflow, up
@@ -49,7 +49,7 @@ class Gain(Equation):
     parts: Array | None = None
     shift: Array | None = None
     coupling: Array | None = None
-    idle_limit: Array = np.int32(10)
+    idle_limit: Scalar = np.int32(10)
     leaks: bool = static(False)
 
     has_gain = needs_own_bounds = True
@@ -60,7 +60,7 @@ class Gain(Equation):
         return DAMPING * self.shortest
 
     @property
-    def patience(self) -> Array:
+    def patience(self) -> Scalar:
         return self.idle_limit
 
     def greatest(self, values: Array) -> Array:
@@ -106,7 +106,7 @@ class Gain(Equation):
     def examine(self, vector: Array, active: Array | None) -> Certificate:
         eliminating = active is not None and self.coupling is not None
 
-        def visit(block: Block, scores: Array, _: Array) -> tuple[Any, Array]:
+        def visit(block: Block, scores: Array, _: Array) -> tuple[Any, Array | None]:
             if not eliminating:
                 return block.best(scores), None
             scores = xnp.where(block.pairs, scores, -np.inf)

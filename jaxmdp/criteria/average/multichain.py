@@ -118,7 +118,7 @@ class Stages:
     def _settle(self, equation: Gain, **changes: Any) -> Solution:
         return self._counted(partial(self.run, equation), **changes)
 
-    def _reach(self, stay: Array, rewards: Array = None) -> Any:
+    def _reach(self, stay: Array, rewards: Array | None = None) -> Any:
         """The best expectation of `stay`, which is given for each component."""
         if rewards is None:
             rewards = np.zeros(len(self.pairs.states), self.model.dtype)

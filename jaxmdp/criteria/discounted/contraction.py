@@ -99,7 +99,9 @@ class Contraction(Equation):
 
         return self.over_blocks(discounted, () if vector is None else (vector,), states, pairs)
 
-    def backup(self, vector: Array | None, active: Array | None, keep_q: bool) -> tuple[Any, Array]:
+    def backup(
+        self, vector: Array | None, active: Array | None, keep_q: bool
+    ) -> tuple[Any, Array | None]:
         """T v with a greedy choice, and the pair data Q, which is -inf where inactive.
 
         Q may be None unless `keep_q`. A `vector` of None is zero.
@@ -137,7 +139,7 @@ class Contraction(Equation):
 
         return self.scan(visit, weights, weights)[0]
 
-    def enclose(self, vector: Array, updated: Array, roundings: Array = 0) -> Enclosure:
+    def enclose(self, vector: Array, updated: Array, roundings: Array | int = 0) -> Enclosure:
         """The bounds from v and the computed T v, which took so many `roundings` beyond a sweep."""
         dtype, accuracy = vector.dtype, self.model.accuracy
         weights = 1.0 if self.weights is None else self.weights
@@ -219,6 +221,10 @@ class Contraction(Equation):
     def readings(self, vector: Array) -> dict[str, Array]:
         """Further fields of the solution that follow from its value, up to a constant."""
         return {}
+
+    def resolves_policy(self, vector: Array) -> Array | bool:
+        """Whether the policy at `vector` is known well enough to be differentiated."""
+        return True
 
     def valid(self) -> Array:
         return self.model.valid() & (self.rates.low >= 0) & (self.rates.gap > 0)

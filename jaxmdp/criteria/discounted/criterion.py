@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, pytree, static
+from jaxmdp.backend.tangents import frozen, only_if
 from jaxmdp.criteria.base import Criterion, Found, Implicit, PolicySystem, Runner
 from jaxmdp.criteria.discounted import lifetime, sojourn
 from jaxmdp.criteria.discounted.contraction import Contraction, with_rates
@@ -68,7 +69,9 @@ class Discounted(Criterion):
     def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
         equation = self.bind(model)
         offset, rest = implicit.fixed_point(PolicySystem(equation.bare(), found.choice), found)
-        return {"value": model.sign * (offset + rest), **equation.readings(rest)}
+        parts = {"value": model.sign * (offset + rest), **equation.readings(rest)}
+        resolved = frozen(equation.bare()).resolves_policy(frozen(rest))
+        return {name: only_if(resolved, part) for name, part in parts.items()}
 
     def contraction(self, model: Model, run: Runner) -> tuple[Contraction, bool]:
         """The equation with its rates, under weights that are found if they are needed.

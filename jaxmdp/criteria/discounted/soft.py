@@ -36,6 +36,9 @@ from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Block
 
+_MOST_DOUBT = 0.01
+"""The probability in one state that rounding may move before derivatives are NaN."""
+
 
 @pytree
 class SoftSolution(Solution):
@@ -81,8 +84,8 @@ class Soft(Contraction):
         logs = xnp.where(allowed, scaled - block.spread(excess), -np.inf)
         return top + self.temperature * excess, choice, q, logs
 
-    def backup(self, vector: Array, active: Array | None, keep_q: bool) -> tuple[Any, Array]:
-        def visit(block: Block, future: Array) -> tuple[Any, Array]:
+    def backup(self, vector: Array, active: Array | None, keep_q: bool) -> tuple[Any, Array | None]:
+        def visit(block: Block, future: Array) -> tuple[Any, Array | None]:
             updated, choice, q, _ = self._softmax(block, future)
             return (updated, choice), q if keep_q else None
 
@@ -176,6 +179,17 @@ class Soft(Contraction):
         if not (self.model.holds_pairs and self.model.chooses):
             return {}
         return {"log_probabilities": self.model.from_pair_data(log_softmax(self.bare(), vector), 0)}
+
+    def resolves_policy(self, vector: Array) -> Array | bool:
+        """Rounding the Q-values, which the temperature divides, hardly moves any probability."""
+
+        def visit(block: Block, future: Array) -> tuple[Array, None]:
+            _, _, q, logs = self._softmax(block, future)
+            blur = unit_roundoff(q.dtype) * xnp.abs(xnp.where(q > -np.inf, q, 0)) / self.temperature
+            highest = xnp.exp(xnp.minimum(logs + 2 * blur, 0))
+            return block.total(highest - xnp.exp(logs)), None
+
+        return self.scan(visit, vector)[0].max() <= _MOST_DOUBT
 
 
 @on_either_engine

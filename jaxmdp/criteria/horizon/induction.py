@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, namespace
+from jaxmdp.backend.arrays import Array, Scalar, namespace
 from jaxmdp.backend.engine import fori_loop, host_engine, xnp
 from jaxmdp.backend.kernels import set_row
 from jaxmdp.backend.rounding import allowance, distance, down, flushed, underflow, up
@@ -74,7 +74,7 @@ class Induction(NamedTuple):
         """Whether some discount above 1 may blow one error for all states up."""
         return self.equation.rates.high > 1 + 2 * self.equation.rates.error
 
-    def run(self, run: Runner, by_state: bool, wanted: Array = True) -> Outcome:
+    def run(self, run: Runner, by_state: bool, wanted: Array | bool = True) -> Outcome:
         """Go back over as many steps as the budget allows, or over none unless `wanted`."""
         options = run.options
         limit = self.steps if options.max_iterations is None else options.iteration_limit
@@ -134,7 +134,7 @@ def _last_stage(equation: Contraction, terminal: Array) -> tuple[Stage, Array, A
 
 
 def _induct(
-    equation: Contraction, stage: Stage, choices: Array, count: Array, kind: tuple[bool, bool]
+    equation: Contraction, stage: Stage, choices: Array, count: Scalar, kind: tuple[bool, bool]
 ) -> tuple[Stage, Array]:
     """Go back `count` steps, and follow or fill that many rows of choices, the latest first."""
     (follows, by_state), dtype, accuracy = kind, stage.value.dtype, equation.model.accuracy

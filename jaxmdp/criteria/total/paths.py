@@ -56,7 +56,7 @@ def solve_problem(
     graph: Graph,
     accuracy: Accuracy,
     run: Runner,
-    valid: Array = True,
+    valid: Array | bool = True,
     **changes: Any,
 ) -> Paths:
     """Solve a problem with at least one live state. `initial` is for the model's states.

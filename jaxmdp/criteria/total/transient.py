@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, namespace, pytree
+from jaxmdp.backend.arrays import Array, Scalar, namespace, pytree
 from jaxmdp.backend.engine import while_loop, xnp
 from jaxmdp.backend.rounding import Accuracy, allowance, flushed, underflow, unit_roundoff, up
 from jaxmdp.criteria.base import (
@@ -97,7 +97,7 @@ def _least_factor(residual: Array, drift: Interval, otherwise: float) -> Array:
 
 
 def enclose(
-    view: PairView, vector: Array, weights: Array, residual: Interval, drift: Interval, used: Array
+    view: PairView, vector: Array, weights: Array, residual: Interval, drift: Interval, used: Scalar
 ) -> Enclosure:
     """The bounds, or infinities where a condition fails. Only the `used` pairs count."""
     xp, share, tiny = namespace(vector), allowance(3, vector.dtype), underflow(vector.dtype)

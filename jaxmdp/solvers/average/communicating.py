@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from jaxmdp.backend.arrays import Array
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.graph.components import can_reach, steer
 from jaxmdp.graph.markov import as_chain
@@ -20,7 +21,7 @@ from jaxmdp.solvers.policy_iteration import iterate_policies
 
 
 def relative_values(
-    equation: Gain, start: np.ndarray, limit: int, budget: Any
+    equation: Gain, start: Array, limit: Array | int, budget: Any
 ) -> tuple[np.ndarray | None, int]:
     """Relative values, from the policy that is greedy for `start`, and the improvements made.
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp.backend.arrays import Array, namespace
+from jaxmdp.backend.arrays import Array, Scalar, namespace
 from jaxmdp.backend.engine import while_loop, xnp
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.hosting import on_either_engine
@@ -131,7 +131,7 @@ def settle(equation: Gain, run: Any, **changes: Any) -> Solution:
     patience = equation.idle_limit if resumes else np.int32(most_idle)
     bare = equation.bare()
 
-    def attempt(vector: Array, patience: Array, left: Array) -> Solution:
+    def attempt(vector: Array, patience: Scalar, left: Array) -> Solution:
         patient = dataclasses.replace(equation, idle_limit=patience)
         return run.iterate(patient, initial=vector, max_iterations=left, **changes)
 

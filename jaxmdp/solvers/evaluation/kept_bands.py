@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from jaxmdp.backend.arrays import gather
+from jaxmdp.backend.arrays import Array, gather
 from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.solvers import costs
 from jaxmdp.solvers.base import Sweep
@@ -21,7 +21,7 @@ class _Kept:
         )
         self.choice = np.full(self.table.n_states, -1, np.int32)
 
-    def _changes(self, choice: np.ndarray) -> np.ndarray:
+    def _changes(self, choice: Array) -> np.ndarray:
         """The states whose action differs from the last call's."""
         states, self.choice = np.flatnonzero(choice != self.choice).astype(np.int32), choice
         return states

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, pytree
+from jaxmdp.backend.arrays import Array, Scalar, pytree
 from jaxmdp.backend.engine import cond, fori_loop, while_loop, xnp
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.solvers import costs
@@ -35,7 +35,7 @@ def _ratio(a: Array, b: Array) -> Array:
 
 
 def bicgstab(
-    operator: Callable[[Array], Array], right: Array, target: Array, limit: Array
+    operator: Callable[[Array], Array], right: Array, target: Array, limit: Array | int
 ) -> tuple[Array, Array]:
     """An x with `operator(x)` near `right`, and its residual `right - operator(x)`.
 
@@ -87,7 +87,7 @@ def bicgstab(
 class Krylov(Evaluator):
     """Sweeps, with half of the effort given to BiCGStab once their limit has reached `long`."""
 
-    long: Array = np.int32(costs.KRYLOV_LIMIT)
+    long: Scalar = np.int32(costs.KRYLOV_LIMIT)
     name = "Krylov steps"
 
     def __call__(self, task: Task) -> tuple[Array, Array]:

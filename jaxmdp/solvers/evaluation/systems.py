@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
+from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.rounding import unit_roundoff
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.base import Equation
@@ -24,7 +25,7 @@ LinearSolver = Callable[[Any, np.ndarray], np.ndarray | None]
 
 
 def correct(
-    equation: Equation, choice: np.ndarray, residual: np.ndarray, solver: LinearSolver
+    equation: Equation, choice: Array, residual: Array, solver: LinearSolver
 ) -> np.ndarray | None:
     """What to add to a vector with this residual. None if there is no matrix, or no solution."""
     if (system := equation.policy_system(choice)) is None:
