@@ -44,7 +44,7 @@ MEMBERS = {
 
 RESULTS = {
     jm.Solution: "active bias converged engine history iterations lower policy policy_loss "
-    "selection solver status upper value",
+    "selection solver status to_frame upper value",
     jm.extend.Sweep: "choice iteration shrink updated value",
 }
 """Public classes that are only read, so that their constructors are not promised."""

@@ -82,6 +82,12 @@ def as_array(values: Any, dtype: Any = None) -> Array:
         return np.asarray(values, dtype)
 
 
+def present(values: Array | None) -> Array:
+    """An optional array, where the caller knows it to be there."""
+    assert values is not None
+    return values
+
+
 def take(values: Array, indices: Array) -> Array:
     """Gather along the first axis, with indices that are known to be in range."""
     if is_host():

@@ -87,7 +87,7 @@ def row_best(scores: Array) -> tuple[Array, Array]:
         width = -(-scores.shape[1] // 4)
         firsts = (0, width, 2 * width, scores.shape[1] - width)
         quarters = [(scores[:, at : at + width], columns[:, at : at + width]) for at in firsts]
-        scores, columns = _better(_better(*quarters[:2]), _better(*quarters[2:]))
+        scores, columns = map(jnp.asarray, _better(_better(*quarters[:2]), _better(*quarters[2:])))
     start = (jnp.array(-jnp.inf, scores.dtype), jnp.asarray(_NO_CHOICE))
     return lax.reduce((scores, columns), start, _better, (1,))
 

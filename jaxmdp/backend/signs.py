@@ -59,8 +59,8 @@ def narrowed(values: Array, dtype: Any) -> Array:
     if not jnp.issubdtype(values.dtype, jnp.floating):
         return as_array(values, dtype)
     if has_tracer(values):
-        rounded = lax.convert_element_type(values, jax.dtypes.canonicalize_dtype(dtype))
-        return keep_sign(rounded, *signs_of(values))
+        converted = lax.convert_element_type(values, jax.dtypes.canonicalize_dtype(dtype))
+        return keep_sign(converted, *signs_of(values))
     rounded = as_array(values, dtype)
     if rounded.dtype.itemsize >= values.dtype.itemsize:
         return rounded

@@ -253,6 +253,9 @@ class Runner(Protocol):
     def decide(self, found: Evidence, ended: Scalar) -> Array:
         """The status of bounds that a criterion has put together, after work that so `ended`."""
 
+    def on_host(self, equation: Equation, backups: int) -> Any:
+        """The equation for the host engine, if that should do so many backups. Otherwise None."""
+
     def checked(self, numbers: Array, accurate: Array, name: str) -> Array:
         """Numbers that have no bounds. Unless `accurate`, a warning says so, or NaN if traced."""
 

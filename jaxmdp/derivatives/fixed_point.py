@@ -79,7 +79,8 @@ def _sizes(policy: PolicyEquation, rewards: Array, start: Array, growing: Array)
         sizes = jnp.maximum(loop[0], jnp.abs(rewards) + policy.apply(loop[0]))
         return sizes, (sizes > growing * loop[0]).any(), loop[2] + 1
 
-    first, most = (start, jnp.array(True), jnp.int32(0)), longest_round(len(start))
+    first: tuple[Array, Array, Array] = start, jnp.array(True), jnp.int32(0)
+    most = longest_round(len(start))
     return lax.while_loop(lambda loop: loop[1] & (loop[2] < most), rise, first)[0]
 
 
@@ -88,7 +89,7 @@ def fixed_point(system: PolicySystem, found: Found) -> tuple[Array, Array]:
     """The system's solution, as a constant without derivatives and the rest with them."""
     still, value = frozen(system), jnp.where(found.solved, found.value, 0)
     policy = still.linearised(value)
-    rewards = jnp.where(found.solved, policy.rewards, 0)
+    rewards: Array = jnp.where(found.solved, policy.rewards, 0)
     sign = (rewards >= 0).all().astype(value.dtype) - (rewards <= 0).all().astype(value.dtype)
     proven = jnp.where(found.solved, proven_size(found.lower, found.upper), 0)
     # Values of one sign may be far smaller than their bounds can show.
@@ -106,5 +107,5 @@ def fixed_point(system: PolicySystem, found: Found) -> tuple[Array, Array]:
     guess = jnp.where(faint, sign * sizes, value - offset)
     if system.discount is not None:
         guess -= jnp.where(deflates, still.discount * guess.mean(), 0)
-    value = centred.invert(partial(solve_from, guess), policy, rewards)
-    return offset, _root(dataclasses.replace(centred, system=system), value)
+    refined = centred.invert(partial(solve_from, guess), policy, rewards)
+    return offset, _root(dataclasses.replace(centred, system=system), refined)

@@ -48,7 +48,7 @@ class Dropper:
             self._positions = np.where(positions >= 0, select(self._positions), -1)
         pair_data = jax.device_put(jax.tree.map(select, equation.pair_data))
         # The policy is in the old numbering, so the next step is a plain sweep that renews it.
-        run = run._replace(active=jax.device_put(positions >= 0), supplied=np.True_)
+        run = run._replace(active=jax.device_put(positions >= 0), supplied=np.asarray(True))
         return equation.with_model(model, pair_data), run
 
     def restore(self, run: Run) -> Run:

@@ -114,7 +114,7 @@ class _Session:
         if saved.solver == self.first_method and forms[0] == forms[1]:
             state = jax.tree.unflatten(structure, saved.hints)
         self.iteration = max(min(saved.iterations, int(self.goal.max_iterations)) - 1, 0)
-        sweep = self.run.sweep._replace(iteration=np.int32(self.iteration))
+        sweep = self.run.sweep._replace(iteration=np.asarray(self.iteration, np.int32))
         self.run = self.run._replace(sweep=sweep, solver_state=state[0], memory=state[1])
 
     def record(self, journal: Journal) -> None:
@@ -173,7 +173,7 @@ class _Session:
         if advice.proposal is not None and np.abs(advice.proposal).max() < room:
             proposal = np.asarray(advice.proposal, sweep.value.dtype)
             supplied = self.run.sweep._replace(updated=proposal)
-            self.run = self.run._replace(sweep=supplied, supplied=np.True_)
+            self.run = self.run._replace(sweep=supplied, supplied=np.asarray(True))
             self.method = advice.method or self.method
             self.next_advice = self.iteration + 1
 
@@ -232,7 +232,7 @@ def run_concrete(equation: Equation, options: Options, note: Note) -> tuple[Solu
     if session.on_host:
         engines.record(equation, session.host_work)
     run = jax.tree.map(np.asarray, session.run._replace(solver_state=None))
-    run = session.dropper.restore(run)._replace(status=status)
+    run = session.dropper.restore(run)._replace(status=np.asarray(status, np.int32))
     solution = loop.conclude(equation, run, session.method)
     solution = dataclasses.replace(solution, history=recorder.history() if recorder else None)
     return solution, "host" if session.on_host else "xla"

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, Scalar, as_array, maxima, namespace
+from jaxmdp.backend.arrays import Array, Scalar, as_array, maxima, namespace, present
 from jaxmdp.backend.engine import cond, while_loop, xnp
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.backend.rounding import distance
@@ -216,7 +216,7 @@ class _LateMask:
 
 @on_either_engine
 def _survivors(equation: Equation, vector: Array, memory: Any) -> Array:
-    return equation.examine_with(vector, equation.model.admissible(), memory)[0].active
+    return present(equation.examine_with(vector, equation.model.admissible(), memory)[0].active)
 
 
 def count_pairs(model: Any) -> int:

@@ -60,7 +60,7 @@ def share_digits(found: Evidence, share: Scalar = LEADING_DIGITS, least: Scalar 
     return (found.width <= widest) & ~swamped
 
 
-def meets(goal: Goal, found: Evidence, at_floor: Array) -> Array:
+def meets(goal: Goal, found: Evidence, at_floor: Array | bool) -> Array:
     """The states that are finished. `at_floor` marks those whose width is all rounding."""
     xp, size = namespace(goal, found), proven_size(found.lower, found.upper)
     share = xp.where(goal.only_relative, xp.minimum(goal.rtol, LEADING_DIGITS), LEADING_DIGITS)

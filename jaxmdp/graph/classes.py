@@ -22,7 +22,7 @@ def distances(expect: Operator, seeds: Array, dtype: Any) -> Array:
         frontier = (expect(frontier.astype(dtype)) > 0) & (found < 0)
         return jnp.where(frontier, step, found), frontier, step + 1
 
-    first = (seeds.astype(jnp.int32) - 1, seeds, jnp.int32(1))
+    first: Any = (seeds.astype(jnp.int32) - 1, seeds, jnp.int32(1))
     return lax.while_loop(lambda loop: loop[1].any(), grow, first)[0]
 
 
@@ -63,7 +63,7 @@ def recurrent_classes(expect: Operator, among: Array, dtype: Any) -> Array:
 
     absorbing = _absorbing(expect, among, dtype)
     left = among & (distances(expect, absorbing, dtype) < 0)
-    first = (jnp.where(absorbing, states, -1), left, jnp.zeros_like(states))
+    first: Any = (jnp.where(absorbing, states, -1), left, jnp.zeros_like(states))
     return lax.while_loop(lambda loop: loop[1].any(), search, first)[0]
 
 

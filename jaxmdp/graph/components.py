@@ -129,7 +129,8 @@ def steer(graph: Graph, allowed: np.ndarray, chosen: Array) -> Array:
     A traced policy is filled one layer of states at a time.
     """
     if not has_tracer(chosen):
-        return np.where(chosen >= 0, chosen, attract(graph, chosen >= 0, allowed))
+        served = np.asarray(chosen) >= 0
+        return np.where(served, chosen, attract(graph, served, allowed))
     entries = allowed[graph.entry_pairs]
     if not entries.any():
         return chosen
@@ -142,4 +143,5 @@ def steer(graph: Graph, allowed: np.ndarray, chosen: Array) -> Array:
         new = jnp.where(old >= 0, old, jnp.maximum(best, -1))
         return new, (new != old).any()
 
-    return lax.while_loop(lambda loop: loop[1], layer, (chosen.astype(np.int32), True))[0]
+    first: tuple[Array, Array] = chosen.astype(np.int32), np.asarray(True)
+    return lax.while_loop(lambda loop: loop[1], layer, first)[0]

@@ -114,16 +114,18 @@ def test_export_for_accelerators(form):
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
-def test_import_changes_no_setting_and_a_default_solve_compiles_little():
-    script = """
+@pytest.mark.parametrize(("engine", "programs"), [("auto", 0), ("xla", 3)])
+def test_import_changes_no_setting_and_a_default_solve_compiles_little(engine, programs):
+    """The three are a probe of the options, the start and the loop."""
+    script = f"""
 import jax
 before = dict(jax.config.values)
 import jaxmdp as jm
 assert all(jax.config.values[name] == value for name, value in before.items())
 with jax.log_compiles():
-    solution = jm.solve(jm.from_dense([[[1.0]]], [[0.1]]), jm.Discounted(0.5))
+    solution = jm.solve(jm.from_dense([[[1.0]]], [[0.1]]), jm.Discounted(0.5), engine="{engine}")
 assert (solution.value * 2).dtype == "float64" and not jax.config.jax_enable_x64
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert done.stderr.count("Compiling") == 3  # a probe of the options, the start and the loop
+    assert done.stderr.count("Compiling") == programs

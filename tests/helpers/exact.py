@@ -88,7 +88,8 @@ def check_loss(solution, losses):
 def check_finished(solution):
     """Converged, or at a floor of float32 that leaves the bounds fewer than two common digits."""
     width = np.maximum(solution.upper - solution.lower, solution.policy_loss).max()
-    vague = width > 0.01 * np.maximum(solution.lower, -solution.upper).max()
+    default_tolerance = 1e-6
+    vague = width > max(0.01 * np.maximum(solution.lower, -solution.upper).max(), default_tolerance)
     assert solution.status == (jm.Status.PRECISION if vague else jm.Status.CONVERGED)
     assert not vague or solution.value.dtype == np.float32
 

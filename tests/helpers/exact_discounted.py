@@ -1,5 +1,6 @@
 """Random discounted problems in every model form, checked against exact arithmetic."""
 
+import itertools
 import operator
 import warnings
 from types import SimpleNamespace
@@ -63,7 +64,12 @@ def in_form(form, transitions, rewards, admissible, sense):
 def _solve_at_caps(mdp, criterion, solver, caps, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jm.ConvergenceWarning)
-        return [jm.solve(mdp, criterion, solver, max_iterations=cap, **options) for cap in caps]
+        # Tables would otherwise be solved on the host alone.
+        engines = itertools.cycle(["auto", "xla"][:: 1 if mdp.sense == "max" else -1])
+        return [
+            jm.solve(mdp, criterion, solver, max_iterations=cap, engine=next(engines), **options)
+            for cap in caps
+        ]
 
 
 def check_discounted_seed(seed, dtype, solver=None, form="dense", per=None, caps=CAPS):

@@ -1,10 +1,13 @@
 """Sweeps against exact answers and closed forms."""
 
+import shutil
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import exact
+from helpers.sample_files import SAMPLES
 
 import jaxmdp as jm
 from jaxmdp.sensitivity.sweeps import batching, programs, sweeping
@@ -235,6 +238,16 @@ def test_an_interrupted_sweep_resumes(tmp_path, result, monkeypatch):
         with pytest.raises(jm.ModelError, match="another problem"):
             jm.sweep(problem, grid, **settings)
     assert path.read_bytes() == before
+
+
+def test_format_version_1_still_resumes(tmp_path, monkeypatch):
+    """The sample was written after 10 members by the first release. Never regenerate it."""
+    path = shutil.copy(SAMPLES / "sweep-checkpoint-version-1.npz", tmp_path)
+    solved, solve = [], sweeping.solve_quietly
+    monkeypatch.setattr(sweeping, "solve_quietly", lambda *a: solved.append(1) or solve(*a))
+    found = jm.sweep(untraceable, GRID, VI, tol=1e-10, checkpoint=path)
+    assert len(solved) == 6
+    np.testing.assert_allclose(found.value[..., 0], EXPECTED, rtol=0, atol=1e-10)
 
 
 def test_a_problem_that_changed_for_one_saved_member_is_refused(tmp_path):

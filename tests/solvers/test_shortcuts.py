@@ -1,5 +1,7 @@
 """The default solver's quicker evaluations of large tables, judged by sweeps and by SciPy."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -18,6 +20,7 @@ WIDTHS = {
     "short tails": lambda rng, n: np.where(rng.random(n) < 0.1, 12, 3),
     "long tails": lambda rng, n: np.where(rng.random(n) < 0.001, 500, 4),
 }
+solve_in_xla = partial(jm.solve, engine="xla")
 
 
 def assert_solves(data, discount, solution):
@@ -35,7 +38,7 @@ def test_float32_proposals_reach_a_float64_answer(widths, per):
     data = random_listed(np.where(np.arange(N) % 1000 == 7, 60, 3), WIDTHS[widths])
     mdp, drawn = data.model(), np.random.default_rng(0).uniform(0.9, 0.99, len(data.states))
     discount = {None: 0.99, "state": drawn[:N], "pair": drawn}[per]
-    solution = jm.solve(mdp, jm.Discounted(discount), tol=1e-7)
+    solution = solve_in_xla(mdp, jm.Discounted(discount), tol=1e-7)
     assert mdp.rows.scattered and products.is_averaged(mdp) == (widths == "long tails")
     assert solution.iterations < 16
     assert_solves(data, discount[data.states] if per == "state" else discount, solution)
@@ -45,7 +48,7 @@ def test_float32_proposals_reach_a_float64_answer(widths, per):
 def test_rivals_spare_full_sweeps(eliminate):
     data = random_listed(np.full(N, 6), WIDTHS["even"])
     default, plain = (
-        jm.solve(data.model(), jm.Discounted(0.99), solver, tol=1e-7, eliminate=eliminate)
+        solve_in_xla(data.model(), jm.Discounted(0.99), solver, tol=1e-7, eliminate=eliminate)
         for solver in (None, jm.ModifiedPolicyIteration())
     )
     assert default.iterations <= plain.iterations - 2
@@ -56,17 +59,17 @@ def test_rivals_spare_full_sweeps(eliminate):
 def test_weights_need_not_fit_in_float32(weight):
     data = random_listed(np.full(N, 3), WIDTHS["even"])
     criterion = jm.Discounted(np.linspace(0.9, 0.99, N), weights=np.full(N, weight))
-    solution = jm.solve(data.model(), criterion, tol=1e-7, max_iterations=16)
+    solution = solve_in_xla(data.model(), criterion, tol=1e-7, max_iterations=16)
     assert_solves(data, criterion.discount[data.states], solution)
 
 
 def test_a_long_table_is_certified_only_when_it_may_be_solved():
     data = random_listed(np.full(2 * N, 3), WIDTHS["even"])
-    solution = jm.solve(data.model(), jm.Discounted(0.99), tol=1e-7)
+    solution = solve_in_xla(data.model(), jm.Discounted(0.99), tol=1e-7)
     assert solution.iterations <= 3
     assert_solves(data, 0.99, solution)
     with pytest.warns(jm.ConvergenceWarning, match="below the floor"):
-        beyond = jm.solve(data.model(), jm.Discounted(0.99), tol=1e-14)
+        beyond = solve_in_xla(data.model(), jm.Discounted(0.99), tol=1e-14)
     assert beyond.iterations < 10
     assert_encloses(beyond, solution.value, 1e-7)
 
@@ -96,7 +99,7 @@ def test_a_poor_guess_at_the_tails_does_not_hold_up_the_run():
     matrix = sparse.vstack([sparse.csr_array(hubs), matrix[4:]], "csr")
     data = data._replace(transitions=matrix, rewards=data.rewards + 3 * side)
     mdp = data.model()
-    solution = jm.solve(mdp, jm.Discounted(0.99), tol=1e-7)
+    solution = solve_in_xla(mdp, jm.Discounted(0.99), tol=1e-7)
     assert mdp.rows.scattered and products.is_averaged(mdp)
     assert solution.iterations < 40
     assert_solves(data, 0.99, solution)
@@ -106,8 +109,8 @@ def test_a_run_with_rivals_resumes_from_a_checkpoint(tmp_path):
     data = random_listed(np.full(N, 6), WIDTHS["even"])
     arguments = {"tol": 1e-7, "checkpoint": tmp_path / "run.npz"}
     with pytest.warns(jm.ConvergenceWarning):
-        jm.solve(data.model(), jm.Discounted(0.99), max_iterations=3, **arguments)
-    assert_solves(data, 0.99, jm.solve(data.model(), jm.Discounted(0.99), **arguments))
+        solve_in_xla(data.model(), jm.Discounted(0.99), max_iterations=3, **arguments)
+    assert_solves(data, 0.99, solve_in_xla(data.model(), jm.Discounted(0.99), **arguments))
 
 
 def test_a_table_of_few_skips_is_evaluated_by_diagonals(x64):
@@ -119,7 +122,7 @@ def test_a_table_of_few_skips_is_evaluated_by_diagonals(x64):
     mdp, discount = data.model(), np.linspace(0.8, 0.9, N)
     assert mdp.rows.skips == (-1, 0, 95)
     criterion, optimum = jm.Discounted(discount), data.optimum(discount[data.states])
-    for solution in (jm.solve(mdp, criterion), jax.jit(jm.solve)(mdp, criterion)):
+    for solution in (solve_in_xla(mdp, criterion), jax.jit(jm.solve)(mdp, criterion)):
         assert solution.converged and solution.iterations < 20
         assert_encloses(solution, optimum)
 
@@ -148,7 +151,7 @@ def test_probabilities_that_were_traced_may_leave_the_band(x64):
     before, after = (np.broadcast_to(law, (n, 2, 3)) for law in ([0.5, 0.5, 0], [0.4, 0.4, 0.2]))
     banded = jm.from_successors(successors, before, rewards)
     mdp = jax.jit(lambda law: banded.replace(probabilities=law))(after)
-    solution = jm.solve(mdp, jm.Discounted(0.99), max_iterations=30)
+    solution = solve_in_xla(mdp, jm.Discounted(0.99), max_iterations=30)
     q = rewards + 0.99 * (after * solution.value[successors]).sum(-1)
     np.testing.assert_allclose(q.max(1), solution.value, atol=1e-6, rtol=0)
 
@@ -166,7 +169,7 @@ def test_rounding_does_not_keep_tied_actions_swinging(n, solver, dtype):
     gaps[:, 0] = 0
     rewards = optimum[:, None] - discount * (laws * optimum[successors]).sum(-1) - gaps
     mdp = jm.from_successors(successors, laws, rewards, dtype=dtype)
-    solution = jm.solve(mdp, jm.Discounted(discount), solver, max_iterations=40)
+    solution = solve_in_xla(mdp, jm.Discounted(discount), solver, max_iterations=40)
     assert solution.converged and solution.active[gaps == 0].all()
     assert_encloses(solution, optimum, 0)
 
@@ -197,7 +200,7 @@ def test_falling_stock_is_solved_by_its_head_and_nearby_steps(per, monkeypatch):
     data = stock(1500, 30)
     drawn = np.random.default_rng(0).uniform(0.9949, 0.995, len(data.states))
     discount = {None: 0.995, "state": drawn[:1500], "pair": drawn}[per]
-    solution = jm.solve(data.model(), jm.Discounted(discount))
+    solution = solve_in_xla(data.model(), jm.Discounted(discount))
     assert solution.converged and solution.iterations <= 5
     assert nearby and values and all(value is not None for value in values)
     optimum = data.optimum(discount[data.states] if per == "state" else discount)
@@ -208,7 +211,7 @@ def test_a_long_head_is_left_to_the_general_factorisation(monkeypatch):
     values = watched(monkeypatch, kept_bands.FallingBand, "__call__")
     data = stock(1500, 30)
     data = data._replace(rewards=data.rewards + 0.3 * data.states)
-    solution = jm.solve(data.model(), jm.Discounted(0.995))
+    solution = solve_in_xla(data.model(), jm.Discounted(0.995))
     assert solution.converged and any(value is None for value in values)
     assert_encloses(solution, data.optimum(0.995), 1e-7)
 

@@ -81,7 +81,9 @@ def test_dropping_pairs_keeps_the_callers_numbers(form, monkeypatch):
     mdp, compact = data.model(), type(data.model()).compact
     monkeypatch.setattr(type(mdp), "compact", lambda *a: sizes.append(compact(*a)) or sizes[-1])
     discount = np.random.default_rng(0).uniform(0.88, 0.9, len(data.states))
-    solution = jm.solve(mdp, jm.Discounted(discount), jm.ValueIteration(), history=True)
+    solution = jm.solve(
+        mdp, jm.Discounted(discount), jm.ValueIteration(), history=True, engine="xla"
+    )
     assert any(size is not None for size in sizes)
     optimum = data.optimum(discount)
     best = data.best_pairs(data.q_values(discount, optimum))

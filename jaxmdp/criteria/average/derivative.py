@@ -78,7 +78,8 @@ def gain_and_bias(
     With no `order`, relative values take its place, which mean something if there is one ending.
     """
     chain, still, dtype = model.follow(choice), frozen(model).follow(choice).expect, model.dtype
-    n, stopping, mass = len(choice), jnp.zeros(len(choice), bool), jnp.ones((), dtype)
+    n, mass = len(choice), jnp.ones((), dtype)
+    stopping: Array = jnp.zeros(n, bool)
     if not model.stochastic:
         stopping = distances(still, may_stop(still, n, model.accuracy, dtype), dtype) >= 0
     classes = recurrent_classes(still, solved & ~stopping, dtype)

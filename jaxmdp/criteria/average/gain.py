@@ -137,7 +137,7 @@ class Gain(Equation):
         threshold -= 2 * (relative * xnp.abs(threshold) + fixed)
         return (scores > -np.inf) & ~(scores < threshold)
 
-    def durations(self, choice: Array) -> Array:
+    def durations(self, choice: Array) -> Array | float:
         """The durations of one policy."""
         return 1.0 if self.pair_data is None else self.model.pick(self.pair_data, choice)
 

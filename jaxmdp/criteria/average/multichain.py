@@ -17,7 +17,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, as_array, gather, namespace
+from jaxmdp.backend.arrays import Array, as_array, gather, namespace, present
 from jaxmdp.backend.engine import xnp
 from jaxmdp.backend.rounding import allowance, distance, flushed, up
 from jaxmdp.backend.signs import maybe_signs
@@ -90,7 +90,7 @@ class Stages:
         if self.durations is None:
             self.durations = self._pair_data(np.ones(len(pairs.states), self.model.dtype))
         self.tol, self.rtol = (x / _SHARE for x in run.options.tolerances(self.model.dtype))
-        self.limit, self.spent = run.options.iteration_limit, np.int32(0)
+        self.limit, self.spent = run.options.iteration_limit, np.zeros((), np.int32)
         self.history: Any = None
 
     def _pair_data(self, values: np.ndarray) -> Array:
@@ -101,7 +101,12 @@ class Stages:
     def _variant(self, durations: Array, **changes: Any) -> Gain:
         """The stages' equations all have one structure, so that they share compiled code."""
         zero = np.zeros(self.model.n_states, self.model.dtype)
-        fields = {"pair_data": durations, "parts": self.parts, "shift": zero, "leaks": False}
+        fields: dict[str, Any] = {
+            "pair_data": durations,
+            "parts": self.parts,
+            "shift": zero,
+            "leaks": False,
+        }
         return dataclasses.replace(self.equation, **fields | changes)
 
     def _bare(self) -> Gain:
@@ -161,7 +166,7 @@ class Stages:
         outside = self._pair_data(transient)
         durations = xp.where(self._pair_data(self.components.inside), self.durations, 0)
         within = self._settle(self._variant(xp.where(outside, np.inf, durations)), initial=initial)
-        taken, low = self._floors(within.bias, within.policy)
+        taken, low = self._floors(present(within.bias), within.policy)
         high = self._signed(within.lower, within.upper)[1]
         # Before the first sweep the policy may still leave a component.
         known = ~(taken & ~self.components.inside & ~transient).any()
@@ -204,7 +209,7 @@ class Stages:
     def _ended(self, statuses: list[Array]) -> Array:
         """The gravest reason for which a stage stopped."""
         codes = self.xp.stack([self.xp.asarray(status, np.int32) for status in statuses])
-        status = np.int32(Status.CONVERGED)
+        status = np.asarray(Status.CONVERGED, np.int32)
         failures = (Status.GAIN_VARIES, Status.STALLED, Status.MAX_ITERATIONS, Status.TIME_LIMIT)
         for failure in (*failures, Status.INVALID):
             reported = Status.STALLED if failure == Status.GAIN_VARIES else failure
@@ -239,7 +244,7 @@ class Stages:
         values = self._settle(equation, tol=tol, rtol=0 * self.rtol, initial=found.bias)
         policy, loss = found.policy, found.policy_loss
         if self.run.traced or (values.policy != policy).any():
-            gaps = self.certify(found, values.policy, values.bias)
+            gaps = self.certify(found, values.policy, present(values.bias))
             good = as_good(self.run, found, gaps, loss)
             policy, loss = xp.where(good, values.policy, policy), xp.where(good, gaps.max(), loss)
         cut_short = (values.status == int(Status.MAX_ITERATIONS)) | (
@@ -253,7 +258,7 @@ class Stages:
             status=xp.where(found.converged & cut_short, values.status, found.status),
             iterations=self.spent,
             bias=self.run.checked(
-                values.bias, solved | cut_short | xp.logical_not(found.converged), "bias"
+                present(values.bias), solved | cut_short | xp.logical_not(found.converged), "bias"
             ),
             history=self.history,
             _active=self.model.from_pair_data(active, False),

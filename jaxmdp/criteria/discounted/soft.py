@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace, pytree
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace, present, pytree
 from jaxmdp.backend.engine import xnp
 from jaxmdp.backend.rounding import (
     FUNCTION_ROUNDINGS,
@@ -49,10 +49,10 @@ class SoftSolution(Solution):
             `policy_loss` speaks. None for a generated model too large to hold its pairs.
     """
 
-    log_probabilities: Array = None
+    log_probabilities: Array | None = None
 
     @property
-    def probabilities(self) -> Array:
+    def probabilities(self) -> Array | None:
         """The probability of choosing each pair. It is 0 where the pair is inadmissible."""
         logs = self.log_probabilities
         return None if logs is None else namespace(logs).exp(logs)
@@ -65,8 +65,8 @@ class Soft(Contraction):
     A policy is the softmax at some vector, which `at` sets for `follow` and `policy_system`.
     """
 
-    temperature: Array = None
-    anchor: Array = None
+    temperature: Array = dataclasses.field(kw_only=True)
+    anchor: Array | None = None
     is_discounted = False
 
     def at(self, vector: Array) -> "Soft":
@@ -84,7 +84,9 @@ class Soft(Contraction):
         logs = xnp.where(allowed, scaled - block.spread(excess), -np.inf)
         return top + self.temperature * excess, choice, q, logs
 
-    def backup(self, vector: Array, active: Array | None, keep_q: bool) -> tuple[Any, Array | None]:
+    def backup(
+        self, vector: Array | None, active: Array | None, keep_q: bool
+    ) -> tuple[Any, Array | None]:
         def visit(block: Block, future: Array) -> tuple[Any, Array | None]:
             updated, choice, q, _ = self._softmax(block, future)
             return (updated, choice), q if keep_q else None
@@ -123,7 +125,7 @@ class Soft(Contraction):
         if self.anchor is None:
             raise ModelError("at a temperature a policy is a softmax; call at(vector) first")
 
-        def visit(block: Block, future: Array) -> tuple[Array, Array]:
+        def visit(block: Block, future: Array) -> tuple[Array, Array | None]:
             logs = self._softmax(block, future)[3]
             chances = xnp.exp(logs)
             gains = xnp.where(chances > 0, block.rewards, 0)
@@ -143,14 +145,14 @@ class Soft(Contraction):
 
             if chances is not None:
                 return self.scan(stored, vector, pairs=chances)[0]
-            return self.over_blocks(recomputed, (self.anchor, vector))[0]
+            return self.over_blocks(recomputed, (present(self.anchor), vector))[0]
 
         return super().follow(choice)._replace(rewards=rewards, apply=apply)
 
     def policy_system(self, choice: np.ndarray) -> PolicyMatrix | None:
         if not self.model.holds_pairs or self.model.policy_matrix(choice) is None:
             return None
-        chances = np.exp(np.asarray(log_softmax(self, self.anchor), float))
+        chances = np.exp(np.asarray(log_softmax(self, present(self.anchor)), float))
         if len(chances) != len(choice):
             return None
         mixture = None

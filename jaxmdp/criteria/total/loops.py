@@ -27,7 +27,8 @@ class Loops(NamedTuple):
 def plainly_gaining(graph: Graph, rewards: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """A policy for the end components that have a positive reward, if none is negative."""
     components = analysis.end_components(graph, usable)
-    return analysis.steer(graph, components.inside, graph.first(components.inside & (rewards > 0)))
+    earning = graph.first(components.inside & (rewards > 0))
+    return np.asarray(analysis.steer(graph, components.inside, earning))
 
 
 class Candidates(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, namespace
+from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, namespace, present
 from jaxmdp.backend.rounding import Accuracy, distance
 from jaxmdp.criteria.base import Runner
 from jaxmdp.criteria.solution import History, Solution, Status
@@ -107,7 +107,7 @@ def _initial(problem: Problem, quotient: Quotient, initial: Array | None) -> Arr
     return first
 
 
-def _equation(lists: Pairs, accuracy: Accuracy, options: Any, valid: Array) -> Transient:
+def _equation(lists: Pairs, accuracy: Accuracy, options: Any, valid: Array | bool) -> Transient:
     table = Table.from_lists(lists, accuracy, stochastic=False)
     xp, dtype = namespace(lists.rewards, lists.probabilities), table.dtype
     # A reward that comes with a chance p of ending is collected 1 / p times at most.
@@ -131,7 +131,7 @@ def _lifted(problem: Problem, graph: Graph, quotient: Quotient, solution: Soluti
         chosen = xp.where(stays, graph.first(inside), xp.where(elsewhere, -1, chosen))
         chosen = steer(graph, inside, xp.where(problem.live, chosen, 0))
     real = np.flatnonzero(origins != STAY)
-    alive, active = gather(solution.active, real), xp.asarray(inside)
+    alive, active = gather(present(solution.active), real), xp.asarray(inside)
     if has_tracer(alive, active):
         active = namespace(alive, active).asarray(active).at[origins[real]].max(alive)
     else:

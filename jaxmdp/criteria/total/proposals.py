@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.rounding import Accuracy, distance
 from jaxmdp.criteria.base import Evidence, Runner
 from jaxmdp.criteria.solution import History, Solution, Status
@@ -29,10 +30,10 @@ class _Flat(NamedTuple):
     states: np.ndarray
     choice: np.ndarray
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
+    def spread(self, values: Array) -> Array:
         return values[self.states]
 
-    def pick(self, data: np.ndarray) -> np.ndarray:
+    def pick(self, data: Array) -> Array:
         return data[self.choice]
 
 
@@ -48,7 +49,9 @@ def certified(pairs: Pairs, accuracy: Accuracy, proposal: Proposal, run: Runner)
     )
     drift = transient.drifts(view, accuracy, weights, matrix @ weights)
     own = np.array_equal(view.pick(pairs.states), np.arange(pairs.n_states))
-    lower, upper, beaten = transient.enclose(view, value, weights, residual, drift, np.True_)
+    lower, upper, beaten = transient.enclose(
+        view, value, weights, residual, drift, np.ones((), bool)
+    )
     width, ended = distance(upper, lower), np.int32(proposal.status)
     if not (own and np.isfinite(value).all()):
         ended, value = np.int32(Status.INVALID), np.full_like(value, np.nan)
@@ -58,15 +61,17 @@ def certified(pairs: Pairs, accuracy: Accuracy, proposal: Proposal, run: Runner)
     if run.options.history:
         # Only the last step is certified.
         rows = [(-np.inf, np.inf, np.inf, len(active))] * (proposal.steps - 1)
-        history = History.of([*rows, (lower[0], upper[0], width.max(), active.sum())])
+        history = History.of(
+            [*rows, (float(lower[0]), float(upper[0]), float(width.max()), active.sum())]
+        )
     return Solution(
         value=np.clip(value, lower, upper),
         lower=lower,
         upper=upper,
         policy=proposal.choice,
         policy_loss=width.max(),
-        status=Status(int(run.decide(Evidence(lower, upper, width, view.pick(rewards)), ended))),
-        iterations=proposal.steps,
+        status=run.decide(Evidence(lower, upper, width, view.pick(rewards)), ended),
+        iterations=np.asarray(proposal.steps),
         _active=active,
         history=history,
         solver="PolicyIteration (in order)",

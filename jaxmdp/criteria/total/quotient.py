@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, as_array, gather, namespace
+from jaxmdp.backend.arrays import Array, as_array, gather, namespace, present
 from jaxmdp.backend.ragged import runs, starts_of
 from jaxmdp.graph.components import EndComponents
 from jaxmdp.graph.pairs import Pairs
@@ -129,15 +129,16 @@ def _with_members(
 ) -> tuple[Pairs, np.ndarray]:
     """Add the members' own pairs, and for each member the pair that leads to its component."""
     pairs, labels = problem.pairs, problem.components.labels
-    xp, dtype = namespace(problem.free), pairs.rewards.dtype
+    free = present(problem.free)
+    xp, dtype = namespace(free), pairs.rewards.dtype
     own = np.flatnonzero(problem.usable & (labels[pairs.states] >= 0))
     kept = _rows(pairs, own, nodes[pairs.states[own]], nodes, lists.n_states)
     idle = waits[own] & (kept.rewards == 0)
-    shut = gather(problem.free, labels[pairs.states[own]]) | (idle & (problem.stay is None))
+    shut = gather(free, labels[pairs.states[own]]) | (idle & (problem.stay is None))
     stopped = gather(idle, np.repeat(np.arange(len(own)), np.diff(kept.starts)))
 
     members = np.flatnonzero(labels >= 0)
-    tolls = xp.where(gather(problem.free, labels[members]), 0, -np.inf).astype(dtype)
+    tolls = xp.where(gather(free, labels[members]), 0, -np.inf).astype(dtype)
     widths = [np.diff(lists.starts), np.diff(kept.starts), np.ones(len(members), int)]
     probabilities = [xp.where(stopped, 0, kept.probabilities), np.ones(len(members), dtype)]
     lists = lists._replace(

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, Scalar, namespace, pytree
+from jaxmdp.backend.arrays import Array, namespace, pytree
 from jaxmdp.backend.engine import while_loop, xnp
 from jaxmdp.backend.rounding import Accuracy, allowance, flushed, underflow, unit_roundoff, up
 from jaxmdp.criteria.base import (
@@ -60,22 +60,22 @@ def residuals(
     view: PairView, accuracy: Accuracy, rewards: Array, vector: Array, mean: Array, size: Array
 ) -> Interval:
     """r + P v - v, from the computed P v and P |v|."""
-    dtype = vector.dtype
+    xp, dtype = namespace(vector, rewards, mean), vector.dtype
     residual = (rewards + mean) - view.spread(vector)
-    radius = allowance(accuracy.reward + 2, dtype) * abs(rewards)
+    radius = allowance(accuracy.reward + 2, dtype) * xp.abs(rewards)
     radius += allowance(accuracy.expectation + 2, dtype) * size
-    radius += allowance(3, dtype) * abs(residual)
+    radius += allowance(3, dtype) * xp.abs(residual)
     return Interval(
-        residual, radius + (accuracy.reward_error + flushed(accuracy, abs(vector).max()))
+        residual, radius + (accuracy.reward_error + flushed(accuracy, xp.abs(vector).max()))
     )
 
 
 def drifts(view: PairView, accuracy: Accuracy, weights: Array, mean: Array) -> Interval:
     """w - P w, from the computed P w. The radius also pays for one product with the result."""
-    drift = view.spread(weights) - mean
+    xp, drift = namespace(weights, mean), view.spread(weights) - mean
     radius = allowance(accuracy.expectation + 1, weights.dtype) * mean
-    radius += allowance(3, weights.dtype) * abs(drift)
-    return Interval(drift, radius + flushed(accuracy, abs(weights).max()))
+    radius += allowance(3, weights.dtype) * xp.abs(drift)
+    return Interval(drift, radius + flushed(accuracy, xp.abs(weights).max()))
 
 
 def _value_scale(lower: Array, upper: Array, rewards: Array, accuracy: Accuracy) -> Array:
@@ -84,7 +84,7 @@ def _value_scale(lower: Array, upper: Array, rewards: Array, accuracy: Accuracy)
     A reward that is a mean counts with the terms that cancelled in it.
     """
     cancelled = accuracy.reward_error / (unit_roundoff(rewards.dtype) * (accuracy.reward + 1))
-    paid = abs(rewards).max() + cancelled + np.finfo(rewards.dtype).tiny ** 0.5
+    paid = xnp.abs(rewards).max() + cancelled + np.finfo(rewards.dtype).tiny ** 0.5
     return xnp.maximum(proven_size(lower, upper).max(), paid)
 
 
@@ -97,7 +97,7 @@ def _least_factor(residual: Array, drift: Interval, otherwise: float) -> Array:
 
 
 def enclose(
-    view: PairView, vector: Array, weights: Array, residual: Interval, drift: Interval, used: Scalar
+    view: PairView, vector: Array, weights: Array, residual: Interval, drift: Interval, used: Array
 ) -> Enclosure:
     """The bounds, or infinities where a condition fails. Only the `used` pairs count."""
     xp, share, tiny = namespace(vector), allowance(3, vector.dtype), underflow(vector.dtype)
@@ -116,7 +116,7 @@ def enclose(
     ends = sound & (fall < np.inf)
 
     above, below = rise * weights, fall * weights
-    slack = share * abs(vector) + tiny
+    slack = share * xp.abs(vector) + tiny
     upper = xp.where(holds, vector + (above + (share * abs(above) + slack)), np.inf)
     lower = xp.where(ends, vector - (below + (share * abs(below) + slack)), -np.inf)
     lower, upper = (

@@ -14,7 +14,7 @@ from jaxmdp.backend.engine import host_engine
 from jaxmdp.models.base import Block, Chain, Visitor
 from jaxmdp.models.table.model import Table
 
-Product = Callable[[np.ndarray], np.ndarray]
+Product = Callable[[Array], np.ndarray]
 
 
 @dataclasses.dataclass
@@ -35,10 +35,10 @@ def _product(rows: Any, n_states: int, meter: Meter) -> Product:
     long = tail and np.flatnonzero(tail.index < tail.n_long)
     size = rows.size
 
-    def expect(vector: np.ndarray) -> np.ndarray:
+    def expect(vector: Any) -> np.ndarray:
         meter.products, meter.entries = meter.products + 1, meter.entries + size
         sums = main(vector)
-        if tail:
+        if tail and chunks:
             sums[long] += np.bincount(tail.owners, chunks(vector), tail.n_long)[tail.index[long]]
         return sums
 
@@ -68,7 +68,7 @@ class HostTable(Table):
         return Chain(rewards, _product(self.rows.select(rows), self.n_states, self.meter))
 
     def valid(self) -> Array:
-        return np.isfinite(kernels.best(self.slot_rewards, self.owners)[0]).all()
+        return np.asarray(np.isfinite(kernels.best(self.slot_rewards, self.owners)[0]).all())
 
     def bare(self) -> "HostTable":
         return self

@@ -34,7 +34,9 @@ def relative_values(
     parts = np.zeros(n, int) if equation.parts is None else np.asarray(equation.parts)
     times = np.ones(len(states))
     if equation.pair_data is not None:
-        times = model.from_pair_data(equation.pair_data, 0).reshape(-1)[pairs.sources].astype(float)
+        times = np.asarray(model.from_pair_data(equation.pair_data, 0), float).ravel()[
+            pairs.sources
+        ]
     allowed, halted = times > 0, np.isinf(times)
     times = np.where(allowed & ~halted, times, 1)
     rates = np.where(halted, 0, pairs.rewards / times)
@@ -76,5 +78,5 @@ def relative_values(
         return np.where(better, best, policy) if better.any() else None
 
     limit = min(limit, costs.MOST_IMPROVEMENTS)
-    last = iterate_policies(greedy(start.astype(float))[1], evaluate, improve, limit, budget)
+    last = iterate_policies(greedy(np.asarray(start, float))[1], evaluate, improve, limit, budget)
     return None if last.values is None else last.values[2].astype(start.dtype), last.steps

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmdp.backend.arrays import Array, Scalar, namespace
+from jaxmdp.backend.arrays import Array, Scalar, namespace, present
 from jaxmdp.backend.engine import while_loop, xnp
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.hosting import on_either_engine
@@ -28,11 +28,11 @@ from jaxmdp.solvers.average.communicating import relative_values
 class _Diagnosis(NamedTuple):
     vector: Array
     leapt: Array
-    varies: Array
-    noisy: Array
+    varies: Scalar
+    noisy: Scalar
 
 
-def _gain_varies(equation: Gain, vector: Array, best: Array, margin: Array) -> Array:
+def _gain_varies(equation: Gain, vector: Array, best: Array, margin: Array) -> Scalar:
     """Shrink the states of low d and those of high d to closed sets, and see if both last."""
     dtype, shift = vector.dtype, 0 * vector if equation.shift is None else equation.shift
     low, high = equation.least(best), equation.greatest(best)
@@ -50,7 +50,7 @@ def _gain_varies(equation: Gain, vector: Array, best: Array, margin: Array) -> A
             # A process that has stopped is closed too, with a gain of zero.
             poor, rich = poor | (low + third >= 0), rich | (high - third <= 0)
         found = equation.greatest(poor.astype(dtype)) * equation.greatest(rich.astype(dtype))
-        return ((found > 0) & (third > margin)).any()
+        return xnp.any((found > 0) & (third > margin))
 
     def shrink(loop: tuple[Array, ...]) -> tuple[Array, ...]:
         poor, rich, _, count = loop
@@ -150,9 +150,9 @@ def settle(equation: Gain, run: Any, **changes: Any) -> Solution:
             new = dataclasses.replace(new, status=xp.where(crept, int(Status.STALLED), new.status))
         solution, stalled = _merged(old, new), new.status == int(Status.STALLED)
         if not run.traced and not stalled:
-            return last._replace(solution=solution, again=False)
+            return last._replace(solution=solution, again=np.asarray(False))
         patient = dataclasses.replace(bare, idle_limit=last.patience)
-        found = _diagnose(patient, new.bias, last.boldness)
+        found = _diagnose(patient, present(new.bias), last.boldness)
         found = found if run.traced else jax.device_get(found)
         improved = ((new.lower > old.lower) | (new.upper < old.upper)).any()
         idle = xp.where(improved, 0, last.idle + new.iterations)
@@ -171,13 +171,14 @@ def settle(equation: Gain, run: Any, **changes: Any) -> Solution:
 
     nothing = np.full(model.n_states, np.inf, model.dtype)
     known: dict[str, Any] = {"lower": -nothing, "upper": nothing, "iterations": np.int32(0)}
-    rest = (initial, patience, np.asarray(2, model.dtype), np.int32(0), np.True_)
+    rest: Any = (initial, patience, np.asarray(2, model.dtype), np.int32(0), np.True_)
     if run.traced:
         shapes = jax.eval_shape(lambda: attempt(initial, patience, limit))
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         first = _Round(dataclasses.replace(blank, **known), *rest)
         return lax.while_loop(lambda last: last.again, advance, first).solution
-    blank = Solution(None, None, None, None, None, None, None)
+    unknown: list[Any] = [None] * 7
+    blank = Solution(*unknown)
     last = _Round(dataclasses.replace(blank, **known), *rest)
     for stalls in itertools.count():
         if not last.again:
@@ -191,7 +192,9 @@ def settle(equation: Gain, run: Any, **changes: Any) -> Solution:
 def _rescued(equation: Gain, last: _Round, limit: Array, run: Any) -> _Round:
     """Go on from policy iteration on the host. Its steps count, and one is left to certify."""
     old = last.solution
-    found, steps = relative_values(equation, old.bias, limit - old.iterations - 1, run.options)
+    found, steps = relative_values(
+        equation, present(old.bias), limit - old.iterations - 1, run.options
+    )
     if found is None:
         return last
     reason = "greedy policies keep splitting into several recurrent classes"

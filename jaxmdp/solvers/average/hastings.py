@@ -51,7 +51,7 @@ class Hastings(Solver):
                 slots += below[:, None] * width
             top, choice = block.best(scores)
             choices = [choice]
-            for _ in range(self.keep):
+            while len(choices) <= self.keep:
                 scores = jnp.where(slots == block.spread(choices[-1]), -jnp.inf, scores)
                 rival, choice = block.best(scores)
                 choices.append(jnp.where(rival > -jnp.inf, choice, choices[0]))
@@ -82,6 +82,6 @@ class Hastings(Solver):
             behind = (span(loop[0] - sweep.value) < credit).all()
             return behind & (loop[1] > target) & (loop[2] < most)
 
-        first = (sweep.updated, jnp.full_like(target, jnp.inf), jnp.int32(0))
+        first: Any = (sweep.updated, jnp.full_like(target, jnp.inf), jnp.int32(0))
         vector, _, count = lax.while_loop(worthwhile, short_sweep, first)
         return vector, state + count

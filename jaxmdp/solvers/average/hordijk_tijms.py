@@ -91,5 +91,5 @@ def _sequence(equation: Gain, solver: HordijkTijms, steps: int) -> tuple[Array, 
         )
         return equation.normalise(solver._following(vector, found.updated, n)), bounds
 
-    first = jnp.zeros(equation.model.n_states, equation.model.dtype)
+    first: Any = jnp.zeros(equation.model.n_states, equation.model.dtype)
     return lax.scan(sweep, first, jnp.arange(1, steps + 1, dtype=jnp.int32))[1]

@@ -52,7 +52,9 @@ def nested_terms(
 ) -> Expansion:
     """From a gain-optimal policy. `tie(p)` is the caller's, or else eps to the power p."""
     if not run.traced and (pairs := model.pairs()) is not None and pairs.valid:
-        return _by_policy_iteration(pairs, policy, order, float(tie(2 / 3)), limit, run.options)
+        return _by_policy_iteration(
+            pairs, np.asarray(policy), order, float(tie(2 / 3)), limit, run.options
+        )
     start = model.to_choice(policy)
     choice, terms, sweeps, status = map(
         as_array, _by_sweeps(model.bare(), start, order, tie(1 / 3), limit)
@@ -62,7 +64,7 @@ def nested_terms(
 
 
 def _by_policy_iteration(
-    pairs: Pairs, policy: np.ndarray, order: int, tie: float, limit: int, budget: Any
+    pairs: Pairs, policy: np.ndarray, order: int, tie: float, limit: Array | int, budget: Any
 ) -> Expansion:
     """Evaluate a policy's terms exactly, and improve it in their order until it stands."""
     states, leaks, dtype = pairs.states, bool(pairs.stops.any()), pairs.rewards.dtype
@@ -102,7 +104,11 @@ def _by_policy_iteration(
     elif status == Status.CONVERGED and not (found.accurate and seen[-1] == seen[-2]):
         status = Status.STALLED if found.accurate else Status.PRECISION
     return Expansion(
-        pairs.actions[chosen], found.numbers[1:-1], steps, np.int32(status), checked=True
+        pairs.actions[chosen],
+        found.numbers[1:-1],
+        np.asarray(steps),
+        np.asarray(status, np.int32),
+        checked=True,
     )
 
 
@@ -152,7 +158,7 @@ class _Level:
             return ~self._close(loop[4], loop[0]) & (loop[5] < self.limit)
 
         zero, every = jnp.zeros(self.model.n_states, rewards.dtype), rewards > -jnp.inf
-        first = (zero, zero, every, every, jnp.array(jnp.inf, rewards.dtype), sweeps)
+        first: Any = (zero, zero, every, every, jnp.array(jnp.inf, rewards.dtype), sweeps)
         vector, gain, keeps, attains, _, count = lax.while_loop(unfinished, sweep, first)
         drift = _STEP * (count - sweeps - 1).astype(gain.dtype) * gain
         return gain, vector - drift, keeps, attains, count
@@ -174,7 +180,7 @@ class _Level:
         def unfinished(loop: tuple[Array, ...]) -> Array:
             return ~self._close(loop[1], loop[0]) & (loop[2] < self.limit)
 
-        first = (values + mean, jnp.array(jnp.inf, gain.dtype), sweeps)
+        first: Any = (values + mean, jnp.array(jnp.inf, gain.dtype), sweeps)
         term, _, sweeps = lax.while_loop(unfinished, climb, first)
         scores = self.ahead(rewards, term)
         return term, self.plus(scores, -self.best(scores)[0]) >= -self.tie, sweeps
@@ -208,7 +214,8 @@ def _by_sweeps(
         return (rewards, scale, sweeps), (term, level.best(rewards)[1])
 
     tols = np.minimum(eps ** (0.83 - 0.128 * np.arange(order + 2.0)), 1e-3).astype(model.dtype)
-    (*_, sweeps), (terms, choices) = lax.scan(line, (rewards, scale, jnp.int32(0)), tols)
+    start: tuple[Array, ...] = rewards, scale, jnp.int32(0)
+    (*_, sweeps), (terms, choices) = lax.scan(line, start, tols)
     status = jnp.where(jnp.isfinite(terms).all(), int(Status.CONVERGED), int(Status.STALLED))
     status = jnp.where(sweeps < limit, status, int(Status.MAX_ITERATIONS))
     return choices[-1], terms[:-1], sweeps, status

@@ -1,5 +1,7 @@
 """Exact evaluations on the host that keep I - M and rewrite only the rows whose action changes."""
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg, sparse
 
@@ -23,10 +25,11 @@ class _Kept:
 
     def _changes(self, choice: Array) -> np.ndarray:
         """The states whose action differs from the last call's."""
-        states, self.choice = np.flatnonzero(choice != self.choice).astype(np.int32), choice
+        states = np.flatnonzero(choice != self.choice).astype(np.int32)
+        self.choice = np.asarray(choice)
         return states
 
-    def _entries(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _entries(self, states: np.ndarray) -> tuple[Any, Any]:
         """Rows of M, as successors less their state and weights. A zero lies on the diagonal."""
         slots = states * self.table.slot_rewards.shape[1] + self.choice[states]
         rows, discount = self.table.rows_at(slots), self.equation.discount_at(states, slots)
@@ -34,7 +37,7 @@ class _Kept:
         return (ends - states[:, None]) * (chances > 0), chances * np.reshape(discount, (-1, 1))
 
     def _residual(self, sweep: Sweep) -> np.ndarray:
-        residual = (sweep.updated - sweep.value).astype(float, copy=False)
+        residual = np.asarray(sweep.updated - sweep.value, float)
         return residual - residual.mean() if self.equation.uniform else residual
 
 

@@ -154,5 +154,5 @@ def in_strides(
 
     residual, length = policy.project(residual), xnp.maximum(sweeps // costs.STRIDE_STEPS, 1)
     right = stride(residual, xnp.zeros_like(residual))
-    correction = sum(bicgstab(lambda x: x - stride(0.0, x), right, target, costs.STRIDE_STEPS))
+    correction = xnp.add(*bicgstab(lambda x: x - stride(0.0, x), right, target, costs.STRIDE_STEPS))
     return correction, policy.size(policy.project(residual + policy.apply(correction) - correction))

@@ -81,7 +81,10 @@ def rough_product(table: Table, chosen: SparseRows) -> Product:
     if (tail := chosen.tail) is None:
         return main
     if is_averaged(table):
-        rest = _averaged(tail, 1 - sum(chances[:, k] for k in range(chances.shape[1])))
+        rest = _averaged(
+            tail,
+            1 - functools.reduce(operator.add, (chances[:, k] for k in range(chances.shape[1]))),
+        )
     else:
         rest = _needed(tail, len(chances) / len(table.rows.probabilities))
     return lambda vector: main(vector) + rest(vector)

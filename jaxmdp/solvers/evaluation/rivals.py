@@ -12,6 +12,7 @@ import functools
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxmdp.backend.arrays import Array, pytree, stored, take
@@ -102,7 +103,7 @@ def _relax_with_rivals(task: Task) -> tuple[Array, Array]:
         return jnp.concatenate([values, take(values, states)])
 
     def better(values: Array) -> Array:
-        return values[:n].at[states].max(values[n:], mode="promise_in_bounds")
+        return jnp.asarray(values[:n]).at[states].max(values[n:], mode="promise_in_bounds")
 
     def projected(residuals: Array) -> tuple[Array, Array]:
         best = better(residuals)
@@ -111,7 +112,8 @@ def _relax_with_rivals(task: Task) -> tuple[Array, Array]:
 
     discount = equation.discount_at(with_rivals(jnp.arange(n, dtype=jnp.int32)), slots)
     narrow, product = jnp.asarray(discount, jnp.float32), rough_product(table, chosen)
-    scale, direction = 1, None
+    scale: Array | int = 1
+    direction = None
     if policy.direction is not None:  # Weights need not fit in float32.
         scale = policy.direction.max()
         direction = (policy.direction / scale).astype(jnp.float32)
@@ -131,7 +133,9 @@ def _relax_with_rivals(task: Task) -> tuple[Array, Array]:
 
         def trusted() -> _Rounds:
             error = jnp.where(reached, target, left.astype(dtype) * loop.error)
-            return _Rounds(loop.correction + step, jnp.zeros_like(start, dtype), error, False)
+            return _Rounds(
+                loop.correction + step, jnp.zeros_like(start, dtype), error, np.asarray(False)
+            )
 
         def measured() -> _Rounds:
             change = discount * chosen.expect(step) - with_rivals(step)

@@ -4,6 +4,8 @@ Both read their matrix off a few products, so they work on any model. If the cha
 the kind assumed the result means nothing, and `Exactly` rejects it by its residual.
 """
 
+import functools
+import operator
 from functools import partial
 
 import jax.numpy as jnp
@@ -19,7 +21,9 @@ from jaxmdp.solvers.evaluation.base import Effort, Evaluator, Task
 
 def _product(a: Array, b: Array) -> Array:
     """Many tiny matrix products."""
-    return sum(a[:, :, k, None] * b[:, None, k, :] for k in range(a.shape[2]))
+    return functools.reduce(
+        operator.add, (a[:, :, k, None] * b[:, None, k, :] for k in range(a.shape[2]))
+    )
 
 
 def _divide(diagonal: Array, others: Array) -> Array:

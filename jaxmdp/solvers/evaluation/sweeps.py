@@ -89,7 +89,9 @@ def relax(
         if direction is None:
             return new
         # On a slow chain a shift can do lasting harm, so one that helps little is taken back.
-        undone = loop._replace(sweeps=new.sweeps, batch=2 * loop.batch, extrapolate=False)
+        undone = loop._replace(
+            sweeps=new.sweeps, batch=2 * loop.batch, extrapolate=np.asarray(False)
+        )
         undone = (
             undone if sweep is None else undone._replace(trial=xnp.int32(costs.SECOND_TRIAL_SWEEPS))
         )

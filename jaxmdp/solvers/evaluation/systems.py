@@ -6,7 +6,6 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.rounding import unit_roundoff
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.base import Equation
@@ -25,7 +24,7 @@ LinearSolver = Callable[[Any, np.ndarray], np.ndarray | None]
 
 
 def correct(
-    equation: Equation, choice: Array, residual: Array, solver: LinearSolver
+    equation: Equation, choice: np.ndarray, residual: np.ndarray, solver: LinearSolver
 ) -> np.ndarray | None:
     """What to add to a vector with this residual. None if there is no matrix, or no solution."""
     if (system := equation.policy_system(choice)) is None:
@@ -113,5 +112,6 @@ class DirectEvaluation:
             return solution
 
         sweep = without_noise(equation, sweep)
-        correction = correct(equation, sweep.choice, sweep.updated - sweep.value, solver)
-        return None if correction is None else (sweep.value + correction).astype(sweep.value.dtype)
+        value, updated, choice = map(np.asarray, (sweep.value, sweep.updated, sweep.choice))
+        correction = correct(equation, choice, updated - value, solver)
+        return None if correction is None else (value + correction).astype(value.dtype)

@@ -20,7 +20,9 @@ def gaining_loops(residuals: Residuals, graph: Graph, inside: np.ndarray) -> Can
     gaining, potential = nowhere.copy(), np.zeros(graph.n_states)
 
     def evaluate(chosen: np.ndarray) -> np.ndarray:
-        return _until_stopping(residuals, chosen, residuals.pairs.rewards[chosen].astype(float))
+        return _until_stopping(
+            residuals, chosen, np.asarray(residuals.pairs.rewards[chosen], float)
+        )
 
     def improve(chosen: np.ndarray, value: np.ndarray) -> np.ndarray | None:
         # A state changes its pair only for a clear gain.

@@ -33,7 +33,7 @@ def solve_in_order(pairs: Pairs, accuracy: Accuracy, options: Any, loops: bool) 
     matrix = sparse.csr_array((*numbers, pairs.starts.astype(np.int32)), shape)
     matrix.eliminate_zeros()
     graph = Graph(pairs.n_states, pairs.states, matrix.indptr, matrix.indices, pairs.stops)
-    work = _Work(graph, matrix, pairs.rewards, accuracy, options, loops)
+    work = _Work(graph, matrix, np.asarray(pairs.rewards), accuracy, options, loops)
     with np.errstate(all="ignore"):
         try:
             work.solve()
