@@ -14,6 +14,9 @@ QUANTECON_METHODS = {
     "dense": ["pi", "mpi"],
     "deterministic": ["pi", "mpi"],
     "epidemic": ["pi", "mpi"],
+    "shuffled_queue": ["pi"],
+    "shuffled_grid": ["mpi"],
+    "forest": ["mpi"],
 }
 """The methods that come into question. The others fill in, or take tens of times as long."""
 
