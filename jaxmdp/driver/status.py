@@ -65,8 +65,11 @@ def meets(goal: Goal, found: Evidence, at_floor: Array | bool) -> Array:
     xp, size = namespace(goal, found), proven_size(found.lower, found.upper)
     share = xp.where(goal.only_relative, xp.minimum(goal.rtol, LEADING_DIGITS), LEADING_DIGITS)
     with np.errstate(invalid="ignore", over="ignore"):
-        near = goal.lenient(size) & at_floor & share_digits(found, share.astype(size.dtype))
-        return (found.width <= goal.asked(size)) | (found.width == 0) | near
+        met = (found.width <= goal.asked(size)) | (found.width == 0)
+        excused = goal.lenient(size) & at_floor
+        if xp is np and not excused.any():
+            return met
+        return met | (excused & share_digits(found, share.astype(size.dtype)))
 
 
 def decide(goal: Goal, found: Evidence, ended: Scalar, at_floor: Array | None = None) -> Array:

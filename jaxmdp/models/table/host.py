@@ -33,13 +33,13 @@ def _product(rows: Any, n_states: int, meter: Meter) -> Product:
         main, tail = RowProduct(rows.successors, rows.probabilities, n_states), rows.tail
     chunks = tail and RowProduct(tail.successors, tail.probabilities, n_states)
     long = tail and np.flatnonzero(tail.index < tail.n_long)
-    size = rows.size
+    places, size = tail and tail.index[long], rows.size
 
     def expect(vector: Any) -> np.ndarray:
         meter.products, meter.entries = meter.products + 1, meter.entries + size
         sums = main(vector)
         if tail and chunks:
-            sums[long] += np.bincount(tail.owners, chunks(vector), tail.n_long)[tail.index[long]]
+            sums[long] += np.bincount(tail.owners, chunks(vector), tail.n_long)[places]
         return sums
 
     return expect

@@ -194,7 +194,8 @@ def envelope(matrix: sparse.csr_array) -> tuple[float, bool, np.ndarray]:
     hubs = degrees > max(50, 10 * degrees.mean())
     graph = graph[~hubs][:, ~hubs] if hubs.any() else graph
     order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
-    rank, whole = np.argsort(order), np.r_[np.flatnonzero(~hubs)[order], np.flatnonzero(hubs)]
+    rank, whole = np.empty_like(order), np.r_[np.flatnonzero(~hubs)[order], np.flatnonzero(hubs)]
+    rank[order] = np.arange(len(order))
     if np.diff(matrix.indptr).max() <= 1:
         return 1.0, True, whole
     owners, reach = np.repeat(np.arange(len(rank)), np.diff(graph.indptr)), np.zeros(len(rank))
