@@ -1,6 +1,10 @@
-"""Models from the objects of Gymnasium, QuantEcon and pymdptoolbox. None of them is imported."""
+"""Models from the objects of Gymnasium, QuantEcon and pymdptoolbox. None of them is imported.
+
+The keywords are those of `from_dense`.
+"""
 
 import dataclasses
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -8,149 +12,163 @@ from scipy import sparse
 
 from jaxmdp.backend.ragged import runs
 from jaxmdp.errors import ModelError
-from jaxmdp.models import validation
-from jaxmdp.models.base import Description
+from jaxmdp.io import environments
+from jaxmdp.models import frames, validation
+from jaxmdp.models.base import Description, naming
+from jaxmdp.models.named.build import as_dicts, from_found, listed
 from jaxmdp.models.table.build import from_dense, from_pairs, from_successors
+from jaxmdp.models.table.inputs import ByAction
 from jaxmdp.models.table.model import Table
+from jaxmdp.models.validation import RowRule
 
 
-def from_gymnasium(env: Any, *, sense: str = "max", dtype: Any = None) -> Table:
+def from_gymnasium(
+    env: Any,
+    *,
+    sense: str = "max",
+    dtype: Any = None,
+    normalize: bool = False,
+    substochastic: bool = False,
+) -> Table:
     """A model from an environment that lists its transitions in `P`, or from that table itself.
 
     States and actions keep their numbers. A transition marked `terminated` pays its reward and
     nothing follows it. If it leads to a state that only loops with reward 0, as in FrozenLake, it
     is kept, and the label "terminal" marks such states. Otherwise, as in Taxi, it becomes a
-    probability of stopping. Wrappers, and so time limits, are ignored.
+    probability of stopping.
+
+    A wrapper's own `P` comes before the environment's. Otherwise a copy of the environment takes
+    some random steps, and is refused if it departs from the table. Time limits are ignored.
     """
-    inner = getattr(env, "unwrapped", env)
-    table = inner if isinstance(inner, dict | list) else getattr(inner, "P", None)
-    if table is None or not len(table):
-        raise ModelError(
-            f"{type(inner).__name__} has no table P of transitions; only tabular environments "
-            "such as FrozenLake, Taxi and CliffWalking have one"
-        )
-    outcomes, admissible = _outcomes(table)
-    probabilities, successors, rewards, ends = np.moveaxis(outcomes, -1, 0)
-    successors, n_states = validation.integers(successors, "the next state"), len(outcomes)
-    # Building the model without endings checks that every row sums to one.
-    model = from_successors(
-        successors, probabilities, rewards, admissible, sense=sense, dtype=dtype
-    )
-    loops = (successors == np.arange(n_states)[:, None, None]) & (rewards == 0)
-    idle = (loops | (probabilities == 0)).all((1, 2))
-    ends = (ends != 0) & (probabilities > 0)
-    cut = ends & ~idle[successors.clip(0, n_states - 1)]
-    if cut.any():
-        probabilities = probabilities / np.where(admissible, probabilities.sum(2), 1)[..., None]
-        expected = (probabilities * np.where(probabilities > 0, rewards, 0)).sum(2)
-        lists = (successors, np.where(cut, 0, probabilities), expected, admissible)
-        model = from_successors(*lists, sense=sense, dtype=dtype, substochastic=True)
-    labels = {}
-    if (kept := ends & ~cut).any():
-        labels["terminal"] = np.isin(np.arange(n_states), successors[kept])
-    if np.shape(start := getattr(inner, "initial_state_distrib", ())) == (n_states,):
+    found = listed(_checked(as_dicts(environments.table_of(env))))
+    model = from_found(found, sense, dtype, RowRule(normalize, substochastic), rectangle=True)
+    labels, n_states = dict(model.labels), model.n_states
+    if np.shape(start := environments.own_attribute(env, "initial_state_distrib")[1]) == (
+        n_states,
+    ):
         labels["init"] = np.asarray(start) > 0
     starts = np.flatnonzero(labels.get("init", ()))
-    initial = int(starts[0]) if len(starts) == 1 else None
-    return dataclasses.replace(model, description=Description(labels, initial))
+    states, actions = model.description.state_names, model.description.action_names
+    description = Description(
+        labels,
+        int(starts[0]) if len(starts) == 1 else None,
+        None if states == tuple(range(n_states)) else states,
+        None if isinstance(actions, range) else actions,
+    )
+    return dataclasses.replace(model, description=description)
 
 
-def _outcomes(table: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The tuples of `P` as `[S, A, K, 4]`, padded with zeros, and the pairs that it lists."""
-    try:
-        rows = [
-            (state, action, outcomes)
-            for state in range(len(table))
-            for action, outcomes in (
-                table[state].items() if isinstance(table[state], dict) else enumerate(table[state])
-            )
-            if len(outcomes)
-        ]
-        states, actions, lists = zip(*rows, strict=True)
-        flat = np.array([outcome for outcomes in lists for outcome in outcomes], np.float64)
-        widths = np.array(list(map(len, lists)))
-        shape = (len(table), max(actions) + 1, widths.max())
-        pairs = np.ravel_multi_index((states, actions), shape[:2])
-        padded = np.zeros((*shape, 4))
-        padded.reshape(-1, 4)[runs(pairs * shape[2], widths)] = flat.reshape(widths.sum(), 4)
-    except (LookupError, TypeError, ValueError) as error:
+def _checked(table: dict[Any, Any]) -> dict[Any, Any]:
+    """The table without its empty pairs. Numbered states must be able to keep their numbers."""
+
+    def counts(items: Any, length: int) -> bool:
+        return isinstance(items, Sized) and len(items) == length
+
+    table = {s: {a: x for a, x in row.items() if not counts(x, 0)} for s, row in table.items()}
+    lists = (x for row in table.values() for x in row.values() if isinstance(x, list | tuple))
+    numbered = all(isinstance(state, int | np.integer) for state in table)
+    if any(counts(x[0], 3) for x in lists) or (numbered and not frames.are_numbers(list(table))):
         raise ModelError(
             "P[state][action] must list tuples (probability, next state, reward, terminated), "
-            f"with states and actions numbered from 0 ({type(error).__name__}: {error})"
-        ) from None
-    return padded, np.isin(np.arange(shape[0] * shape[1]), pairs).reshape(shape[:2])
+            "with states named or numbered from 0; jm.from_dict takes other tables"
+        )
+    return table
 
 
-def from_quantecon(ddp: Any, *, sense: str = "max", dtype: Any = None) -> Table:
+def from_quantecon(
+    ddp: Any,
+    *,
+    sense: str = "max",
+    dtype: Any = None,
+    normalize: bool = False,
+    substochastic: bool = False,
+) -> Table:
     """A model from a `quantecon.markov.DiscreteDP`, in either of its forms.
 
     Pair data is shaped like `ddp.R`. The discount stays outside: use `Discounted(ddp.beta)`.
     """
     if not all(hasattr(ddp, name) for name in ("R", "Q", "s_indices", "a_indices")):
         raise TypeError(f"ddp is a {type(ddp).__name__}; give a quantecon.markov.DiscreteDP")
+    options = _options(sense, dtype, normalize, substochastic)
     rewards = np.asarray(ddp.R)
     rewards = np.where(rewards == -np.inf, np.inf, rewards) if sense == "min" else rewards
     if ddp.s_indices is None:
-        return from_dense(ddp.Q, rewards, sense=sense, dtype=dtype)
-    return from_pairs(ddp.s_indices, ddp.a_indices, ddp.Q, rewards, sense=sense, dtype=dtype)
+        return from_dense(ddp.Q, rewards, **options)
+    return from_pairs(ddp.s_indices, ddp.a_indices, ddp.Q, rewards, **options)
 
 
-def from_mdptoolbox(P: Any, R: Any, *, sense: str = "max", dtype: Any = None) -> Table:
+def from_mdptoolbox(
+    P: Any,
+    R: Any,
+    *,
+    admissible: Any = None,
+    sense: str = "max",
+    dtype: Any = None,
+    normalize: bool = False,
+    substochastic: bool = False,
+) -> Table:
     """A model from pymdptoolbox's arrays, in which the action comes first.
 
-    `P` is `[A, S, S]` or a sequence of A matrices, dense or sparse. `R` is `[S]`, `[S, A]`, or
-    like `P`. Pair data is `[S, A]`, or flat if large sparse rows differ greatly in length.
+    `P` is `[A, S, S]`, or a sequence or dict of A matrices: dense, sparse or DataFrames, whose
+    labels then name the states. `R` is `[S]`, `[S, A]`, `[S, S]` by state and successor, or like
+    `P`. Pair data is `[S, A]`, or flat if large sparse rows differ greatly in length.
     """
-    matrices = _by_action(P, "P")
-    n_actions, n_states = len(matrices), matrices[0].shape[0]
-    rewards: Any = R.toarray() if sparse.issparse(R) else R
-    per_transition = np.iterable(rewards) and np.ndim(next(iter(rewards), 0)) == 2
-    if per_transition:
-        rewards = _by_action(rewards, "R")
-        shape: tuple[int, ...] = (len(rewards), *rewards[0].shape)
-    else:
-        rewards = validation.numbers(rewards, "R")
-        shape = rewards.shape
-    allowed = ((n_states,), (n_states, n_actions), (n_actions, n_states, n_states))
-    if shape not in allowed:
-        raise ModelError(f"R has shape {shape}; expected {' or '.join(map(str, allowed))}")
-    if not per_transition:
-        rewards = np.broadcast_to(rewards.reshape(n_states, -1), (n_states, n_actions))
-    if not any(map(sparse.issparse, matrices)):
-        if per_transition:
-            rewards = np.stack([r.toarray() if sparse.issparse(r) else r for r in rewards], 1)
-        return from_dense(np.stack(matrices, 1), rewards, sense=sense, dtype=dtype)
-    return _from_sparse(list(map(sparse.csr_array, matrices)), rewards, sense, dtype)
+    given, options = ByAction.of(P, "P"), _options(sense, dtype, normalize, substochastic)
+    rewards, description = _rewards(given, R), given.description
+    with naming(description.place):
+        if admissible is not None:
+            admissible = given.mask(admissible)
+        if any(map(sparse.issparse, given.matrices)):
+            model = _from_sparse(given, rewards, admissible, options)
+        else:
+            rewards = rewards.dense() if isinstance(rewards, ByAction) else rewards
+            model = from_dense(given.dense(), rewards, admissible, **options)
+    return dataclasses.replace(model, description=description)
 
 
-def _by_action(matrices: Any, name: str) -> list[Any]:
-    found = [
-        matrix if sparse.issparse(matrix) else validation.numbers(matrix, name)
-        for matrix in (matrices if np.iterable(matrices) else ())
-    ]
-    shapes = {matrix.shape for matrix in found}
-    if len(shapes) != 1 or len(shape := found[0].shape) != 2 or shape[0] != shape[1]:
-        raise ModelError(
-            f"{name} holds matrices of the shapes {sorted(shapes)}; expected an [S, S] matrix for "
-            "each action"
-        )
-    return found
+def _options(sense: str, dtype: Any, normalize: bool, substochastic: bool) -> dict[str, Any]:
+    return {"sense": sense, "dtype": dtype, "normalize": normalize, "substochastic": substochastic}
 
 
-def _from_sparse(matrices: list[Any], rewards: Any, sense: str, dtype: Any) -> Table:
+def _rewards(given: ByAction, R: Any) -> Any:
+    """An array `[S, A]`, or a matrix for each action."""
+    n_states, n_actions = given.shape
+    rewards = given.aligned(R, "R")
+    if not isinstance(rewards, ByAction) and not sparse.issparse(rewards):
+        # Each row of an np.matrix has two dimensions too.
+        rewards = np.asarray(rewards) if isinstance(rewards, np.matrix) else rewards
+        if np.iterable(rewards) and np.ndim(next(iter(rewards), 0)) == 2:
+            rewards = ByAction.of(rewards, "R", given)
+        else:
+            rewards = validation.numbers(rewards, "R")
+    if isinstance(rewards, ByAction):
+        if rewards.shape == given.shape:
+            return rewards
+        shape = (rewards.shape[1], *rewards.matrices[0].shape)
+    elif (shape := rewards.shape) == (n_states, n_states) != given.shape:
+        return given._replace(matrices=[rewards] * n_actions)
+    elif shape in (given.shape, (n_states,), (n_states, 1)) or shape == (1, n_states) != (
+        1,
+        n_actions,
+    ):
+        rewards = rewards.toarray() if sparse.issparse(rewards) else rewards
+        return np.broadcast_to(rewards.reshape(n_states, -1), given.shape)
+    allowed = ((n_states,), given.shape, (n_states, n_states), (n_actions, n_states, n_states))
+    raise ModelError(f"R has shape {shape}; expected {' or '.join(map(str, allowed))}")
+
+
+def _from_sparse(given: ByAction, rewards: Any, admissible: Any, options: dict[str, Any]) -> Table:
     """Pair data is `[S, A]` unless a few long rows would make the padding too costly."""
-    n_actions, n_states = len(matrices), matrices[0].shape[0]
-    states, actions = np.divmod(np.arange(n_states * n_actions), n_actions)
-    order = actions * n_states + states
-    stacked = sparse.vstack(matrices, "csr")[order]
-    widths = np.diff(stacked.indptr)
-    per_transition = isinstance(rewards, list)
-    if per_transition:
-        rewards = sparse.vstack(list(map(sparse.csr_array, rewards)), "csr")[order]
-    shape = (n_states, n_actions, max(int(widths.max()), 1))
+    stacked, per_transition = given.stacked(), isinstance(rewards, ByAction)
+    rewards, widths = rewards.stacked() if per_transition else rewards, np.diff(stacked.indptr)
+    shape = (*given.shape, max(int(widths.max()), 1))
     if np.prod(shape) > max(8 * stacked.nnz, 2**22):
         rewards = rewards if per_transition else rewards.reshape(-1)
-        return from_pairs(states, actions, stacked, rewards, sense=sense, dtype=dtype)
+        pairs = np.arange(len(widths))
+        if admissible is not None:
+            pairs = np.flatnonzero(admissible)
+            stacked, rewards = stacked[pairs], rewards[pairs]
+        return from_pairs(*np.divmod(pairs, shape[1]), stacked, rewards, **options)
 
     def padded(values: np.ndarray) -> np.ndarray:
         block = np.zeros(shape, values.dtype)
@@ -160,4 +178,4 @@ def _from_sparse(matrices: list[Any], rewards: Any, sense: str, dtype: Any) -> T
     if per_transition:
         rewards = padded(rewards[np.repeat(np.arange(len(widths)), widths), stacked.indices])
     lists = (padded(stacked.indices), padded(stacked.data), rewards)
-    return from_successors(*lists, sense=sense, dtype=dtype)
+    return from_successors(*lists, admissible, **options)

@@ -8,16 +8,20 @@ Inside this interface rewards are always maximised, so a minimising model hands 
 """
 
 import abc
+import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+import functools
+import re
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from jaxmdp.backend import kernels
-from jaxmdp.backend.arrays import Array, as_array, namespace, stored
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace, stored
 from jaxmdp.backend.control import cond
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.errors import ModelError
@@ -88,11 +92,41 @@ class Description:
 
     labels: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     initial_state: int | None = None
-    state_names: Sequence[str] | None = None
-    action_names: Sequence[str] | None = None
+    state_names: Sequence[Any] | None = None
+    action_names: Sequence[Any] | None = None
+    """Names are text in a file, and anything hashable in a model from Python."""
+
+    @functools.cached_property
+    def state_numbers(self) -> dict[Hashable, int]:
+        """The inverse of `state_names`. Of equal names the first counts."""
+        names = () if self.state_names is None else self.state_names
+        return dict(zip(reversed(names), reversed(range(len(names))), strict=True))
+
+    def place(self, state: int, action: int | None = None) -> str:
+        """Name a state or a pair for a message."""
+
+        def name(names: Sequence[Any] | None, number: int) -> str:
+            return repr(names[number]) if names is not None and number < len(names) else str(number)
+
+        words = f"state {name(self.state_names, state)}"
+        return words if action is None else f"{words}, action {name(self.action_names, action)}"
 
 
 NO_DESCRIPTION = Description()
+_NUMBERED = re.compile(r"^((?:step \d+, )?)state (\d+)\b(?!\.\d)(?:, action (\d+)\b(?!\.\d))?")
+
+
+@contextlib.contextmanager
+def naming(place: Callable[[int, int | None], str]) -> Iterator[None]:
+    """Put a model's own names into a `ModelError` that begins with a numbered state or pair."""
+    try:
+        yield
+    except ModelError as error:
+        if not getattr(error, "named", False) and (found := _NUMBERED.match(str(error))):
+            words = place(int(found[2]), int(found[3]) if found[3] else None)
+            error.args = (found[1] + words + str(error)[found.end() :],)
+        vars(error)["named"] = True
+        raise
 
 
 class Model(abc.ABC):
@@ -117,12 +151,14 @@ class Model(abc.ABC):
         {
             "description",
             "dtype",
+            "index",
             "initial_state",
             "labels",
             "n_states",
             "pair_shape",
             "replace",
             "sense",
+            "to_pairs",
             "transition_shape",
         }
     )
@@ -176,6 +212,47 @@ class Model(abc.ABC):
     def initial_state(self) -> int | None:
         """The state in which the source says that the process starts."""
         return self.description.initial_state
+
+    def index(self, name: Any) -> int:
+        """The number of the state with this name. States without names go by their numbers."""
+        if self.description.state_names is None:
+            if isinstance(name, int | np.integer) and 0 <= name < self.n_states:
+                return int(name)
+            raise ModelError(
+                f"there is no state {name!r}; the states have no names, and are numbered 0 to "
+                f"{self.n_states - 1}"
+            )
+        numbers = self.description.state_numbers
+        # A file holds every name as text.
+        for key in (name, str(name)):
+            with contextlib.suppress(KeyError, TypeError):
+                return numbers[key]
+        some = ", ".join(map(repr, self.description.state_names[:5]))
+        raise ModelError(f"there is no state {name!r}; the first states are {some}")
+
+    def place(self, state: int, action: int | None = None) -> str:
+        """Name a state or a pair for a message."""
+        return self.description.place(state, action)
+
+    def to_pairs(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array, np.ndarray]:
+        """`(states, actions, transitions, rewards)` of the admissible pairs, for `from_pairs`.
+
+        Rows are normalised, and rewards are expected ones in the model's sense.
+        """
+        if has_tracer(self):
+            raise ModelError("to_pairs needs a concrete call; use it outside jit, vmap and grad")
+        if (pairs := self.all_pairs()) is None or not pairs.valid:
+            raise ModelError(
+                "the model's transitions cannot be listed; build it from valid, concrete numbers"
+            )
+        matrix = pairs.matrix()
+        matrix.sum_duplicates()
+        rewards = self.sign * np.asarray(pairs.rewards) + 0
+        return pairs.states.copy(), pairs.actions.copy(), matrix, rewards
+
+    def all_pairs(self) -> Pairs | None:
+        """`pairs`, even where listing them is more work than a solve should spend."""
+        return self.pairs()
 
     @property
     def work(self) -> Work:

@@ -40,7 +40,7 @@ def checked_choice(model: Model, policy: Any) -> tuple[Array, Array]:
                 "that is not admissible"
             ),
         )
-    return choice, known.all()
+    return choice, as_array(known.all())
 
 
 @jax.jit

@@ -68,6 +68,9 @@ class Restricted(Model):
     def description(self) -> Description:  # type: ignore[override]
         return self.base.description
 
+    def place(self, state: int, action: int | None = None) -> str:
+        return self.base.place(state, action)
+
     def at(self, vector: Array) -> "Restricted":
         return dataclasses.replace(self, base=self.base.at(vector))
 

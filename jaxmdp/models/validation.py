@@ -4,13 +4,14 @@ Concrete numbers raise a `ModelError` that names the place. Traced ones cannot, 
 gets a NaN reward, which `Model.valid` finds.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from jaxmdp.backend import signs
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace
@@ -19,6 +20,7 @@ from jaxmdp.backend.rounding import unit_roundoff
 from jaxmdp.backend.tangents import frozen
 from jaxmdp.backend.threads import in_pieces
 from jaxmdp.errors import ModelError
+from jaxmdp.models import advice, frames
 from jaxmdp.models.pattern import Pattern
 
 ROW_SUM_TOLERANCE = 1e-5
@@ -40,6 +42,9 @@ def check_sense(sense: str) -> int:
 
 def numbers(values: Any, name: str) -> Array:
     """`values` as an array of real numbers."""
+    frames.check_columns(values, name)
+    if isinstance(values, Mapping) or sparse.issparse(values):
+        raise ModelError(f"{name} is a {type(values).__name__}; give an array of numbers")
     try:
         array = as_array(values)
         if array.dtype == object:
@@ -81,7 +86,7 @@ def in_range(successors: Array, n_states: int) -> Array:
     return xp.where(inside, successors.astype(np.int32), -1)
 
 
-def choose_dtype(dtype: Any, *data: Array) -> np.dtype:
+def choose_dtype(dtype: Any, *data: Array | None) -> np.dtype:
     """The precision asked for, or else float32 if that is all the data has, or else float64."""
     if dtype is None:
         kinds = [array.dtype for array in jax.tree.leaves(data)]
@@ -92,7 +97,7 @@ def choose_dtype(dtype: Any, *data: Array) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.dtype(dtype)) if is_traced(data) else np.dtype(dtype)
 
 
-def refuse(wrong: np.ndarray, message: Callable[[int], str]) -> None:
+def refuse(wrong: Array, message: Callable[[int], str]) -> None:
     """Raise for the first position at which `wrong` is set."""
     if wrong.any():
         others = int(np.count_nonzero(wrong)) - 1
@@ -103,7 +108,7 @@ def refuse(wrong: np.ndarray, message: Callable[[int], str]) -> None:
 def pair_sums(pattern: Pattern, entries: Array) -> Array:
     """The sum over each pair's entries."""
     if not has_tracer(entries):
-        return run_sums(entries, pattern.starts)
+        return run_sums(np.asarray(entries), pattern.starts)
     widths = pattern.widths
     if (widths == widths[0]).all():
         return entries.reshape(len(widths), -1).sum(1)
@@ -137,7 +142,7 @@ def pair_rows(pattern: Pattern) -> signs.Rows:
     return signs.Rows(sums, least, partial(pair_repeat, pattern), int(pattern.widths.max()))
 
 
-def judge_sums(sums: Array, slack: Array, rule: RowRule) -> tuple[Array, Array]:
+def judge_sums(sums: Array, slack: Array | float, rule: RowRule) -> tuple[Array, Array]:
     """Which row sums are acceptable, and which leave a probability of stopping.
 
     A deficit within `slack` is rounding. It is normalised away like any sum near one.
@@ -162,15 +167,6 @@ def row_scale(sums: Array, rescaled: Array, rule: RowRule) -> Array:
     if rule.substochastic:
         sums = xp.where(sums > 1 + ROW_SUM_TOLERANCE, sums, frozen(sums))
     return xp.where(rescaled, sums, 1)
-
-
-def wrong_sum(total: float) -> str:
-    """The complaint about a row with this sum."""
-    return (
-        f"the probabilities sum to {total:.9g}, not 1; correct them, or pass normalize=True to "
-        "rescale a positive sum or substochastic=True to keep a deficit as the probability of "
-        "stopping"
-    )
 
 
 def sum_slack(terms: Array, dtype: Any) -> Array:
@@ -198,13 +194,13 @@ def normalise_concrete(
     if barred.any():
         probabilities = np.where(np.repeat(barred, pattern.widths), 0, probabilities)
     if not (probabilities.min(initial=0) >= 0 and probabilities.max(initial=0) < np.inf):
-        refuse(
-            ~(probabilities >= 0) | np.isinf(probabilities),
-            lambda entry: (
-                f"{pattern.place(pattern.pair_of(entry))}: a probability is "
-                f"{probabilities[entry]}; probabilities must be finite and not negative"
-            ),
-        )
+
+        def complaint(entry: int) -> str:
+            pair = pattern.pair_of(entry)
+            row = probabilities[pattern.starts[pair] : pattern.starts[pair + 1]]
+            return f"{pattern.place(pair)}: a {advice.wrong_probability(probabilities[entry], row)}"
+
+        refuse(~(probabilities >= 0) | np.isinf(probabilities), complaint)
     if pattern.successors is not None and pattern.successors.min(initial=0) < 0:
         refuse(
             (pattern.successors < 0) & (probabilities > 0),
@@ -218,7 +214,9 @@ def normalise_concrete(
     fine, stops = judge_sums(sums, slack, rule)
     refuse(
         ~(fine | barred),
-        lambda pair: f"{pattern.place(pair)}: {wrong_sum(sums[pair])}",
+        lambda pair: (
+            f"{pattern.place(pair)}: {advice.wrong_rows(pattern, probabilities, sums[pair])}"
+        ),
     )
     scale, widths = np.where(stops | barred, 1.0, sums), pattern.widths
     normalised = np.empty(len(probabilities))
@@ -228,12 +226,12 @@ def normalise_concrete(
 
     in_pieces(divide, pattern.starts)
     if scale.max() >= 2:
-        normalised = signs.keep_sign(normalised, probabilities > 0)
-    return normalised, stops, scale != 1
+        normalised = np.asarray(signs.keep_sign(normalised, probabilities > 0))
+    return normalised, np.asarray(stops), scale != 1
 
 
 def normalise_traced(
-    pattern: Pattern, probabilities: Array, successors: Array, rule: RowRule
+    pattern: Pattern, probabilities: Array, successors: Array | None, rule: RowRule
 ) -> tuple[Array, Array]:
     """Normalised rows, and which pairs are sound. The rows of the others are zero."""
     xp = namespace(probabilities, successors)
@@ -250,7 +248,7 @@ def normalise_traced(
     return xp.where(pair_repeat(pattern, fine), normalised, 0), fine
 
 
-def check_rewards(pattern: Pattern, rewards: np.ndarray, sign: int) -> None:
+def check_rewards(pattern: Pattern, rewards: Array, sign: int) -> None:
     """Refuse maximised rewards that are NaN or infinitely good, and states with no action."""
     refuse(
         ~(rewards < np.inf),
@@ -266,21 +264,15 @@ def check_actions(states: np.ndarray, n_states: int) -> None:
     """Refuse a model in which some state is not among the `states` of the admissible pairs."""
     usable = np.zeros(min(n_states, len(states) + 1), bool)
     usable[states[states < len(usable)]] = True
-    refuse(
-        ~usable,
-        lambda state: (
-            f"state {state} has no admissible action; give it one, such as a loop to "
-            "itself with reward 0"
-        ),
-    )
+    refuse(~usable, advice.no_action)
 
 
-def check_range(pattern: Pattern, rewards: np.ndarray, dtype: Any) -> None:
+def check_range(pattern: Pattern, rewards: Array, dtype: Any) -> None:
     """Refuse finite rewards that would become infinite in the model's precision."""
     refuse(
         np.isfinite(rewards) & (np.abs(rewards) > np.finfo(dtype).max),
         lambda pair: (
             f"{pattern.place(pair)}: a reward of size {abs(rewards[pair]):.3g} does not "
-            f"fit in {np.dtype(dtype)}; rescale it, or use dtype=float64"
+            f"fit in {np.dtype(dtype)}; rescale it, or build the model with dtype=float64"
         ),
     )

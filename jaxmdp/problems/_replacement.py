@@ -47,7 +47,7 @@ def machine_replacement(
     law = weibull(2, 10) if law is None else law
     with jax.enable_x64(True):
         if oldest is None:
-            oldest = math.ceil(float(fading_age(law, interest, 30.0)) / step)
+            oldest = math.ceil(float(fading_age(law, np.asarray(interest), 30.0)) / step)
         if oldest < 1:
             raise ModelError(f"oldest is {oldest}; give 1 or more")
         hazards = np.asarray(jax.vmap(law)(step * np.arange(oldest + 2.0)))
@@ -89,13 +89,13 @@ def group_replacement(
     left = np.minimum(kept + np.arange(components)[:, None], components - 1)
     prices = intervention_cost + replacement_cost * np.arange(1.0, components + 1)
 
-    def ages(state: Array, time: Array) -> Array:
+    def ages(state: Array, time: Array | float) -> Array:
         return jnp.append(state, 0.0) + time
 
     with jax.enable_x64(True):
         # With a falling hazard old components last longest, and only the interest limits a wait.
         together = (lambda age: components * law(age)) if shape >= 1 else (lambda age: 0 * age)
-        horizon = float(fading_age(together, interest, 23.0))
+        horizon = float(fading_age(together, np.asarray(interest), 23.0))
     area, _ = integrate.quad(
         lambda age: math.exp(-interest * age - components * law(age)), 0, horizon, limit=200
     )
@@ -105,7 +105,7 @@ def group_replacement(
         interventions=lambda state: (prices, ages(state, 0.0)[left]),
         cumulative_hazards=lambda state, time: law(ages(state, time)),
         events=lambda state, time: (np.full(components, failure_cost), ages(state, time)[others]),
-        stop=lambda state, time: (0.0, ages(state, time)[1:]),
+        stop=lambda state, time: (np.zeros(()), ages(state, time)[1:]),
         interest=interest,
         horizon=horizon,
         assumption=LocallyContracting(

@@ -101,3 +101,73 @@ def test_one_long_sparse_row_is_not_padded_out():
     matrix[0] = np.full(50_000, 1 / 50_000)
     mdp = jm.from_mdptoolbox([matrix], np.ones(50_000))
     assert mdp.transition_shape == (99_999,)
+
+
+HALF = jm.Discounted(0.5)
+
+
+def test_the_table_of_a_wrapper_comes_first():
+    gymnasium = pytest.importorskip("gymnasium")
+    env = gymnasium.Wrapper(gymnasium.make("FrozenLake-v1", desc=["SG"], is_slippery=False))
+    env.P = {
+        s: {a: [(p, n, 7 * r, end) for p, n, r, end in rows] for a, rows in pairs.items()}
+        for s, pairs in env.unwrapped.P.items()
+    }
+    for outer in (env, gymnasium.Wrapper(env)):
+        assert jm.solve(jm.from_gymnasium(outer), HALF).value[0] == pytest.approx(7)
+
+
+def test_an_environment_that_departs_from_its_table_is_refused():
+    gymnasium = pytest.importorskip("gymnasium")
+    wrappers, lake = gymnasium.wrappers, gymnasium.make("FrozenLake8x8-v1", is_slippery=False)
+    taxi = max(key for key in gymnasium.registry if key.startswith("Taxi-v"))
+    for env, words in (
+        (gymnasium.make(taxi, fickle_passenger=True), "fickle"),
+        (wrappers.TransformReward(lake, lambda reward: 2 * reward), "paid 2"),
+        (wrappers.StickyAction(lake, 0.25), "state"),
+    ):
+        with pytest.raises(jm.ModelError, match=f"leaves out .*{words}.*env.unwrapped.P"):
+            jm.from_gymnasium(env)
+        jm.from_gymnasium(env.unwrapped.P)
+    noise = np.random.default_rng(0)
+    jm.from_gymnasium(wrappers.TransformReward(lake, lambda reward: reward + noise.normal()))
+    jm.from_gymnasium(wrappers.FlattenObservation(lake))
+    assert not hasattr(lake.unwrapped, "s")
+
+
+@pytest.mark.parametrize(
+    ("table", "values"),
+    [
+        ({0: {0: [(0.5, -1, 3.0, True), (0.5, 0, 0.0, False)]}}, [2]),
+        ({0: {0: [(0.5, None, 3.0, True), (0.5, 0, 0.0, False)]}}, [2]),
+        ({0: {0: [(1.0, 1, 2.0, True)]}, 1: {}}, [2, 0]),
+        ([[[(1.0, 0, 1.0, False)], []]], [2]),
+        ({"new": {"use": [(1, "old", 3, False)]}, "old": {"use": [(1, "old", 1, False)]}}, [4, 2]),
+    ],
+)
+def test_tables_written_by_hand(table, values):
+    np.testing.assert_allclose(jm.solve(jm.from_gymnasium(table), HALF).value, values, atol=1e-6)
+
+
+def test_the_advised_keywords_exist():
+    for mdp in (
+        jm.from_mdptoolbox([np.full((3, 3), 0.333)], np.ones(3), normalize=True),
+        jm.from_gymnasium({0: {0: [(0.333, 0, 1.0, False)] * 3}}, normalize=True),
+        jm.from_mdptoolbox([sparse.csr_array([[0.5]])], [1.5], substochastic=True),
+        jm.from_mdptoolbox(np.array([[[1.0]], [[0.0]]]), [[1.0, -np.inf]]),
+    ):
+        np.testing.assert_allclose(jm.solve(mdp, HALF).value, 2, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+def test_mdptoolbox_matrices_in_a_dict():
+    matrices = {1: np.roll(np.eye(3), 1, 1), 0: np.eye(3)}
+    for rewards in (
+        np.matrix([[1, 2]] * 3),
+        {1: [2, 2, 2], 0: 1},
+        {1: 2 * matrices[1], 0: np.eye(3)},
+    ):
+        solution = jm.solve(jm.from_mdptoolbox(matrices, rewards), HALF)
+        assert np.allclose(solution.value, 4) and solution.policy.tolist() == [1, 1, 1]
+    with pytest.raises(jm.ModelError, match="state 0, action 'go': .* sum to 3"):
+        jm.from_mdptoolbox({"go": np.ones((3, 3))}, np.zeros(3))

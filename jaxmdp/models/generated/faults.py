@@ -9,11 +9,18 @@ import numpy as np
 
 from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.compiling import compiled
-from jaxmdp.models import validation
+from jaxmdp.models import advice, validation
 from jaxmdp.models.base import Block, Model
 from jaxmdp.models.generated.outcomes import Raw
 from jaxmdp.models.generated.paths import rows_on_host
 from jaxmdp.models.generated.stage import Stage, actions_of
+from jaxmdp.models.generated.survey import evaluate_on_host
+
+OUTSIDE = (
+    "an index is outside its array, where JAX would silently take the nearest entry. Arrays count "
+    "from 0, so subtract the first value of an axis that does not; or lengthen the array, or "
+    "write jnp.clip if the nearest entry is meant"
+)
 
 
 def refuse_faults(model: Model, stages: Sequence[Stage], params: Any) -> None:
@@ -23,10 +30,19 @@ def refuse_faults(model: Model, stages: Sequence[Stage], params: Any) -> None:
         faults >= 0, lambda state: _explain(stages, params, state, int(faults[state]))
     )
     validation.refuse(
-        ~usable,
-        lambda state: (
-            f"state {stages[0].recipe.source.whole.describe(state)} has no admissible action; "
-            "give it one, such as a loop to itself with reward 0"
+        ~usable, lambda state: advice.no_action(stages[0].recipe.source.whole.describe(state))
+    )
+
+
+def refuse_gate(gate: Stage, params: Any) -> None:
+    """Raise for a step that only says which pairs are admissible, and has looked outside."""
+    states, actions = gate.recipe.source.whole, actions_of([gate])
+    blocks = [rows.rewards for rows, _ in evaluate_on_host(gate, params, range(states.size))]
+    validation.refuse(
+        np.isnan(np.concatenate(blocks)).reshape(-1),
+        lambda pair: (
+            f"state {states.describe(pair // actions.size)}, action "
+            f"{actions.describe(pair % actions.size)}: in admissible, {OUTSIDE}"
         ),
     )
 
@@ -60,14 +76,17 @@ def _explain(stages: Sequence[Stage], params: Any, state: int, action: int) -> s
 
 def _fault(stage: Stage, params: Any, point: int, action: int) -> str:
     recipe = stage.recipe
-    own = np.array([recipe.source.separate(point)[0]], np.int32)
+    own = recipe.source.separate(np.array([point], np.int32))[0]
     chosen = None if recipe.actions is None else np.array([action], np.int32)
     raw: Raw = jax.tree.map(
         lambda array: np.asarray(array)[0, 0],
         compiled(Stage.raw, False)(stage, params, own, chosen),
     )
-    for event in np.flatnonzero(raw.probabilities != 0).tolist():
+    strays = np.zeros(len(raw.rewards), bool) if raw.strays is None else raw.strays
+    for event in np.flatnonzero((raw.probabilities != 0) | strays).tolist():
         place = f", event {recipe.events.describe(event)}: " if recipe.events else ": "
+        if strays[event]:
+            return place + OUTSIDE
         if not 0 <= raw.probabilities[event] < np.inf:
             return (
                 f"{place}the probability is {raw.probabilities[event]}; probabilities must be "
@@ -87,4 +106,4 @@ def _fault(stage: Stage, params: Any, point: int, action: int) -> str:
             )
         if raw.factors is not None and not 0 <= raw.factors[event] < np.inf:
             return f"{place}the discount is negative or not finite; give a number from 0 upwards"
-    return f": {validation.wrong_sum(raw.probabilities.sum())}"
+    return f": {advice.wrong_sum(float(raw.probabilities.sum()), recipe.barred)}"

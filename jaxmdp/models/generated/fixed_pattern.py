@@ -17,8 +17,9 @@ from jaxmdp.models.generated.survey import padded_rows
 def on_pattern(known: Pairs, stages: Sequence[Stage], params: Any, rewards: Array) -> Pairs:
     """`known` with the steps' probabilities and the pair `rewards`. One step at most may draw."""
     n_pairs, widths = len(known.states), np.diff(known.starts)
-    points, stops = jnp.asarray(known.states)[:, None], jnp.zeros(n_pairs, bool)
-    law = jnp.ones((n_pairs, 1), rewards.dtype)
+    points: Array = jnp.asarray(known.states)[:, None]
+    stops: Array = jnp.zeros(n_pairs, bool)
+    law: Array = jnp.ones((n_pairs, 1), rewards.dtype)
     wins = loses = jnp.zeros(n_pairs, bool)
     for stage in stages:
         own, carried = stage.recipe.source.separate(points.reshape(-1))

@@ -192,7 +192,7 @@ class Grid:
             raise ModelError(f"the data has shape {values.shape}; the grid has {self.size} points")
         return values.reshape(self.shape + values.shape[1:])
 
-    def index(self, point: Any = None, /, **axes: Any) -> Array:
+    def index(self, point: Any = None, /, **axes: Any) -> Array | int:
         """The number of a point, given whole or by keywords. Arrays give an array of numbers.
 
         A point that is not on the grid raises a `ModelError`, or gives -1 if it is traced.
@@ -205,6 +205,15 @@ class Grid:
             which = f"the point {self._show(parts)}" if np.ndim(inside) == 0 else "a point"
             raise ModelError(f"{which} is not on {self}")
         return index if np.ndim(index) else int(index)
+
+    def number(self, point: Any, axes: Mapping[str, Any]) -> int:
+        """`index` of one concrete point, which may also be a plain tuple in the axes' order."""
+        if type(point) is tuple and len(point) == len(self.names):
+            point = dict(zip(self.names, point, strict=True))
+        index = self.index(point, **axes)
+        if not isinstance(index, int):
+            raise ModelError("give one concrete state; for arrays use the index of the grid")
+        return index
 
     def point(self, index: Any) -> Any:
         """The point with this number. An array of numbers gives a point of arrays."""
@@ -246,10 +255,10 @@ class Grid:
                 )
         return parts
 
-    def _locate(self, parts: list[Array], integers: Any) -> tuple[Array, Array]:
+    def _locate(self, parts: Sequence[Array], integers: Any) -> tuple[Array, Array]:
         """The number of a point, which is in range in any case, and whether it is on the grid."""
         index: Array = np.zeros((), integers)
-        inside: Array = np.True_
+        inside: Array = np.ones((), bool)
         for axis, size, part in zip(self._axes.values(), self._sizes(), parts, strict=True):
             digit, found = axis.locate(part, integers)
             index, inside = index * size + digit, inside & found
@@ -275,6 +284,15 @@ class Grid:
             return str(list(axis.ranges) if axis.is_vector else axis.ranges[0])
 
         return f"Grid({', '.join(f'{name}={show(axis)}' for name, axis in self._axes.items())})"
+
+
+def grid_place(states: Grid, actions: Grid, state: int, action: int | None) -> str:
+    """Name a state or a pair by its points. On an axis without a name it keeps its number."""
+    words = f"state {states.describe(state) if states._named else state}"
+    if action is None:
+        return words
+    known = states._named and actions._named and action < actions.size
+    return f"{words}, action {actions.describe(action) if known else action}"
 
 
 def as_grid(given: Any, name: str) -> Grid:
@@ -314,8 +332,9 @@ class Split:
     def separate(self, index: Array) -> tuple[Array, Array]:
         """The numbers of a point's own part and of its carried part."""
         if self.copies == 1:
-            return index, 0
-        sizes, moved = self.whole._sizes(), 0
+            return index, np.zeros((), index.dtype)
+        sizes = self.whole._sizes()
+        moved: Array = np.zeros((), index.dtype)
         for position, size in zip(*self._order(), strict=True):
             moved = moved * size + index // math.prod(sizes[position + 1 :]) % size
         return moved // self.copies, moved % self.copies
@@ -324,7 +343,8 @@ class Split:
         """The inverse of `separate`."""
         if self.copies == 1:
             return own
-        sizes, moved, index = self.whole._sizes(), own * self.copies + carried, 0
+        sizes, moved = self.whole._sizes(), own * self.copies + carried
+        index: Array = np.zeros((), moved.dtype)
         for position, size in reversed(list(zip(*self._order(), strict=True))):
             index, moved = index + moved % size * math.prod(sizes[position + 1 :]), moved // size
         return index

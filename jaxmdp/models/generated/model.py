@@ -1,7 +1,7 @@
 """A model whose transitions come from functions, as a sequence of steps."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ from jaxmdp.models import validation
 from jaxmdp.models.base import Chain, Compaction, Model, Visitor, Work
 from jaxmdp.models.generated import closures, faults, paths, step_costs
 from jaxmdp.models.generated.fixed_pattern import on_pattern
-from jaxmdp.models.generated.grid import Grid
+from jaxmdp.models.generated.grid import Grid, grid_place
 from jaxmdp.models.generated.rewards import KnownRewards, sum_up
 from jaxmdp.models.generated.stage import BLOCK_SHARE, Stage, actions_of
 from jaxmdp.models.generated.survey import survey, table_bytes
@@ -111,6 +111,13 @@ class Generated(Model):
     def holds_pairs(self) -> bool:
         return self.states.size * self.actions.size * _PAIR_BYTES <= self._budget
 
+    def index(self, name: Any = None, **axes: Any) -> int:
+        """The number of a state, given as a point of `states` or by its axes."""
+        return self.states.number(name, axes)
+
+    def place(self, state: int, action: int | None = None) -> str:
+        return grid_place(self.states, self.actions, state, action)
+
     def footprint(self) -> float:
         """An estimate of the bytes that a solve takes on one device."""
         return step_costs.footprint(self.stages, self.gate)
@@ -147,7 +154,8 @@ class Generated(Model):
 
     def sample(self, key: Array, states: Array, choice: Array) -> tuple[Array, Array, Array]:
         states, choice = jnp.asarray(states, np.int32), jnp.asarray(choice, np.int32)
-        points, rewards = states, jnp.zeros(len(states), self.dtype)
+        points: Array = states
+        rewards = jnp.zeros(len(states), self.dtype)
         stopped, keys = jnp.zeros(len(states), bool), jax.random.split(key, len(self.stages))
         for stage, own_key in zip(self.stages, keys, strict=True):
             points, paid, ends = stage.draw(self.params, own_key, points, choice)
@@ -212,6 +220,14 @@ class Generated(Model):
         rewards = self.sweep(lambda block: (None, block.rewards))[1]
         return on_pattern(known, self.stages, self.params, rewards)
 
+    def all_pairs(self) -> Pairs:
+        shape = self.pair_shape
+        what = f"a table of {shape[0]:,} states with {shape[1]:,} actions"
+        size = 3 * self._list_bytes(shape[0] * shape[1])
+        memory.require(size, what, "solve the model as it is", memory.host_bytes())
+        with precision_scope(self):
+            return self._listed(np.arange(shape[0] * shape[1]))
+
     def policy_matrix(self, choice: np.ndarray) -> Any:
         entries = self.n_states * paths.row_width(self.stages)
         if self._list_bytes(self.n_states) > self._budget or entries > 4 * self.work.policy + 1e5:
@@ -226,18 +242,14 @@ class Generated(Model):
             return None
         listed = self._listed(kept)
         table = Table.from_lists(listed, self.accuracy, self.stochastic)
-        return Compaction(table.bare(), table.layout.to_slots(listed.sources, -1).astype(np.int32))
+        positions = np.asarray(table.layout.to_slots(listed.sources, -1), np.int32)
+        return Compaction(table.bare(), positions)
 
     def to_table(self) -> Table:
         """The same model as `from_successors` would build it, with its steps multiplied out."""
         if is_traced(self):
             raise ModelError("to_table needs a concrete call; use tabulate=True under jit")
-        shape = self.pair_shape
-        what = f"a table of {shape[0]:,} states with {shape[1]:,} actions"
-        size = 3 * self._list_bytes(shape[0] * shape[1])
-        memory.require(size, what, "solve the model as it is", memory.host_bytes())
-        with precision_scope(self):
-            listed = self._listed(np.arange(shape[0] * shape[1]))
+        shape, listed = self.pair_shape, self.all_pairs()
         rewards = np.full(shape, -np.inf)
         rewards.flat[listed.sources] = listed.rewards
         successors, probabilities = paths.rectangle(listed, shape)
@@ -295,16 +307,18 @@ class Generated(Model):
     ) -> "Generated":
         """The same dynamics with other `params` or the other `sense`.
 
-        It works under `jit`, `vmap` and `grad`. The reward that marks a pair inadmissible stays
-        the one it was when the model was built.
+        A dict of `params` need only hold those that change. It works under `jit`, `vmap` and
+        `grad`. The reward that marks a pair inadmissible stays the one it was when the model was
+        built.
         """
         if others:
             raise ModelError(
-                f"a generated model cannot replace {', '.join(others)}; put those numbers in "
-                "params, or call to_table() first"
+                f"a generated model cannot replace {', '.join(others)}; change its numbers with "
+                "replace(params={name: value}), or replace the rewards or probabilities of "
+                "to_table()"
             )
         sense = self.sense if sense is None else sense
-        params = self.params if params is _UNCHANGED else params
+        params = self.params if params is _UNCHANGED else updated(self.params, params)
         with precision_scope(self, params):
             model = in_current_precision(self)._with_recipes(sign=validation.check_sense(sense))
             params = as_params(params, model.dtype)
@@ -320,6 +334,8 @@ class Generated(Model):
             found = survey(stages[i], self.params, room, 0 < i < len(self.stages), new_functions)
             stages[i] = found.stage
             room -= 0 if found.stage.table is None else table_bytes(found.stage, found.stage.width)
+            if found.faulty and i == len(self.stages):
+                faults.refuse_gate(found.stage, self.params)
             suspect |= found.faulty or found.strands or (found.bars and 0 < i < len(self.stages))
         gate = None if self.gate is None else stages.pop()
         known = KnownRewards() if is_traced(self) else jax.device_put(sum_up(stages, gate, room))
@@ -327,6 +343,19 @@ class Generated(Model):
         if suspect:
             faults.refuse_faults(model, model.stages, model.params)
         return model
+
+
+def updated(old: Any, new: Any, path: str = "params") -> Any:
+    """The `new` parameters, with the `old` ones for whatever a dict leaves out."""
+    fields = old._asdict() if hasattr(old, "_asdict") else old
+    if not (isinstance(fields, Mapping) and isinstance(new, Mapping)):
+        return new
+    if (unknown := [key for key in new if key not in fields]) and set(fields) - set(new):
+        raise ModelError(f"{path} has no {unknown[0]!r}; its names are {list(fields)}")
+    changes = {key: updated(fields.get(key), new[key], f"{path}[{key!r}]") for key in new}
+    if fields is not old:
+        return new if unknown else old._replace(**changes)
+    return {**fields, **changes}
 
 
 def as_params(params: Any, dtype: Any) -> Any:

@@ -27,6 +27,8 @@ class Raw(NamedTuple):
     factors: Array | None
     admissible: Array
     """For each point and action."""
+    strays: Array | None = None
+    """Where a lookup outside an array has spoilt the results, if that is watched for."""
 
 
 class Outcomes(NamedTuple):
@@ -94,14 +96,18 @@ def judge(rule: RowRule, raw: Raw, draws: bool, signed: bool = False) -> tuple[O
     of that, and only the graph analysis pays for it.
     """
     given, rewards, dtype = raw.probabilities, raw.rewards, raw.rewards.dtype
+    if raw.strays is not None:
+        given, rewards = (jnp.where(raw.strays, jnp.nan, part) for part in (given, rewards))
     if signed:
         given, rewards = signs.lifted(given), signs.lifted(rewards)
     usable = (given >= 0) & (given < jnp.inf)
     sound = raw.inside & (rewards < jnp.inf)
-    probabilities, discounted, stops = jnp.where(usable, given, 0), None, None
-    fine: Array = True
+    probabilities: Array = jnp.where(usable, given, 0)
+    discounted, stops = None, None
+    fine: Array | bool = True
     if draws:
-        sums, happens, slack = fused_sum(probabilities, 2), probabilities > 0, 0.0
+        sums, happens = fused_sum(probabilities, 2), probabilities > 0
+        slack: Array | float = 0.0
         if rule.substochastic:
             slack = validation.sum_slack(fused_sum(happens.astype(dtype), 2), dtype)
         fine, stops = validation.judge_sums(sums, slack, rule)

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.signs import keep_sign, narrowed
 from jaxmdp.graph.pairs import Pairs
 from jaxmdp.models.generated.outcomes import Outcomes
@@ -31,7 +30,7 @@ def rows_on_host(stage: Stage, params: Any, points: np.ndarray, actions: np.ndar
     actions = np.zeros_like(own) if stage.recipe.actions is None else actions
     if stage.table is None:
         chosen = None if stage.recipe.actions is None else actions
-        blocks = [rows for rows, _ in evaluate_on_host(stage, params, own, chosen)]
+        blocks = [rows for rows, _ in evaluate_on_host(stage, params, np.asarray(own), chosen)]
         rows = jax.tree.map(lambda *parts: np.concatenate(parts)[:, 0], *blocks)
     else:
         rows = jax.tree.map(lambda a: np.asarray(a)[own if len(a) > 1 else 0, actions], stage.table)
@@ -41,7 +40,9 @@ def rows_on_host(stage: Stage, params: Any, points: np.ndarray, actions: np.ndar
     return rows._replace(successors=successors)
 
 
-def _multiply(stages: Sequence[Stage], params: Any, states: Array, actions: Array) -> Product:
+def _multiply(
+    stages: Sequence[Stage], params: Any, states: np.ndarray, actions: np.ndarray
+) -> Product:
     """Each entry holds a probability, and as its imaginary part the same with its discounts."""
     n_pairs = len(states)
     scaled = any(stage.factors or stage.recipe.discounts for stage in stages)
@@ -72,7 +73,7 @@ def _multiply(stages: Sequence[Stage], params: Any, states: Array, actions: Arra
     parts = (entries.imag.copy() if scaled else entries, points, starts)
     matrix = sparse.csr_array(parts, shape=(n_pairs, stages[0].recipe.source.whole.size))
     matrix.eliminate_zeros()
-    return Product(matrix, keep_sign(rewards, wins, loses), stops)
+    return Product(matrix, np.asarray(keep_sign(rewards, wins, loses)), stops)
 
 
 def row_width(stages: Sequence[Stage]) -> int:
@@ -83,7 +84,9 @@ def row_width(stages: Sequence[Stage]) -> int:
     return width
 
 
-def multiply_out(stages: Sequence[Stage], params: Any, states: Array, actions: Array) -> Product:
+def multiply_out(
+    stages: Sequence[Stage], params: Any, states: np.ndarray, actions: np.ndarray
+) -> Product:
     """The rows of the given pairs, in float64."""
     widest = max(row_width(stages[:i]) * stage.width for i, stage in enumerate(stages))
     size = max(1, _ENTRIES_AT_ONCE // widest)
@@ -108,7 +111,7 @@ def listed(stages: Sequence[Stage], gate: Stage | None, params: Any, pairs: np.n
     lists = Pairs(n_states, states, actions, *rows, *numbers, stops, pairs)
     usable = np.bincount(states[keep], minlength=n_states) > 0
     lists = lists if keep.all() else lists.select(keep)
-    return lists._replace(valid=usable.all() & (lists.rewards < np.inf).all())
+    return lists._replace(valid=np.asarray(usable.all() & (lists.rewards < np.inf).all()))
 
 
 def rectangle(listed: Pairs, shape: tuple[int, ...]) -> list[np.ndarray]:

@@ -50,7 +50,7 @@ def sum_up(stages: Sequence[Stage], gate: Stage | None, room: float) -> KnownRew
     return KnownRewards(np.asarray(values, decision.extent.dtype), by_action)
 
 
-def _pull(stage: Stage, later: np.ndarray | None) -> np.ndarray:
+def _pull(stage: Stage, later: Array | None) -> Array:
     """`Stage.pull` of rewards, on the host and in float64."""
     assert stage.table is not None
     source, (count, n_actions, _) = stage.recipe.source, stage.recipe.shape

@@ -23,7 +23,9 @@ from jaxmdp.backend.tangents import push
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.generated.grid import Grid, Split
+from jaxmdp.models.generated.lookups import Watch, watched
 from jaxmdp.models.generated.outcomes import Outcomes, Raw, judge
+from jaxmdp.models.generated.tracing import explained
 from jaxmdp.models.validation import RowRule
 
 _CACHED_CELLS = 1 << 18
@@ -50,6 +52,7 @@ class Recipe:
     barred: float = -np.inf
     """The reward, in the caller's sign, that marks a pair inadmissible."""
     memory: float = 0
+    watch: Watch = Watch.NONE
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -123,8 +126,12 @@ class Stage:
         grids = (self.recipe.source.own, self.recipe.actions, self.recipe.events)
         first = np.zeros((), np.int32)
         points = [grid._decode(first, *self._types) for grid in grids if grid is not None]
-        with jax.numpy_dtype_promotion("standard"):
+        with jax.numpy_dtype_promotion("standard"), explained(function):
             return Snapshot(function, *points, params)
+
+    def watching(self, watch: Watch) -> "Stage":
+        """The step with these lookups outside an array counted as faults."""
+        return dataclasses.replace(self, recipe=dataclasses.replace(self.recipe, watch=watch))
 
     def raw(self, params: Any, points: Array, chosen: Array | None) -> Raw:
         """Call the user's functions at the points, for all actions or those `chosen` at each."""
@@ -136,23 +143,36 @@ class Stage:
 
         def transition(point: Any, action: Any, event: Any) -> Any:
             arguments = [part for part in (point, action, event) if part is not None]
-            return _call(recipe, (*arguments, params), dtype)
+            fields, spoilt = watched(
+                recipe.watch, lambda *at: _call(recipe, at, dtype), *arguments, params
+            )
+            if spoilt is None:
+                return fields, None
+            # What an impossible event or an inadmissible pair leads to has no effect.
+            idle = ((fields[3] == 0) & ~spoilt[3]) | ((fields[4] == -jnp.inf) & ~spoilt[4])
+            return fields, jnp.stack(jax.tree.leaves(spoilt)).any() & ~idle
 
-        def admits(point: Any, action: Any) -> Array:
+        def admits(*arguments: Any) -> Array:
             assert recipe.admissible is not None
-            return _scalar(recipe.admissible(point, action, params), "admissible", bool)
+            with explained(recipe.admissible):
+                return _scalar(recipe.admissible(*arguments), "admissible", bool)
 
         def at_point(point: Any, numbers: Array) -> Raw:
             def over_actions(function: Any, numbers: Array) -> Any:
                 actions = recipe.actions and recipe.actions._decode(numbers, *types)
                 return jax.vmap(function, (None, 0), axis_size=len(numbers))(point, actions)
 
-            allowed = jnp.ones(len(numbers), bool)
+            allowed, doubtful = jnp.ones(len(numbers), bool), None
             if recipe.admissible is not None:
-                allowed = over_actions(admits, numbers)
+                allowed, doubtful = over_actions(
+                    lambda *pair: watched(recipe.watch, admits, *pair, params), numbers
+                )
             over_events = jax.vmap(transition, (None, None, 0), axis_size=n_events)
-            fields = over_actions(lambda at, action: over_events(at, action, events), numbers)
-            return Raw._make((*fields, allowed))
+            fields, strays = over_actions(lambda at, act: over_events(at, act, events), numbers)
+            if doubtful is not None:
+                every = jnp.broadcast_to(doubtful[:, None], (len(numbers), n_events))
+                allowed, strays = allowed | doubtful, every if strays is None else every | strays
+            return Raw._make((*fields, allowed, strays))
 
         every = jnp.arange(n_actions, dtype=np.int32)
         numbers = every if chosen is None else chosen.reshape(len(points), -1)
@@ -199,7 +219,7 @@ class Stage:
         source, (count, n_actions, _) = self.recipe.source, self.recipe.shape
         columns = source.copies
         if values is not None:
-            values = stored(lambda: self.recipe.target.own_first(values))
+            values = stored(partial(self.recipe.target.own_first, values))
             columns = values.shape[1]
         if self.matrix is not None and values is not None and not as_rewards:
             return source.restore(jnp.matmul(self.matrix, values, precision="highest"))
@@ -207,7 +227,7 @@ class Stage:
         def block(points: Array | None) -> Array:
             rows = self.outcomes(params, points)
             found = None if values is None else take(values, rows.successors)
-            means = rows.earn(found) if as_rewards else rows.expect(found)
+            means = rows.earn(found) if as_rewards or found is None else rows.expect(found)
             return jnp.broadcast_to(means, (len(means), n_actions, columns))
 
         return source.restore(map_blocks(block, count, self.block_rows(n_actions * columns)))
@@ -219,6 +239,7 @@ class Stage:
         """
         own, carried = self.recipe.source.separate(points)
         chosen = None if self.recipe.actions is None else choice
+        paid: Array
         if self.recipe.function is None:
             rows = self.outcomes(params, own, chosen)
             mass = 1 if rows.stops is None else rows.probabilities.sum(2)  # type: ignore[union-attr]
@@ -274,7 +295,8 @@ def _call(recipe: Recipe, arguments: tuple[Any, ...], dtype: Any) -> tuple[Any, 
     """One transition, as the fields of `Raw`."""
     assert recipe.function is not None
     name = getattr(recipe.function, "__name__", "the function")
-    result, target = recipe.function(*arguments), recipe.target.own
+    with explained(recipe.function):
+        result, target = recipe.function(*arguments), recipe.target.own
     wanted = ("successor", "probability", "reward") if recipe.events else ("successor", "reward")
     if not isinstance(result, (tuple, list)) or len(result) != len(wanted):
         raise ModelError(f"{name} must return ({', '.join(wanted)})")

@@ -43,8 +43,12 @@ def _reward_error(stages: Sequence[Stage], roundings: int, dtype: Any) -> Array:
     one that pays or draws. A path whose probability is near underflow has an absolute error.
     """
     extents = [Extent(*as_array(stage.extent)) for stage in stages]
-    xp, total = namespace(extents), Extent(*map(sum, zip(*extents, strict=True)))
-    mixed = earlier = np.False_
+    xp, total = (
+        namespace(extents),
+        Extent(*(as_array(sum(parts)) for parts in zip(*extents, strict=True))),
+    )
+    mixed: Array = np.zeros((), bool)
+    earlier = mixed
     for stage, extent in zip(stages, extents, strict=True):
         pays = (extent.reward > 0) & (not stage.silent)
         mixed, earlier = mixed | (pays & earlier), earlier | pays | bool(stage.recipe.events)

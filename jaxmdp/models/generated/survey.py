@@ -14,6 +14,7 @@ from jaxmdp.backend.arrays import Array, has_tracer, is_traced, namespace
 from jaxmdp.backend.blocks import balanced, map_blocks
 from jaxmdp.backend.compiling import compiled
 from jaxmdp.models.generated import closures
+from jaxmdp.models.generated.lookups import Watch
 from jaxmdp.models.generated.outcomes import Extent, Outcomes
 from jaxmdp.models.generated.stage import Stage
 
@@ -146,6 +147,14 @@ def survey(stage: Stage, params: Any, room: float, inner: bool, new: bool = Fals
         closures.check_step(stage, params)
     if traced:
         return Survey(_survey_traced(stage, params, store, inner))
+    found = _survey_on_host(stage.watching(Watch.ALL), params, store, room, inner)
+    if found.faulty:
+        found = _survey_on_host(stage.watching(Watch.EFFECTIVE), params, store, room, inner)
+    # Only a step with faulty rows goes on watching, so that they stay marked.
+    return found if found.faulty else found._replace(stage=found.stage.watching(Watch.NONE))
+
+
+def _survey_on_host(stage: Stage, params: Any, store: bool, room: float, inner: bool) -> Survey:
     blocks: list[Outcomes] | None = [] if store else None
     extent, flags, width = stage.extent, np.zeros(3, bool), 1
     for rows, extents in evaluate_on_host(stage, params, range(stage.recipe.shape[0])):
@@ -170,7 +179,8 @@ def survey(stage: Stage, params: Any, room: float, inner: bool, new: bool = Fals
 @jax.jit(static_argnames=("store", "inner"))
 def _survey_traced(stage: Stage, params: Any, store: bool, inner: bool) -> Stage:
     count, n_actions, _ = stage.recipe.shape
-    numbers = (stage, params) if store else jax.lax.stop_gradient((stage, params))
+    watching = stage.watching(Watch.EFFECTIVE)
+    numbers = (watching, params) if store else jax.lax.stop_gradient((stage, params))
 
     def block(points: Array | None) -> tuple[Outcomes | None, Array]:
         points = jnp.arange(count, dtype=np.int32) if points is None else points

@@ -83,7 +83,7 @@ class Span(NamedTuple):
         """The first step's rows, with successors that number the rows of `_arranged` values."""
         head = self.stages[0]
         source, chosen = head.recipe.source, None if head.recipe.actions is None else chosen
-        if source.copies == 1:
+        if source.copies == 1 or states is None:
             return head.outcomes(self.params, states, chosen)
         own, carried = stored(lambda: source.separate(states))
         rows = head.outcomes(self.params, own)
@@ -97,7 +97,7 @@ class Span(NamedTuple):
 
     def _later(self, vector: Array) -> Array:
         """The expectation of `vector` from the first step's successors on."""
-        values = jnp.asarray(vector)[:, None]
+        values: Array = jnp.asarray(vector)[:, None]
         for stage in self.stages[:0:-1]:
             values = stage.pull(self.params, values, False)
         return self._arranged(values)

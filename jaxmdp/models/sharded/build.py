@@ -14,15 +14,16 @@ from jaxmdp.backend.products import LANE, WIDEST_UNROLLED
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.backend.signs import narrowed
 from jaxmdp.errors import ModelError
-from jaxmdp.models import validation
+from jaxmdp.models import advice, validation
 from jaxmdp.models.base import Model, Work
+from jaxmdp.models.continuous.model import ContinuousTime
 from jaxmdp.models.generated.model import Generated
 from jaxmdp.models.pattern import Pattern
 from jaxmdp.models.sharded.generated import ShardedGenerated
 from jaxmdp.models.sharded.model import Facts, Partition, Sharded
 from jaxmdp.models.sharded.processes import Team
 from jaxmdp.models.sharded.table import ShardedTable
-from jaxmdp.models.table import numbers
+from jaxmdp.models.table import inputs, numbers
 from jaxmdp.models.table.means import Rewards, expected_rewards
 from jaxmdp.models.table.model import Table
 from jaxmdp.models.table.rows import SparseRows
@@ -37,6 +38,8 @@ def shard(mdp: Model, mesh: Any = None) -> Sharded:
     """
     if isinstance(mdp, Sharded):
         mdp = mdp._whole("move to another mesh")
+    if isinstance(mdp, ContinuousTime):
+        mdp.refuse()
     if not isinstance(mdp, Table | Generated):
         raise TypeError(f"mdp is a {type(mdp).__name__}; give a table or a generated model")
     partition = Partition.of(mesh, mdp.n_states)
@@ -133,10 +136,14 @@ def _arrays(given: Any, states: np.ndarray) -> tuple[Array, Array, Array, Array]
         )
     admissible = np.ones(shape[:2], bool)
     if len(given) == 4 and given[3] is not None:
-        admissible = validation.numbers(given[3], "admissible")
-    if admissible.shape != shape[:2] or admissible.dtype.kind == "f":
-        raise ModelError(f"{place}: admissible must be bools of shape {shape[:2]}")
-    return successors, probabilities, validation.numbers(given[2], "rewards"), admissible != 0
+        try:
+            admissible = np.asarray(inputs.admissible_mask(given[3], shape[:2]))
+        except ModelError as error:
+            raise ModelError(f"{place}, counted from 0: {error}") from None
+    rewards = validation.numbers(given[2], "rewards")
+    if rewards.shape == shape[:1]:
+        rewards = np.broadcast_to(rewards[:, None], shape[:2])
+    return successors, probabilities, rewards, admissible
 
 
 def _checked(
@@ -148,7 +155,7 @@ def _checked(
     if n * n_actions >= 2**31:
         raise ModelError(f"a device would hold {n * n_actions:,} pairs; use more devices")
     dtype = validation.choose_dtype(dtype, probabilities, rewards)
-    successors = validation.in_range(successors, n_states)
+    successors = np.asarray(validation.in_range(successors, n_states))
     pairs = (np.repeat(states, n_actions), np.tile(np.arange(n_actions), n))
     starts = np.arange(n * n_actions + 1) * width
     pattern = Pattern(n_states, *pairs, starts, successors.reshape(-1), shape[:2], shape)
@@ -169,7 +176,7 @@ def _checked(
     )
     validation.refuse(
         (values.reshape(n, -1) == -np.inf).all(1),
-        lambda row: f"state {states[row]} has no admissible action; give it one",
+        lambda row: advice.no_action(states[row]),
     )
     validation.check_range(pattern, values, dtype)
     expectation = numbers.most_terms(rows.pattern, rows.probabilities) + rows.roundings

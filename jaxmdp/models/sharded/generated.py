@@ -24,11 +24,13 @@ from jaxmdp.models.sharded.model import Facts, Origin, Partition, Sharded
 class _Window(Stage):
     """A stored step that has only the rows of the points from `first`."""
 
-    first: Array = 0
+    first: Array | int = 0
 
     def outcomes(
         self, params: Any, points: Array | None, chosen: Array | None = None, signed: bool = False
     ) -> Outcomes:
+        assert points is not None
+
         def rows(array: Array) -> Array:
             return select(array, jnp.clip(points - self.first, 0, len(array) - 1), chosen)
 

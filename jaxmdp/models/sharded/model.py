@@ -18,6 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.errors import ModelError
+from jaxmdp.graph.pairs import Pairs
 from jaxmdp.models.base import NO_DESCRIPTION, Chain, Description, Model, Visitor, Work
 
 _AXIS = "states"
@@ -65,7 +66,7 @@ class Partition(NamedTuple):
         """Give each device a copy of the arrays that are not yet on the mesh."""
         return self._place(tree, NamedSharding(self.mesh, _WHOLE))
 
-    def join(self, parts: Sequence[Array]) -> jax.Array:
+    def join(self, parts: Sequence[jax.Array]) -> jax.Array:
         """One array from the equal shares that this process's devices hold."""
         shape = (self.mesh.size * len(parts[0]), *parts[0].shape[1:])
         sharding = NamedSharding(self.mesh, _SPLIT)
@@ -306,6 +307,12 @@ class Sharded(Model):
     def replace(self, **changes: Any) -> Self:
         """Replace numbers in the whole model, as it would, and split it again."""
         return self._again(self._whole(f"replace {', '.join(changes)}").replace(**changes))
+
+    def index(self, name: Any) -> int:
+        return super().index(name) if self.origin is None else self.origin.model.index(name)
+
+    def all_pairs(self) -> Pairs | None:
+        return self._whole("list its pairs").all_pairs()
 
     def _again(self, model: Model) -> Self:
         with precision_scope(model):

@@ -51,7 +51,7 @@ class Listed(NamedTuple):
         if successors is None or not support.all():
             entries = np.flatnonzero(support)
             successors = entries % pattern.n_states if successors is None else successors[entries]
-            starts = starts_of(run_sums(support, starts, np.int64))
+            starts = starts_of(run_sums(np.asarray(support), starts, np.int64))
             probabilities = gather(probabilities, entries)
         lists = (pattern.states, pattern.actions, starts, successors.astype(np.int32, copy=False))
         pairs = Pairs(
@@ -63,7 +63,7 @@ class Listed(NamedTuple):
         if admissible.all():
             return pairs
         usable = np.bincount(pattern.states[admissible], minlength=pattern.n_states) > 0
-        return pairs.select(admissible)._replace(valid=valid & usable.all())
+        return pairs.select(np.asarray(admissible))._replace(valid=valid & usable.all())
 
 
 def on_device(tree: Any) -> Any:
@@ -72,17 +72,19 @@ def on_device(tree: Any) -> Any:
 
 
 def _reward_fields(
-    layout: Layout, rewards: Rewards, expectation: Array, poisoned: Array | None, dtype: Any
+    layout: Layout, rewards: Rewards, expectation: Array | int, poisoned: Array | None, dtype: Any
 ) -> Fields:
     slots = layout.to_slots(narrowed(rewards.values, dtype), -np.inf)
     if poisoned is not None:
         slots = namespace(slots, poisoned).where(poisoned & (slots != -np.inf), np.nan, slots)
     errors = [narrowed(as_array(error), dtype) for error in (expectation, *rewards[1:])]
     fields = on_device({"slot_rewards": slots, "errors": Accuracy(*frozen(errors))})
-    return fields | {"fits_float32": has_tracer(slots) or fits_float32(slots)}
+    return fields | {"fits_float32": has_tracer(slots) or fits_float32(np.asarray(slots))}
 
 
-def store(rows: Transitions, rewards: Rewards, dtype: Any, successors: Array = None) -> Fields:
+def store(
+    rows: Transitions, rewards: Rewards, dtype: Any, successors: Array | None = None
+) -> Fields:
     """Store numbers that are already checked and normalised."""
     pattern, probabilities = rows.pattern, narrowed(rows.probabilities, dtype)
     layout = plan_layout(pattern, probabilities)
@@ -118,10 +120,15 @@ def _entry_rewards(given: GivenRewards, dtype: Any) -> Fields:
 
 
 def store_checked(
-    listed: Listed, given: GivenRewards, sign: int, rule: RowRule, dtype: Any
+    pattern: Pattern,
+    entries: Array,
+    traced_successors: Array | None,
+    given: GivenRewards,
+    sign: int,
+    rule: RowRule,
+    dtype: Any,
 ) -> Fields:
     """Check, normalise and store the caller's numbers."""
-    pattern, entries, traced_successors, _ = listed
     successors = pattern.successors if traced_successors is None else traced_successors
     barred = None if has_tracer(entries, successors, given.values) else given.barred(pattern)
     rows = numbers.normalise(pattern, entries, successors, rule, dtype, barred)
@@ -135,11 +142,11 @@ def store_rewards(
     given: GivenRewards,
     old: Accuracy,
     sign: int,
-    poisoned: Array,
+    poisoned: Array | None,
 ) -> Fields:
     """Check and store new rewards. The stored probabilities are needed if they are per entry."""
     dtype, expectation = old.expectation.dtype, as_array(old.expectation)
-    rows = rows or Transitions(layout.pattern, None, None, expectation)
+    rows = rows or Transitions(layout.pattern, np.zeros(0), None, expectation)
     rewards = _checked_rewards(rows, given, sign, dtype)
     if poisoned is not None and not has_tracer(poisoned, rewards.values):
         validation.refuse(

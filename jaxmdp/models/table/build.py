@@ -7,10 +7,12 @@ All three constructors take these keywords:
     normalize: accept any positive row sum. Otherwise a row must sum to 1 within 1e-5.
     substochastic: keep a row's deficit as the probability of stopping.
 
-A reward of -inf (+inf when minimising) marks a pair inadmissible.
+Rewards may also be per state `[S]`, or per state and successor `[S, S]` where that is not the
+shape of the pairs. A reward of -inf (+inf when minimising) marks a pair inadmissible.
 """
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,9 +22,10 @@ from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.backend.ragged import runs, starts_of
 from jaxmdp.errors import ModelError
-from jaxmdp.models import validation
+from jaxmdp.models import frames, validation
+from jaxmdp.models.base import naming
 from jaxmdp.models.pattern import Pattern
-from jaxmdp.models.table import assembly, numbers
+from jaxmdp.models.table import assembly, inputs, numbers
 from jaxmdp.models.table.model import Table
 from jaxmdp.models.validation import RowRule
 
@@ -39,15 +42,29 @@ def from_dense(
 ) -> Table:
     """A model from `transitions[s, a, next]`, with rewards `[S, A]` or `[S, A, S]`.
 
-    `admissible` is a bool `[S, A]`. Sweeps are matrix products.
+    `admissible` is a bool `[S, A]`, or a list of action numbers for each state. In nested lists
+    the states may have different numbers of actions. A dict holds an `[S, S]` matrix for each
+    action. Sweeps are matrix products.
     """
-    transitions = validation.numbers(transitions, "transitions")
+    rule = RowRule(normalize, substochastic)
+    if isinstance(transitions, Mapping):
+        return _from_matrices(transitions, rewards, admissible, sense, dtype, rule)
+    frames.check_together(True, transitions=transitions, rewards=rewards, admissible=admissible)
+    transitions, given = inputs.padded(transitions, "transitions")
+    if given is not None and given.ndim == 3 and (short := given.any(2) & ~given.all(2)).any():
+        state, action = np.argwhere(short)[0]
+        raise ModelError(
+            f"state {state}, action {action}: transitions is not a rectangular array; give a "
+            "probability for each next state"
+        )
     if transitions.ndim != 3 or transitions.shape[0] != transitions.shape[2]:
+        by_action = transitions.ndim == 3 and transitions.shape[1] == transitions.shape[2]
         raise ModelError(
             f"transitions has shape {transitions.shape}; expected [S, A, S], indexed by state, "
             "action and next state"
+            + (". If the action comes first, use jm.from_mdptoolbox" if by_action else "")
         )
-    rule = RowRule(normalize, substochastic)
+    rewards, admissible = _ragged(transitions.shape, given, rewards, admissible)
     return _from_rectangle(None, transitions, rewards, admissible, sense, dtype, rule)
 
 
@@ -64,16 +81,24 @@ def from_successors(
 ) -> Table:
     """A model in which pair (s, a) leads to `successors[s, a, k]` with `probabilities[s, a, k]`.
 
-    Rewards are `[S, A]` or `[S, A, K]`, and `admissible` is a bool `[S, A]`. Pad short rows with
-    probability zero; padding takes no room. A successor may be listed more than once.
+    Rewards are `[S, A]` or `[S, A, K]`, and `admissible` is as for `from_dense`. Give ragged lists,
+    or pad short rows with probability zero; padding takes no room. A successor may be listed more
+    than once.
     """
+    frames.check_together(True, rewards=rewards, admissible=admissible)
+    successors, listed = inputs.padded(successors, "successors")
     successors = validation.integers(successors, "successors")
-    probabilities = validation.numbers(probabilities, "probabilities")
+    probabilities, given = inputs.padded(probabilities, "probabilities")
     if successors.ndim != 3 or successors.shape != probabilities.shape:
         raise ModelError(
             f"successors has shape {successors.shape} and probabilities {probabilities.shape}; "
             "expected [S, A, K] for both"
         )
+    if listed is not None or given is not None:
+        every = np.ones(successors.shape, bool)
+        listed, given = (every if marks is None else marks for marks in (listed, given))
+        inputs.check_same_lists(listed, given, ("successors", "probabilities"))
+    rewards, admissible = _ragged(successors.shape, given, rewards, admissible)
     rule = RowRule(normalize, substochastic)
     return _from_rectangle(successors, probabilities, rewards, admissible, sense, dtype, rule)
 
@@ -94,6 +119,7 @@ def from_pairs(
     `transitions` is a SciPy sparse (or a dense) `[L, S]` matrix. `rewards` is `[L]`, or a matrix
     like `transitions` with a reward per transition. Actions are any numbers from 0 upwards.
     """
+    frames.check_together(False, transitions=transitions, rewards=rewards)
     if not sparse.issparse(transitions):
         transitions = validation.numbers(transitions, "transitions")
     if len(transitions.shape) != 2 or 0 in transitions.shape:
@@ -101,6 +127,8 @@ def from_pairs(
             f"transitions has shape {transitions.shape}; expected [L, S] with at least one pair"
         )
     n_pairs, n_states = transitions.shape
+    if n_pairs != n_states and getattr(rewards, "shape", ())[:1] == (n_states,):
+        frames.check_together(True, rewards=rewards)
     states, actions, order = _sorted_pairs(states, actions, n_pairs, n_states)
     if sparse.issparse(transitions):
         entries, starts, successors, source = _sparse_entries(transitions)
@@ -112,7 +140,47 @@ def from_pairs(
         shapes = ((n_pairs,), entries.shape)
         pattern = Pattern(n_states, states, actions, starts, None, *shapes, dense=True)
     rule = RowRule(normalize, substochastic)
-    return _tabulate(pattern, order, entries, rewards, None, sense, dtype, rule)
+    return tabulate(pattern, order, entries, rewards, None, sense, dtype, rule)
+
+
+def _from_matrices(
+    transitions: Any, rewards: Any, admissible: Any, sense: str, dtype: Any, rule: RowRule
+) -> Table:
+    given = inputs.ByAction.of(transitions, "transitions")
+    if given.shape[0] == given.shape[1] > 1 and given.states is None:
+        raise ModelError(
+            "transitions has as many keys as states, so they could be either; give matrices by "
+            "action to jm.from_mdptoolbox, or a list by state here"
+        )
+    rewards = given.aligned(rewards, "rewards")
+    admissible = None if admissible is None else given.mask(admissible)
+    rewards = rewards.dense() if isinstance(rewards, inputs.ByAction) else rewards
+    description = given.description
+    with naming(description.place):
+        table = _from_rectangle(None, given.dense(), rewards, admissible, sense, dtype, rule)
+    return dataclasses.replace(table, description=description)
+
+
+def _ragged(
+    shape: tuple[int, ...], given: np.ndarray | None, rewards: Any, admissible: Any
+) -> tuple[Any, Any]:
+    """Rewards that are as ragged as the `given` probabilities, and the pairs that those list."""
+    if sparse.issparse(rewards):
+        paid = None
+    else:
+        rewards, paid = inputs.padded(rewards, "rewards")
+    if given is None and paid is None:
+        return rewards, admissible
+    given = np.ones(shape, bool) if given is None else given
+    listed = np.asarray(given.any(2))
+    if paid is not None:
+        own = given if paid.ndim == 3 else listed
+        if paid.shape != own.shape:
+            raise ModelError("rewards is ragged; give one for each action that a state lists")
+        inputs.check_same_lists(own, paid, ("the probabilities", "rewards"))
+    if admissible is not None:
+        return rewards, listed & inputs.admissible_mask(admissible, shape[:2])
+    return rewards, listed
 
 
 def _sorted_pairs(
@@ -132,7 +200,7 @@ def _sorted_pairs(
             raise ModelError(
                 f"{name}[{wrong[0]}] is {values[wrong[0]]}; it must be from 0 to {limit - 1}"
             )
-        lists.append(values.astype(np.int32))
+        lists.append(np.array(values, np.int32))
     keys = (lists[0].astype(np.int64) << 32) + lists[1]
     if (keys[1:] > keys[:-1]).all():
         return lists[0], lists[1], None
@@ -147,7 +215,7 @@ def _sorted_pairs(
     return lists[0], lists[1], order
 
 
-def _sparse_entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
+def _sparse_entries(matrix: Any) -> tuple[Array, np.ndarray, np.ndarray, np.ndarray | None]:
     """A matrix's `.data`, and row by row its starts, columns and positions in `.data`."""
     if matrix.format in ("coo", "csc"):
         listed = matrix.tocoo()
@@ -159,7 +227,7 @@ def _sparse_entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np
         starts, source = matrix.indptr.astype(np.int64), None
         data, columns = matrix.data[: starts[-1]], matrix.indices[: starts[-1]]
     data = validation.numbers(data, "transitions")
-    return data, starts, validation.in_range(columns, matrix.shape[1]), source
+    return data, starts, np.asarray(validation.in_range(columns, matrix.shape[1])), source
 
 
 def _from_rectangle(
@@ -180,24 +248,24 @@ def _from_rectangle(
     successors = (
         None if successors is None else validation.in_range(successors.reshape(-1), n_states)
     )
-    known, traced = (None, successors) if has_tracer(successors) else (successors, None)
+    known = successors if isinstance(successors, np.ndarray) else None
+    traced = successors if known is None else None
     pattern = Pattern(n_states, states, actions, starts, known, shape[:2], shape, dense=dense)
     order = None
     if admissible is not None:
-        admissible = validation.numbers(admissible, "admissible")
-        if admissible.shape != shape[:2] or admissible.dtype.kind == "f":
-            raise ModelError(
-                f"admissible has shape {admissible.shape} and type {admissible.dtype}; expected "
-                f"bools of shape {shape[:2]}"
-            )
+        admissible = inputs.admissible_mask(admissible, shape[:2])
         if has_tracer(admissible):
             rewards = validation.numbers(rewards, "rewards")
-            mask = admissible.astype(bool).reshape(shape[:2] + (1,) * (rewards.ndim - 2))
+            if rewards.shape not in (shape, shape[:2]):
+                dtype = validation.choose_dtype(dtype, probabilities, rewards)
+                values, per_entry = numbers.given_rewards(pattern, rewards, 1)
+                rewards = values.reshape(shape if per_entry else shape[:2])
+            mask = admissible.reshape(shape[:2] + (1,) * (rewards.ndim - 2))
             barred = -validation.check_sense(sense) * np.inf
             rewards = namespace(mask).where(mask, rewards, barred)
         elif not admissible.all():
             order = np.flatnonzero(admissible)
-    return _tabulate(pattern, order, probabilities, rewards, traced, sense, dtype, rule)
+    return tabulate(pattern, order, probabilities, rewards, traced, sense, dtype, rule)
 
 
 def _select(pattern: Pattern, order: np.ndarray) -> Pattern:
@@ -221,7 +289,7 @@ def _select(pattern: Pattern, order: np.ndarray) -> Pattern:
     )
 
 
-def _tabulate(
+def tabulate(
     pattern: Pattern,
     order: np.ndarray | None,
     probabilities: Array,
@@ -250,7 +318,8 @@ def _tabulate(
     if traced_successors is not None:
         shaped = as_array(traced_successors).reshape(pattern.entry_shape)
         traced_successors = numbers.entry_values(pattern, shaped, "successors")
-    listed = assembly.Listed(pattern, entries, traced_successors, None)
     with precision_scope(entries, traced_successors, given.values):
-        fields = assembly.store_checked(listed, given, sign, rule, dtype)
+        fields = assembly.store_checked(
+            pattern, entries, traced_successors, given, sign, rule, dtype
+        )
     return Table(**fields, sense=sense, stochastic=not rule.substochastic, rule=rule)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -63,7 +64,7 @@ class Layout:
         columns = self.slots.of_pair % self.slots.shape[1]
         if self.slots.owners is None and np.array_equal(columns, self.pattern.actions):
             return None
-        return self.to_slots(self.pattern.actions, -1)
+        return np.asarray(self.to_slots(self.pattern.actions, -1))
 
     def find_choice(self, policy: Array) -> Array:
         """The choice that takes the policy's action in each state, or -1 if there is none."""
@@ -89,10 +90,10 @@ class Layout:
         flat = namespace(data).asarray(data).reshape(-1)
         return flat if self.fills_slots else gather(flat, self.slots.of_pair)
 
-    def to_rows(self, probabilities: Array, successors: Array) -> Rows:
+    def to_rows(self, probabilities: Array, successors: Array | None) -> Rows:
         """Pack one probability and successor per entry of the pattern."""
         blocks = self._pack(probabilities)
-        if self.pattern.dense:
+        if self.pattern.dense or successors is None:
             return DenseRows(blocks[0])
         # An exact packing is a view, which must not be of the pattern's own array.
         fine = (
@@ -101,7 +102,9 @@ class Layout:
         )
         targets = self._pack(successors if fine else namespace(successors).maximum(successors, 0))
         width = None if self.packing.chunk else self.packing.main
-        hints = Hints() if has_tracer(successors) else Hints.of(self.pattern, successors, width)
+        hints = Hints()
+        if not has_tracer(successors):
+            hints = Hints.of(self.pattern, np.asarray(successors), width)
         if not self.packing.chunk:
             return SparseRows(targets[0], blocks[0], None, *hints)
         chunks, long = self.packing.chunks, self.packing.widths > self.packing.main
@@ -110,11 +113,11 @@ class Layout:
         tail = Tail(targets[1], blocks[1], owners, index, len(chunks))
         return SparseRows(targets[0], blocks[0], tail, *hints)
 
-    def _pack(self, entries: Array) -> list[Array]:
+    def _pack(self, entries: Array) -> Sequence[Array]:
         if not has_tracer(entries):
-            return self.packing.pack(self._stored(entries))
+            return self.packing.pack(self._stored(np.asarray(entries)))
         if self.kept is None and self.distinct is None and self.packing.is_exact():
-            return self.packing.pack(entries)
+            return [entries.reshape(-1, self.packing.main)]
         positions = self.packing.pack(self._stored(np.arange(len(entries), dtype=np.int32)), -1)
         return [_gather_or(entries, block, 0) for block in positions]
 

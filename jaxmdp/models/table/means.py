@@ -16,8 +16,8 @@ class Rewards(NamedTuple):
     """One maximised reward per pair, and its error in the terms of `Accuracy`."""
 
     values: Array
-    roundings: Array = 1
-    error: Array = 0.0
+    roundings: Array | int = 1
+    error: Array | float = 0.0
 
 
 def expected_rewards(rows: Transitions, given: Array, dtype: Any) -> Rewards:
@@ -42,7 +42,8 @@ def expected_rewards(rows: Transitions, given: Array, dtype: Any) -> Rewards:
     if xp is not np or (mixed & zero).any():
         fair = mixed & zero & _cancels(rows, given, working)
         means, wins, loses = means - xp.where(fair, frozen(means), 0), wins & ~fair, loses & ~fair
-    means, barred = signs.keep_sign(means, wins, loses), np.False_
+    means = signs.keep_sign(means, wins, loses)
+    barred: Array = np.zeros((), bool)
     if xp is not np or not finite.all():
         barred = some(rewards == -np.inf)
         with np.errstate(invalid="ignore"):
@@ -52,6 +53,7 @@ def expected_rewards(rows: Transitions, given: Array, dtype: Any) -> Rewards:
     # Rounding is relative to the terms, whose sizes add up to |mean| + 2 min(gains, losses).
     cancelled = xp.where(barred, 0, xp.minimum(gains, losses)).max()
     width = most_terms(pattern, rows.probabilities)
+    count: Array | int
     if xp is np and rows.given is not None and rows.probabilities.dtype == np.float64 != dtype:
         # Rows that are still in float64 make the mean almost exact for a float32 model.
         count, share = in_units(2 * width + 2, working, dtype), allowance(2 * width + 2, working)

@@ -26,7 +26,7 @@ from jaxmdp.backend.precision import in_current_precision, precision_scope
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.errors import ModelError
 from jaxmdp.graph.pairs import Pairs
-from jaxmdp.models import validation
+from jaxmdp.models import frames, validation
 from jaxmdp.models.base import (
     NO_DESCRIPTION,
     Block,
@@ -36,11 +36,13 @@ from jaxmdp.models.base import (
     Model,
     Visitor,
     Work,
+    naming,
 )
 from jaxmdp.models.policies import best_rewards
 from jaxmdp.models.table import assembly, numbers
 from jaxmdp.models.table.assembly import Listed
 from jaxmdp.models.table.layout import Layout
+from jaxmdp.models.table.means import Rewards
 from jaxmdp.models.table.numbers import GivenRewards, Transitions
 from jaxmdp.models.table.packing import plan_slots
 from jaxmdp.models.table.rows import Rows
@@ -175,7 +177,7 @@ class Table(Model):
         return flat_gather(data, self.slots_of(choice))
 
     def policy_matrix(self, choice: np.ndarray) -> Any:
-        return self.rows.matrix(self._rows_of(choice), self.n_states)
+        return self.rows.matrix(np.asarray(self._rows_of(choice)), self.n_states)
 
     def to_pair_data(self, values: Array) -> Array:
         return self.layout.to_slots(numbers.pair_values(self.layout.pattern, values, "the data"), 0)
@@ -249,16 +251,22 @@ class Table(Model):
         original one. Pairs that were inadmissible when the model was built stay so.
         It works under `jit`, `vmap` and `grad`.
         """
-        with precision_scope(self, rewards, probabilities):
+        if len(self.pair_shape) == 2 and frames.axes_of(rewards):
+            names = (self.description.state_names, self.description.action_names)
+            orders = [own or range(size) for own, size in zip(names, self.pair_shape, strict=True)]
+            if self.pair_shape[1] != rewards.shape[-1]:
+                orders[1] = orders[0]
+            rewards = frames.in_order(rewards, "rewards", *orders)
+        with precision_scope(self, rewards, probabilities), naming(self.place):
             wide = self._with_sense(self.sense if sense is None else sense)
             table = in_current_precision(wide)
             pattern = table.layout.pattern
             given = None if rewards is None else numbers.given_rewards(pattern, rewards, table.sign)
             if probabilities is not None:
                 entries = numbers.entry_values(pattern, probabilities, "probabilities", True)
-                listed = Listed(pattern, entries, table._traced_successors(), None)
+                listed = (pattern, entries, table._traced_successors())
                 fields = assembly.store_checked(
-                    listed, given or wide._given(), table.sign, table.rule, table.dtype
+                    *listed, given or wide._given(), table.sign, table.rule, table.dtype
                 )
             elif given is not None:
                 rows = wide._stored_rows() if given.per_entry else None
@@ -268,6 +276,32 @@ class Table(Model):
             else:
                 return table
         return dataclasses.replace(table, **fields)
+
+    def stopping_at(self, ends: np.ndarray) -> "Table":
+        """The concrete table in which the marked transitions pay their rewards and then stop.
+
+        `ends` is shaped like the probabilities.
+        """
+        pattern, probabilities, _, rewards = self.listed()
+        happens = np.ones(len(probabilities), bool) if pattern.support is None else pattern.support
+        cut = happens & np.asarray(numbers.entry_values(pattern, ends, "ends"))
+        stops = np.asarray(validation.pair_sums(pattern, cut)) > 0
+        stops = stops if pattern.stops is None else stops | pattern.stops
+        summing = min(self.layout.packing.depth, numbers.most_terms(pattern, probabilities))
+        pattern = dataclasses.replace(pattern, support=happens & ~cut, stops=stops)
+        expectation, *reward_errors = map(as_array, self.errors)
+        rows = Transitions(
+            pattern,
+            np.where(cut, 0, probabilities),
+            None,
+            expectation - summing,
+            None,
+            self.rounded,
+        )
+        with precision_scope():
+            fields = assembly.store(rows, Rewards(rewards, *reward_errors), self.dtype)
+        rule = self.rule._replace(substochastic=True)
+        return dataclasses.replace(self, **fields, entry_rewards=None, stochastic=False, rule=rule)
 
     def _with_sense(self, sense: str) -> "Table":
         if validation.check_sense(sense) == self.sign:
@@ -323,8 +357,7 @@ def _reslot(table: Table, positions: Array, owners: Array | None) -> Table:
     """A bare table with the slots at `positions`."""
     old = jnp.maximum(positions, 0)
     rewards = jnp.where(positions >= 0, take(table.slot_rewards.reshape(-1), old), -jnp.inf)
-    rows = table.rows
-    row_of: Array = old if table.row_of is None else take(table.row_of.reshape(-1), old)
-    if len(rows.probabilities) > positions.size:
-        rows, row_of = rows.select(row_of.reshape(-1)), None
+    wanted = old if table.row_of is None else take(table.row_of.reshape(-1), old)
+    cut = len(table.rows.probabilities) > positions.size
+    rows, row_of = (table.rows.select(wanted.reshape(-1)), None) if cut else (table.rows, wanted)
     return dataclasses.replace(table, rows=rows, slot_rewards=rewards, row_of=row_of, owners=owners)

@@ -72,7 +72,7 @@ class GivenRewards(NamedTuple):
     values: Array
     per_entry: bool
 
-    def barred(self, pattern: Pattern) -> np.ndarray:
+    def barred(self, pattern: Pattern) -> Array:
         """Which pairs concrete rewards mark inadmissible whatever their probabilities."""
         if not self.per_entry:
             return self.values == -np.inf
@@ -80,26 +80,57 @@ class GivenRewards(NamedTuple):
 
 
 def given_rewards(pattern: Pattern, rewards: Any, sign: int) -> GivenRewards:
-    """Read rewards per pair or per transition from the caller's layout."""
-    rewards = rewards if sparse.issparse(rewards) else validation.numbers(rewards, "rewards")
-    per_entry = rewards.shape != pattern.pair_shape
-    if per_entry and rewards.shape not in (pattern.entry_shape, _matrix_shape(pattern)):
+    """Read rewards per pair, per transition, per state, or per state and successor.
+
+    Where a shape could mean two of these, it means the first.
+    """
+    rewards, n_states = _shaped(pattern, rewards), pattern.n_states
+    per_entry = rewards.shape not in (pattern.pair_shape, (n_states,))
+    if rewards.shape == pattern.pair_shape:
+        values = pair_values(pattern, rewards, "rewards")
+    elif rewards.shape in (pattern.entry_shape, _matrix_shape(pattern)):
+        values, per_entry = entry_values(pattern, rewards, "rewards"), True
+    elif rewards.shape == (n_states,):
+        values = gather(rewards, pattern.states)
+    elif rewards.shape == (n_states, n_states) and (ends := _successors(pattern)) is not None:
+        rewards = sparse.csr_array(rewards) if sparse.issparse(rewards) else rewards
+        values = rewards[np.repeat(pattern.states, pattern.widths), ends]
+    else:
         raise ModelError(
             f"rewards has shape {rewards.shape}; expected {pattern.pair_shape}, one per pair, "
-            f"or {pattern.entry_shape}, one per transition"
+            f"{pattern.entry_shape}, one per transition, ({n_states},), one per state, or "
+            f"{(n_states, n_states)}, one per state and successor"
         )
-    values = (entry_values if per_entry else pair_values)(pattern, rewards, "rewards")
-    if pattern.barred is not None and not per_entry and not has_tracer(rewards):
+    barred = pattern.barred
+    if barred is not None and rewards.shape == pattern.pair_shape and not has_tracer(rewards):
         validation.refuse(
-            np.isfinite(rewards.reshape(-1)[pattern.barred[:, 0]]),
+            np.isfinite(rewards.reshape(-1)[barred[:, 0]]),
             lambda i: (
-                f"state {pattern.barred[i, 1]}, action {pattern.barred[i, 2]}: this pair had "  # type: ignore[index]
+                f"state {barred[i, 1]}, action {barred[i, 2]}: this pair had "
                 "an infinite reward when the model was built, so its row was not kept; leave it "
                 "infinite, or build a new model"
             ),
         )
     values = narrowed(values, np.float64)
     return GivenRewards(values.copy() if sign > 0 else -values, per_entry)
+
+
+def _shaped(pattern: Pattern, rewards: Any) -> Any:
+    """An array or sparse matrix. A single row or column, as of an `np.matrix`, becomes a vector."""
+    rewards = rewards if sparse.issparse(rewards) else validation.numbers(rewards, "rewards")
+    shape, exact = rewards.shape, (pattern.pair_shape, pattern.entry_shape, _matrix_shape(pattern))
+    # A row as long as the actions are many would more likely be by action.
+    vector = len(shape) == 2 and 1 in shape and shape not in (*exact, (1, *pattern.pair_shape[1:]))
+    if sparse.issparse(rewards) and (vector or len(shape) == 1 or shape == pattern.pair_shape):
+        rewards = rewards.toarray()
+    return rewards.reshape(-1) if vector else rewards
+
+
+def _successors(pattern: Pattern) -> np.ndarray | None:
+    """The successor of each entry, with 0 for padding. None if they are traced."""
+    if pattern.dense:
+        return np.tile(np.arange(pattern.n_states, dtype=np.int32), len(pattern.states))
+    return None if pattern.successors is None else np.maximum(pattern.successors, 0)
 
 
 def _matrix_shape(pattern: Pattern) -> tuple[int, ...] | None:
@@ -118,20 +149,25 @@ class Transitions(NamedTuple):
     pattern: Pattern
     probabilities: Array
     sound: Array | None
-    roundings: Array
+    roundings: Array | int
     given: Array | None = None
     rounded: Array | None = None
 
 
 def normalise(
-    pattern: Pattern, entries: Array, successors: Array, rule: RowRule, dtype: Any, barred: Array
+    pattern: Pattern,
+    entries: Array,
+    successors: Array | None,
+    rule: RowRule,
+    dtype: Any,
+    barred: Array | None,
 ) -> Transitions:
     """Check and normalise the rows of all pairs but the `barred`.
 
     If some of the data is traced then `barred` is None, and nothing is raised.
     """
-    strict = barred is not None
-    if strict:
+    probabilities: Array
+    if barred is not None:
         sound = None
         if barred.any():
             # A later reward may admit the pair again, so a row that makes sense is kept.
@@ -139,7 +175,7 @@ def normalise(
             barred = barred & ~validation.normalise_traced(pattern, numbers, successors, rule)[1]
             sound = ~barred if barred.any() else None
         probabilities, stops, rounded = validation.normalise_concrete(
-            pattern, entries, barred, rule, dtype
+            pattern, np.asarray(entries), np.asarray(barred), rule, dtype
         )
     else:
         # Concrete rows are judged in the caller's precision, which may show a smaller deficit.
@@ -168,17 +204,17 @@ def changed_by(pattern: Pattern, entries: Array, dtype: Any) -> Array:
 
 
 def measured(
-    pattern: Pattern, probabilities: np.ndarray, rule: RowRule, stops: Array = None
+    pattern: Pattern, probabilities: Array, rule: RowRule, stops: np.ndarray | None = None
 ) -> Pattern:
     """The pattern with the support of these normalised rows, and the pairs at which they stop."""
     if stops is None and rule.substochastic:
         slack = validation.stopping_slack(pattern, probabilities, rule, probabilities.dtype)
-        stops = pair_sums(pattern, probabilities) < 1 - slack
-    support = probabilities > 0
+        stops = np.asarray(pair_sums(pattern, probabilities) < 1 - slack)
+    support = np.asarray(probabilities) > 0
     return dataclasses.replace(
         pattern,
         support=None if support.all() else support,
-        stops=stops if rule.substochastic and stops.any() else None,
+        stops=stops if rule.substochastic and stops is not None and stops.any() else None,
         assumed=False,
     )
 

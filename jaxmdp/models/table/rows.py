@@ -92,8 +92,9 @@ class SparseRows:
         assert self.skips is not None and self.tail is None
         successors, chances = take(self.successors, rows), take(self.probabilities, rows)
         own = successors - jnp.arange(len(rows), dtype=jnp.int32)[:, None]
+        columns = range(own.shape[1])
         return [
-            sum(jnp.where(own[:, k] == skip, chances[:, k], 0) for k in range(own.shape[1]))
+            jnp.asarray(sum(jnp.where(own[:, k] == skip, chances[:, k], 0) for k in columns))
             for skip in self.skips
         ]
 

@@ -63,6 +63,7 @@ class Sampler:
         stopped = entry >= end
         entry = jnp.where(stopped, 0, entry)
         following = entry - first if self.successors is None else take(self.successors, entry)
+        rewards: Array
         if self.per_entry:
             rewards = jnp.where(stopped, 0, take(self.rewards, entry))
         else:

@@ -1,0 +1,1 @@
+"""Models in continuous time, from transition rates."""

@@ -1,0 +1,1 @@
+"""Models whose states and actions have names, from plain Python."""

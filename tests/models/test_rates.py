@@ -1,0 +1,201 @@
+"""Models in continuous time, against exact arithmetic on the rates."""
+
+import decimal
+import warnings
+from fractions import Fraction
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers.assertions import assert_solved
+from helpers.exact import ExactDiscounted, rational
+from helpers.exact_average import ExactAverage
+from scipy import sparse
+
+import jaxmdp as jm
+
+REPAIR = np.array([[[0, 3.0]], [[7.0, 0]]])
+UP = np.array([1.0, 0.0])
+
+
+def naor(threshold, arrival=Fraction(9, 10)):
+    """The shares of time, and the gain, of admitting customers while fewer than this wait."""
+    weights = [arrival**n for n in range(threshold + 1)]
+    shares = [weight / sum(weights) for weight in weights]
+    return shares, 20 * arrival * (1 - shares[-1]) - sum(n * x for n, x in enumerate(shares))
+
+
+def admission(form, n=15):
+    if form == "function":
+
+        def rates(state, admit, event, params):
+            rate = jnp.where(event == 1, params["arrival"] * admit, 1.0 * (state.queue > 0))
+            return {"queue": state.queue + 2 * event - 1}, rate, params["fee"] * event
+
+        return jm.from_rates(
+            rates,
+            lambda state, admit, params: -state.queue,
+            lambda state, admit, params: state.queue + admit < n,
+            states={"queue": n},
+            actions=2,
+            events=2,
+            params={"arrival": 0.9, "fee": 20.0},
+        )
+    by_action = [np.eye(n, k=-1), np.eye(n, k=-1) + 0.9 * np.eye(n, k=1)]
+    dense, fees = np.stack(by_action, 1), 20 * np.eye(n, k=1)
+    rates, fees = {
+        "dense": (dense, np.stack([fees] * 2, 1)),
+        "generator": (dense - np.eye(n)[:, None] * dense.sum(2, keepdims=True), fees),
+        "by action": (list(map(sparse.csr_array, by_action)), [sparse.csr_array(fees)] * 2),
+        "stacked": (sparse.csr_array(dense.reshape(-1, n)), sparse.csr_array(fees)),
+    }[form]
+    return jm.from_rates(rates, -np.arange(n), [[0, 1]] * (n - 1) + [[0]], fees)
+
+
+@pytest.mark.parametrize("form", ["dense", "generator", "by action", "stacked", "function"])
+def test_admission_control(form):
+    mdp = admission(form)
+    solution, (shares, gain) = jm.solve(mdp, jm.Average()), naor(6, Fraction(0.9))
+    assert round(float(gain), 3) == 13.584
+    assert_solved(solution, gain)
+    assert solution.policy[:8].tolist() == [1] * 6 + [0] * 2
+    found = jm.PolicyChain(mdp, solution.policy).stationary[:7]
+    np.testing.assert_allclose(found, np.array(shares, float))
+    if form == "function":
+        assert_solved(jm.evaluate(mdp, jm.Average(), np.arange(15) < 3), naor(3, Fraction(0.9))[1])
+
+
+def hard_rates(seed, dtype):
+    """Rates up to twelve orders of magnitude apart, and rewards that nearly cancel."""
+    rng, shape = np.random.default_rng(seed), (3, 2, 3)
+    rates = (rng.random(shape) + 0.1) * 10.0 ** rng.choice([-6, 0, 6], shape)
+    rates *= rng.random(shape) < 0.7
+    paid, flows = rng.normal(size=shape) * (seed % 3 > 0), rng.normal(size=shape[:2])
+    flows -= (rates * paid).sum(2) * (seed % 3 == 2)
+    return rates.astype(dtype), flows.astype(dtype), paid.astype(dtype)
+
+
+def exact_answer(rates, flows, paid, discount):
+    """By uniformisation in fractions, which shares nothing with the library's jump chain."""
+    rates, flows, paid = map(rational, (rates, flows, paid))
+    earned, pace = flows + (rates * paid).sum(2), 2 * rates.sum(2).max() + 1
+    steps = rates + np.eye(3, dtype=int)[:, None] * (pace - rates.sum(2, keepdims=True))
+    if discount is None:
+        return ExactAverage(steps / pace, earned, np.ones((3, 2), bool))
+    interest = -Fraction(decimal.Decimal(discount).ln(decimal.Context(60)))
+    return ExactDiscounted(
+        steps / (pace + interest), earned / (pace + interest), np.ones((3, 2), bool)
+    )
+
+
+@pytest.mark.parametrize("discount", [None, 0.9])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_bounds_hold_for_rates_far_apart(discount, dtype):
+    criterion, solved = jm.Discounted(discount) if discount else jm.Average(), 0
+    for seed in range(12):
+        rates, flows, paid = hard_rates(seed, dtype)
+        mdp, exact = (
+            jm.from_rates(rates, flows, None, paid),
+            exact_answer(rates, flows, paid, discount),
+        )
+        for limit in (1, 60):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", jm.ConvergenceWarning)
+                try:
+                    solution = jm.solve(mdp, criterion, max_iterations=limit)
+                except jm.ModelError:
+                    assert dtype == np.float32
+                    continue
+            bounds = zip(solution.lower.tolist(), exact.value, solution.upper.tolist(), strict=True)
+            assert all(low <= best <= high for low, best, high in bounds), seed
+        solved += dtype == np.float32 or bool(solution.converged)
+    assert solved >= 6
+
+
+def test_each_criterion_counts_time():
+    mdp = jm.from_rates(REPAIR, UP)
+    assert_solved(jm.solve(mdp, jm.Average()), Fraction(7, 10))
+    assert_solved(jm.solve(mdp, jm.Total(np.array([False, True]))), [Fraction(1, 3), 0])
+    assert_solved(jm.solve(mdp, jm.Reach(np.array([False, True]))), [1, 1])
+    np.testing.assert_allclose(
+        jm.solve(mdp, jm.Discounted(np.exp(-1))).value, [8 / 11, 7 / 11], atol=1e-6
+    )
+    still = jm.from_rates(np.zeros((1, 2, 1)), [[2, 3]], sense="min")
+    assert_solved(jm.solve(still, jm.Average()), 2)
+    assert jm.solve(still, HALF := jm.Discounted(0.5)).value == pytest.approx(2 / np.log(2))
+    assert jm.solve(still.replace(sense="max"), HALF).value == pytest.approx(3 / np.log(2))
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_traced_rates(x64):
+    mdp = jm.from_rates(REPAIR, UP)
+
+    def uptime(repair):
+        rates = jnp.asarray(REPAIR, repair.dtype).at[1, 0, 0].set(repair)
+        return jm.solve(mdp.replace(rates=rates), jm.Discounted(np.exp(-1))).value[0]
+
+    with jax.enable_x64(x64):
+        found = jax.jit(jax.value_and_grad(uptime))(jnp.array(6.0))
+    np.testing.assert_allclose(found, [0.7, 0.03], rtol=1e-3)
+
+
+def test_parameters_are_swept():
+    mdp = admission("function")
+    result = jm.sweep(
+        lambda arrival: (mdp.replace(params={"arrival": arrival}), jm.Average()),
+        {"arrival": [0.5, 0.9]},
+        batch=True,
+    )
+    best = [max(naor(n, Fraction(x))[1] for n in range(15)) for x in (0.5, 0.9)]
+    np.testing.assert_allclose(result.value[:, 0], np.array(best, float), atol=1e-6)
+    assert mdp.index(queue=4) == 4
+    with pytest.raises(
+        jm.ModelError, match=r"state \(queue=0\), action 1, event 1: the rate is -1"
+    ):
+        mdp.replace(params={"arrival": -1.0})
+
+
+def test_what_needs_steps_refuses_by_name(tmp_path):
+    mdp = jm.from_rates(REPAIR, UP)
+    for criterion in (
+        jm.FiniteHorizon(3),
+        jm.BiasOptimal(),
+        jm.Average(2.0),
+        jm.Discounted(0.5, temperature=1.0),
+        jm.Discounted([0.5, 0.5]),
+    ):
+        with pytest.raises(jm.ModelError, match="from_rates"):
+            jm.solve(mdp, criterion)
+    for call in (
+        lambda: jm.save(mdp, tmp_path / "m.npz"),
+        lambda: jm.write(mdp, tmp_path / "m.csv"),
+        lambda: jm.simulate(mdp, [0, 0], jax.random.key(0), 3),
+        lambda: jm.discounting.find_weights(mdp, jm.Discounted(0.5)),
+        lambda: jm.shard(mdp),
+        mdp.to_pairs,
+    ):
+        with pytest.raises(jm.ModelError, match="continuous time"):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("rates", "words"),
+    [
+        ([[[0, 3]], [[-7, 0]]], "state 1, action 0: a rate is -7"),
+        ([[[0, 3]], [[np.nan, 0]]], "state 1, action 0: a rate is nan"),
+        ([[[-3, 7]], [[3, -7]]], "state 0, action 0: the diagonal is -3.*transpose"),
+        ([[[0, 1e-200]], [[1, 0]]], "another unit"),
+        (np.ones((2, 2)), r"expected \[S, A, S\]"),
+    ],
+)
+def test_bad_rates_are_refused(rates, words):
+    with pytest.raises(jm.ModelError, match=words):
+        jm.from_rates(rates, UP)
+
+
+def test_sparse_rates_keep_their_pattern():
+    mdp = jm.from_rates([sparse.csr_array(REPAIR[:, 0])], UP)
+    assert_solved(jm.solve(mdp.replace(rates=[[[0, 1]], [[3, 0]]]), jm.Average()), 0.75)
+    with pytest.raises(jm.ModelError, match="outside the model's pattern"):
+        mdp.replace(rates=np.ones((2, 1, 2)))
