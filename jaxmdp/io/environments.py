@@ -73,7 +73,8 @@ def _departure(env: Any, table: Any) -> str:
 
 def _steps(env: Any, table: Any) -> list[tuple[Any, Any, Any, float, bool]]:
     """Each state, action, next state, reward and ending seen. What cannot be run gives none."""
-    rng, steps = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    steps: list[tuple[Any, Any, Any, float, bool]] = []
     try:
         # A wrapper of an environment that renders may record, and so write files.
         env = env if getattr(env, "render_mode", None) is None else env.unwrapped

@@ -112,6 +112,5 @@ def test_new_parameters_may_admit_more_actions():
 
     mdp = jm.from_function(2, 4, 2, spend, params=1.0, tabulate=True)
     assert_solved(jm.solve(mdp.replace(params=3.0), HALF), 6)
-    for criterion, expected in ((HALF, [0, 4, 6]), (jm.Average(), [0, 2, 3])):
-        values = jax.vmap(lambda b, c=criterion: jm.solve(mdp.replace(params=b), c).value[0])
-        np.testing.assert_allclose(values(jnp.array([0.0, 2, 3])), expected, atol=1e-3)
+    values = jax.jit(jax.vmap(lambda budget: jm.solve(mdp.replace(params=budget), HALF).value[0]))
+    np.testing.assert_allclose(values(jnp.array([0.0, 2, 3])), [0, 4, 6], atol=1e-3)

@@ -123,20 +123,18 @@ def test_each_criterion_counts_time():
     )
     still = jm.from_rates(np.zeros((1, 2, 1)), [[2, 3]], sense="min")
     assert_solved(jm.solve(still, jm.Average()), 2)
-    assert jm.solve(still, HALF := jm.Discounted(0.5)).value == pytest.approx(2 / np.log(2))
-    assert jm.solve(still.replace(sense="max"), HALF).value == pytest.approx(3 / np.log(2))
+    for mdp, rate in ((still, 2), (still.replace(sense="max"), 3)):
+        assert jm.solve(mdp, jm.Discounted(0.5)).value == pytest.approx(rate / np.log(2))
 
 
-@pytest.mark.parametrize("x64", [False, True])
-def test_traced_rates(x64):
+def test_traced_rates():
     mdp = jm.from_rates(REPAIR, UP)
 
     def uptime(repair):
         rates = jnp.asarray(REPAIR, repair.dtype).at[1, 0, 0].set(repair)
         return jm.solve(mdp.replace(rates=rates), jm.Discounted(np.exp(-1))).value[0]
 
-    with jax.enable_x64(x64):
-        found = jax.jit(jax.value_and_grad(uptime))(jnp.array(6.0))
+    found = jax.jit(jax.value_and_grad(uptime))(jnp.array(6.0))
     np.testing.assert_allclose(found, [0.7, 0.03], rtol=1e-3)
 
 

@@ -12,7 +12,10 @@ import jaxmdp as jm
 HALF = jm.Discounted(0.5)
 STAY = np.stack([np.eye(3)] * 2, 1)
 NEXT = np.roll(STAY, 1, 2)
-pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+
+
+def matrix(rows):
+    return np.atleast_2d(rows).view(np.matrix)
 
 
 def constructors(rewards):
@@ -32,10 +35,10 @@ BY_SUCCESSOR = np.array([[9, 7, 9], [9, 9, 0], [14, 9, 9]])
     "rewards",
     [
         [7, 0, 14],
-        np.matrix([7, 0, 14]),
-        np.matrix([7, 0, 14]).T,
+        matrix([7, 0, 14]),
+        matrix([7, 0, 14]).T,
         BY_SUCCESSOR,
-        np.matrix(BY_SUCCESSOR),
+        matrix(BY_SUCCESSOR),
         sparse.csr_matrix(BY_SUCCESSOR),
     ],
 )

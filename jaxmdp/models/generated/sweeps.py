@@ -122,7 +122,9 @@ class Span(NamedTuple):
     def _expect(self, head: Outcomes, values: Array, chosen: Array | None) -> Array:
         return head.expect(self._found(head, values, chosen)).reshape(len(head.successors), -1)
 
-    def _rewards(self, head: Outcomes, states: Array, later: Array, chosen: Array | None) -> Array:
+    def _rewards(
+        self, head: Outcomes, states: Array | None, later: Array | None, chosen: Array | None
+    ) -> Array:
         by_state, by_action = self.known
         if by_state is not None:
             rewards = select(by_state, states, chosen if by_state.shape[1] > 1 else None)

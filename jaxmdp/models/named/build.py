@@ -15,7 +15,7 @@ from jaxmdp.backend.ragged import run_sums, runs, starts_of
 from jaxmdp.errors import ModelError
 from jaxmdp.models import frames, validation
 from jaxmdp.models.base import Description, naming
-from jaxmdp.models.named.search import Found, Numbering, search
+from jaxmdp.models.named.search import Found, search
 from jaxmdp.models.pattern import Pattern
 from jaxmdp.models.table.build import from_successors, tabulate
 from jaxmdp.models.table.model import Table
@@ -71,7 +71,7 @@ def explore(
     if not (callable(actions) and callable(outcomes)):
         raise ModelError("give the functions actions(state) and outcomes(state, action)")
     try:
-        states = Numbering([start])
+        states = list({start})
     except TypeError:
         raise ModelError(f"start is {start!r}; give one hashable state, such as a tuple") from None
 
@@ -81,7 +81,7 @@ def explore(
             name, limit = ("states", max_states) if many else ("transitions", max_transitions)
             raise ModelError(
                 f"explore stopped at its limit of {limit:,} {name}, with {len(states):,} states "
-                f"found, of which the last is {reprlib.repr(states.names[-1])}. If the states are "
+                f"found, of which the last is {reprlib.repr(states[-1])}. If the states are "
                 f"finitely many, raise max_{name}; if not, bound them in outcomes"
             )
         bar.set_postfix_str(
@@ -98,7 +98,7 @@ def explore(
 
 def listed(table: Any) -> Found:
     """The lists of a nested dict, as `as_dicts` gives it."""
-    states = Numbering(range(len(table)) if _are_numbers(list(table)) else table)
+    states = list(range(len(table)) if _are_numbers(list(table)) else table)
     return search(
         states, table.__getitem__, lambda state, action: table[state][action], grows=False
     )
@@ -157,7 +157,7 @@ def from_found(
         found = found._replace(successors=np.where(found.successors < 0, owners, found.successors))
     with naming(description.place):
         validation.refuse(
-            np.diff(found.states.astype(np.int64) << 32 | found.actions) == 0,
+            (found.actions[1:] == found.actions[:-1]) & (found.states[1:] == found.states[:-1]),
             lambda i: f"state {found.states[i]}, action {found.actions[i]} is listed twice",
         )
         validation.refuse(

@@ -1,8 +1,9 @@
 """Listing the transitions of named states, in the order in which a search meets them."""
 
-import array
+import contextlib
 import reprlib
-from collections.abc import Callable, Hashable, Iterable
+import struct
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,20 +12,11 @@ from jaxmdp.errors import ModelError
 
 _PIECE = 1 << 15
 """After this many transitions Python's numbers are packed, and progress is reported."""
+_CODES = "iqdid"
+"""The types of each pair's action and end, and of each probability, successor and reward."""
+_NOT_A_NUMBER = (struct.error, TypeError, ValueError, OverflowError)
+_UNSET: Any = object()
 _FORM = "(probability, next state, reward) or (probability, next state, reward, terminated)"
-
-
-class Numbering(dict[Hashable, int]):
-    """Gives each new name the next number."""
-
-    def __init__(self, names: Iterable[Hashable] = ()) -> None:
-        self.names = list(names)
-        super().__init__(zip(self.names, range(len(self.names)), strict=True))
-
-    def __missing__(self, name: Hashable) -> int:
-        number = self[name] = len(self)
-        self.names.append(name)
-        return number
 
 
 class Found(NamedTuple):
@@ -44,7 +36,7 @@ class Found(NamedTuple):
 
 
 def search(
-    states: Numbering,
+    names: list[Hashable],
     actions: Callable[[Any], Any],
     outcomes: Callable[[Any, Any], Any],
     *,
@@ -52,34 +44,13 @@ def search(
     limit: float = np.inf,
     report: Callable[[int, int], None] = lambda states, transitions: None,
 ) -> Found:
-    """Visit the `states`, and if the numbering `grows` all that can follow them.
+    """Visit the states with these `names`. If the list `grows`, all that can follow are added.
 
     `report` gets the numbers of states visited and of transitions listed: now and then, and as
     soon as more than `limit` states are known. It may raise.
     """
-    choices, names = Numbering(), states.names
-    number: Any = states if grows else dict(states)
-    firsts, starts = [0], [0]
-    chosen: list[int] = []
-    chances: list[Any] = []
-    successors: list[int] = []
-    rewards: list[Any] = []
-    endings: list[tuple[int, Any]] = []
-    pieces, done = [], 0
-
-    def pack() -> None:
-        try:
-            pieces.append((_reals(chances), np.array(successors, np.int32), _reals(rewards)))
-        except (TypeError, ValueError, OverflowError):
-            entry = next(i for i, x in enumerate(zip(chances, rewards, strict=True)) if _unreal(x))
-            pair = int(np.searchsorted(starts, done + entry, "right")) - 1
-            owner = names[int(np.searchsorted(firsts, pair, "right")) - 1]
-            raise ModelError(
-                f"{_place(owner, choices.names[chosen[pair]])}: an outcome has the probability "
-                f"{chances[entry]!r} and the reward {rewards[entry]!r}; give real numbers, in "
-                f"the order {_FORM}"
-            ) from None
-        del chances[:], successors[:], rewards[:]
+    numbers, store = {name: number for number, name in enumerate(names)}, _Store(names)
+    choices, firsts, (chosen, ends, chances, successors, rewards) = store.lists()
 
     # This loop runs once for each transition, so it calls nothing of ours.
     for state in names:
@@ -87,27 +58,31 @@ def search(
         try:
             options = actions(state)
             for action in options:
-                outcome = _UNSET
-                chosen.append(choices[action])
+                if (choice := choices.get(action)) is None:
+                    choice = choices[action] = len(choices)
+                chosen.append(choice)
                 listed = outcomes(state, action)
                 for outcome in listed:
                     if len(outcome) == 3:
                         chance, following, reward = outcome
+                        number = numbers.get(following)
                     else:
                         chance, following, reward, terminated = outcome
+                        number = -1 if terminated else numbers.get(following)
                         if terminated:
-                            endings.append((done + len(chances), following))
-                            chances.append(chance)
-                            successors.append(-1)
-                            rewards.append(reward)
-                            continue
-                    if chance != 0:
-                        successors.append(number[following])
-                    else:
-                        successors.append(number.get(following, 0))
+                            store.endings.append((store.size + len(chances), following))
+                    if number is None:
+                        if chance == 0:
+                            number = 0
+                        elif grows:
+                            number = numbers[following] = len(names)
+                            names.append(following)
+                        else:
+                            raise KeyError(following)
                     chances.append(chance)
+                    successors.append(number)
                     rewards.append(reward)
-                starts.append(done + len(chances))
+                ends.append(len(chances))
         except Exception as error:
             place = _place(state, action)
             if error.__traceback__ is not None and error.__traceback__.tb_next is not None:
@@ -116,33 +91,75 @@ def search(
             raise ModelError(f"{place}: {_mistake(error, options, listed, outcome)}") from None
         firsts.append(len(chosen))
         if len(chances) > _PIECE or len(names) > limit:
-            count = len(chances)
-            pack()
-            done += count
-            report(len(firsts) - 1, done)
-    pack()
-    probabilities, targets, paid = map(np.concatenate, zip(*pieces, strict=True))
-    ends = np.zeros(len(targets), bool)
-    for entry, following in endings:
-        ends[entry] = True
-        targets[entry] = states.get(following, -1) if isinstance(following, Hashable) else -1
-    owners = np.repeat(np.arange(len(names), dtype=np.int32), np.diff(firsts))
-    pairs = (owners, np.array(chosen, np.int32), np.array(starts, np.int64))
-    return Found(names, choices.names, *pairs, targets, probabilities, paid, ends)
+            store.pack()
+            report(store.visited, store.size)
+    store.pack()
+    return store.found(numbers)
 
 
-_UNSET: Any = object()
+class _Store:
+    """Short Python lists that the search fills, and the arrays into which they are emptied."""
+
+    def __init__(self, names: list[Hashable]) -> None:
+        self._names, self.visited, self.size = names, 0, 0
+        self._choices: dict[Hashable, int] = {}
+        self._firsts: list[int] = []
+        self._lists: list[list[Any]] = [[] for _ in _CODES]
+        self._pieces: list[list[np.ndarray]] = []
+        self.endings: list[tuple[int, Any]] = []
+
+    def lists(self) -> tuple[dict[Hashable, int], list[int], list[list[Any]]]:
+        """The actions' numbers, where each state's pairs end, and the lists that `_CODES` names."""
+        return self._choices, self._firsts, self._lists
+
+    def pack(self) -> None:
+        """Empty the lists."""
+        try:
+            arrays = list(map(_packed, _CODES, self._lists))
+        except _NOT_A_NUMBER:
+            raise self._complaint() from None
+        arrays[1] = arrays[1] + self.size
+        counts = np.diff(self._firsts, prepend=0).astype(int)
+        owners = np.repeat(np.arange(len(counts), dtype=np.int32) + self.visited, counts)
+        self._pieces.append([owners, *arrays])
+        self.visited, self.size = self.visited + len(counts), self.size + len(arrays[2])
+        for part in (self._firsts, *self._lists):
+            part.clear()
+
+    def _complaint(self) -> ModelError:
+        chosen, ends, chances, _, rewards = self._lists
+        entry = next(i for i, x in enumerate(zip(chances, rewards, strict=True)) if _unreal(x))
+        pair = int(np.searchsorted(ends, entry, "right"))
+        state = self._names[self.visited + int(np.searchsorted(self._firsts, pair, "right"))]
+        return ModelError(
+            f"{_place(state, list(self._choices)[chosen[pair]])}: an outcome has the probability "
+            f"{chances[entry]!r} and the reward {rewards[entry]!r}; give real numbers, in the "
+            f"order {_FORM}"
+        )
+
+    def found(self, numbers: dict[Hashable, int]) -> Found:
+        """All that has been packed."""
+        joined = map(np.concatenate, zip(*self._pieces, strict=True))
+        states, actions, ends, chances, successors, rewards = joined
+        terminated = np.zeros(self.size, bool)
+        for entry, following in self.endings:
+            terminated[entry] = True
+            with contextlib.suppress(KeyError, TypeError):
+                successors[entry] = numbers[following]
+        pairs = (states, actions, np.append(0, ends))
+        entries = (successors, chances, rewards, terminated)
+        return Found(self._names, list(self._choices), *pairs, *entries)
 
 
-def _reals(numbers: list[Any]) -> np.ndarray:
-    """NumPy alone would read text as a number, and None as NaN."""
-    return np.frombuffer(array.array("d", numbers))
+def _packed(code: str, numbers: Sequence[Any]) -> np.ndarray:
+    """NumPy alone is slower, and would read text as a number and None as NaN."""
+    return np.frombuffer(struct.pack(f"{len(numbers)}{code}", *numbers), code)
 
 
-def _unreal(numbers: Iterable[Any]) -> bool:
+def _unreal(numbers: Sequence[Any]) -> bool:
     try:
-        _reals(list(numbers))
-    except (TypeError, ValueError, OverflowError):
+        _packed("d", numbers)
+    except _NOT_A_NUMBER:
         return True
     return False
 

@@ -30,13 +30,14 @@ def expected_rewards(rows: Transitions, given: Array, dtype: Any) -> Rewards:
     happens, finite = probabilities > 0, xp.isfinite(rewards)
 
     def some(marks: Array) -> Array:
+        if xp is np and not marks.any():
+            return np.zeros(len(pattern.states), bool)
         return pair_sums(pattern, (happens & marks).astype(np.float32)) > 0
 
     amounts, largest = xp.where(finite, rewards, 0), np.finfo(working).max
     terms = probabilities * amounts
     with np.errstate(over="ignore"):
         means = xp.clip(pair_sums(pattern, terms), -largest, largest)
-        gains, losses = (pair_sums(pattern, xp.maximum(sign * terms, 0)) for sign in (1, -1))
     wins, loses = some(amounts > 0), some(amounts < 0)
     mixed, zero = wins & loses, xp.abs(means) < np.finfo(working).tiny
     if xp is not np or (mixed & zero).any():
@@ -51,7 +52,11 @@ def expected_rewards(rows: Transitions, given: Array, dtype: Any) -> Rewards:
         means = xp.where(barred, -np.inf, means + broken)
 
     # Rounding is relative to the terms, whose sizes add up to |mean| + 2 min(gains, losses).
-    cancelled = xp.where(barred, 0, xp.minimum(gains, losses)).max()
+    cancelled = np.zeros((), working)
+    if xp is not np or mixed.any():
+        with np.errstate(over="ignore"):
+            gains, losses = (pair_sums(pattern, xp.maximum(sign * terms, 0)) for sign in (1, -1))
+        cancelled = xp.where(barred, 0, xp.minimum(gains, losses)).max()
     width = most_terms(pattern, rows.probabilities)
     count: Array | int
     if xp is np and rows.given is not None and rows.probabilities.dtype == np.float64 != dtype:
