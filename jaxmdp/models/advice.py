@@ -75,7 +75,7 @@ def no_action(state: object) -> str:
     """The complaint about a state in which nothing may be chosen."""
     return (
         f"state {state} has no admissible action. If the process ends there, give it a loop to "
-        "itself with reward 0. If it is worth -inf, as zero wealth is under log utility, give the "
-        "loop a ruinous finite reward such as -1e30 (a cost of 1e30): a free loop would attract "
-        "the policy"
+        "itself with reward 0. If it is worth -inf, as zero wealth is under log utility, that loop "
+        "alone would attract the policy: also bar every other state's actions that can lead there, "
+        "or for FiniteHorizon give the loop a ruinous reward such as -1e30 (a cost of 1e30) instead"
     )

@@ -150,3 +150,9 @@ def test_a_state_that_is_worth_minus_infinity():
     rewards[0, 0] = -1e30
     solution = jm.solve(jm.from_dense(np.eye(6)[left.clip(0)], rewards), jm.FiniteHorizon(3, 0.95))
     assert solution.converged and solution.value[5] == pytest.approx(1.95 * np.log(2))
+    # If whatever is left grows by one unit, the other remedy serves for ever.
+    grown = np.where(left > 0, left + 1, 0).clip(0, 5)
+    rewards = np.where(grown > 0, rewards, -np.inf)
+    rewards[:2, 0] = 0
+    solution = jm.solve(jm.from_dense(np.eye(6)[grown * (amounts > 1)[:, None]], rewards), HALF)
+    assert solution.converged and solution.value[3] == pytest.approx(np.log(2), abs=1e-6)

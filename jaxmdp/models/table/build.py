@@ -146,6 +146,8 @@ def from_pairs(
 def _from_matrices(
     transitions: Any, rewards: Any, admissible: Any, sense: str, dtype: Any, rule: RowRule
 ) -> Table:
+    if any(isinstance(part, Mapping) for part in transitions.values()):
+        raise ModelError("transitions is a dict of dicts; jm.from_dict takes a table of outcomes")
     given = inputs.ByAction.of(transitions, "transitions")
     if given.shape[0] == given.shape[1] > 1 and given.states is None:
         raise ModelError(
