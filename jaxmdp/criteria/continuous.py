@@ -9,6 +9,7 @@ counts of roundings, so the bounds hold for the rates as they were given.
 """
 
 import dataclasses
+from typing import overload
 
 import numpy as np
 
@@ -29,6 +30,10 @@ from jaxmdp.models.table.assembly import on_device
 from jaxmdp.models.table.model import Table
 
 
+@overload
+def in_jumps(mdp: Model, criterion: Average) -> tuple[Model, Average]: ...
+@overload
+def in_jumps(mdp: Model, criterion: Criterion) -> tuple[Model, Criterion]: ...
 def in_jumps(mdp: Model, criterion: Criterion) -> tuple[Model, Criterion]:
     """The same problem on a model with steps. One that has steps is returned as it is."""
     if not isinstance(mdp, ContinuousTime):
