@@ -16,8 +16,8 @@ class Rewards(NamedTuple):
     """One maximised reward per pair, and its error in the terms of `Accuracy`."""
 
     values: Array
-    roundings: Array = 1
-    error: Array = 0.0
+    roundings: Array | int = 1
+    error: Array | float = 0.0
 
 
 def expected_rewards(rows: Transitions, given: Array, dtype: Any) -> Rewards:
@@ -30,19 +30,21 @@ def expected_rewards(rows: Transitions, given: Array, dtype: Any) -> Rewards:
     happens, finite = probabilities > 0, xp.isfinite(rewards)
 
     def some(marks: Array) -> Array:
+        if xp is np and not marks.any():
+            return np.zeros(len(pattern.states), bool)
         return pair_sums(pattern, (happens & marks).astype(np.float32)) > 0
 
     amounts, largest = xp.where(finite, rewards, 0), np.finfo(working).max
     terms = probabilities * amounts
     with np.errstate(over="ignore"):
         means = xp.clip(pair_sums(pattern, terms), -largest, largest)
-        gains, losses = (pair_sums(pattern, xp.maximum(sign * terms, 0)) for sign in (1, -1))
     wins, loses = some(amounts > 0), some(amounts < 0)
     mixed, zero = wins & loses, xp.abs(means) < np.finfo(working).tiny
     if xp is not np or (mixed & zero).any():
         fair = mixed & zero & _cancels(rows, given, working)
         means, wins, loses = means - xp.where(fair, frozen(means), 0), wins & ~fair, loses & ~fair
-    means, barred = signs.keep_sign(means, wins, loses), np.False_
+    means = signs.keep_sign(means, wins, loses)
+    barred: Array = np.zeros((), bool)
     if xp is not np or not finite.all():
         barred = some(rewards == -np.inf)
         with np.errstate(invalid="ignore"):
@@ -50,8 +52,13 @@ def expected_rewards(rows: Transitions, given: Array, dtype: Any) -> Rewards:
         means = xp.where(barred, -np.inf, means + broken)
 
     # Rounding is relative to the terms, whose sizes add up to |mean| + 2 min(gains, losses).
-    cancelled = xp.where(barred, 0, xp.minimum(gains, losses)).max()
+    cancelled = np.zeros((), working)
+    if xp is not np or mixed.any():
+        with np.errstate(over="ignore"):
+            gains, losses = (pair_sums(pattern, xp.maximum(sign * terms, 0)) for sign in (1, -1))
+        cancelled = xp.where(barred, 0, xp.minimum(gains, losses)).max()
     width = most_terms(pattern, rows.probabilities)
+    count: Array | int
     if xp is np and rows.given is not None and rows.probabilities.dtype == np.float64 != dtype:
         # Rows that are still in float64 make the mean almost exact for a float32 model.
         count, share = in_units(2 * width + 2, working, dtype), allowance(2 * width + 2, working)
