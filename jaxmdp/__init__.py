@@ -20,8 +20,10 @@ from jaxmdp.io.peers import from_gymnasium, from_mdptoolbox, from_quantecon
 from jaxmdp.io.reading import read
 from jaxmdp.io.writing import write
 from jaxmdp.models.base import Model
+from jaxmdp.models.continuous.build import from_rates
 from jaxmdp.models.generated.dynamics import Chance, Decision, from_afterstates, from_function
 from jaxmdp.models.generated.grid import Grid
+from jaxmdp.models.named.build import explore, from_dict
 from jaxmdp.models.sharded.build import from_shards, shard
 from jaxmdp.models.table.build import from_dense, from_pairs, from_successors
 from jaxmdp.sensitivity.sweeps.sweeping import sweep
@@ -59,14 +61,17 @@ __all__ = [
     "bellman",
     "discounting",
     "evaluate",
+    "explore",
     "extend",
     "from_afterstates",
     "from_dense",
+    "from_dict",
     "from_function",
     "from_gymnasium",
     "from_mdptoolbox",
     "from_pairs",
     "from_quantecon",
+    "from_rates",
     "from_shards",
     "from_successors",
     "greedy_policy",

@@ -13,6 +13,7 @@ from jaxmdp.backend.precision import in_current_precision, is_narrow, precision_
 from jaxmdp.backend.rounding import distance
 from jaxmdp.backend.tangents import frozen
 from jaxmdp.criteria.base import Criterion, failed
+from jaxmdp.criteria.continuous import in_jumps
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.derivatives.rule import IMPLICIT, with_derivatives
 from jaxmdp.driver.budget import Options
@@ -20,7 +21,7 @@ from jaxmdp.driver.checkpoint import journaled
 from jaxmdp.driver.runner import Driver
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models import validation
-from jaxmdp.models.base import Model
+from jaxmdp.models.base import Model, naming
 from jaxmdp.solvers.base import Solver
 
 _S = TypeVar("_S", bound=Solution)
@@ -84,7 +85,10 @@ def solve(
 
 def solve_quietly(mdp: Model, criterion: Criterion, options: Options) -> Solution:
     """`solve`, with the options gathered and `initial` in the caller's sign. It does not warn."""
-    return _differentiable(mdp, criterion, _solve_frozen(mdp, criterion, options))
+    check_problem(mdp, criterion)
+    with naming(mdp.place):
+        mdp, criterion = in_jumps(mdp, criterion)
+        return _differentiable(mdp, criterion, _solve_frozen(mdp, criterion, options))
 
 
 def _differentiable(mdp: Model, criterion: Criterion, solution: Solution) -> Solution:
@@ -174,7 +178,9 @@ def evaluate(
         progress=progress,
         engine=engine,
     )
-    with precision_scope(mdp, criterion, policy, solver, tol, rtol, max_iterations, initial):
+    numbers = (mdp, criterion, policy, solver, tol, rtol, max_iterations, initial)
+    with precision_scope(numbers), naming(mdp.place):
+        mdp, criterion = in_jumps(mdp, criterion)
         model = _for_solving(mdp, criterion)
         restricted, followed, known = criterion.following(model, policy)
         own = _solve_frozen(restricted, followed, options)

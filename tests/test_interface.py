@@ -30,8 +30,8 @@ MEMBERS = {
     jm.Discounted: "semi_markov",
     jm.Grid: "coordinates describe index names point reshape shape size",
     jm.HordijkTijms: "bounds",
-    jm.Model: "accuracy description dtype follow initial_state labels n_states pair_shape pick "
-    "replace sample sense sweep transition_shape",
+    jm.Model: "accuracy description dtype follow index initial_state labels n_states pair_shape "
+    "pick replace sample sense sweep to_pairs transition_shape",
     jm.PolicyChain: "classes limiting matrix n_classes periods stationary",
     jm.Solver: "init step",
     jm.extend.Block: "best spread total",

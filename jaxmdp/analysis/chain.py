@@ -10,6 +10,7 @@ from scipy.sparse import csgraph
 from jaxmdp.backend.arrays import is_traced
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.criteria.average.criterion import Average
+from jaxmdp.criteria.continuous import in_jumps
 from jaxmdp.errors import ModelError, warn_unchecked
 from jaxmdp.graph.markov import MarkovChain, as_chain
 from jaxmdp.models.base import Model
@@ -28,10 +29,10 @@ class PolicyChain:
     def __init__(self, mdp: Model, policy: Any, *, durations: Any = None) -> None:
         if is_traced(mdp, policy, durations):
             raise ModelError("PolicyChain needs a concrete call; use it outside jit, vmap and grad")
-        n = mdp.n_states
+        n, (mdp, average) = mdp.n_states, in_jumps(mdp, Average(durations))
         with precision_scope():
             choice = np.asarray(checked_choice(mdp, policy)[0])
-            times = np.asarray(Average(durations).equation(mdp).durations(choice), float)
+            times = np.asarray(average.equation(mdp).durations(choice), float)
             matrix = _matrix(mdp, choice)
         self._n, self._chain = n, as_chain(matrix, not mdp.stochastic)
         self._times = np.append(np.broadcast_to(times, n), np.ones(self._chain.shape[0] - n))

@@ -1,10 +1,10 @@
 """Tests that need three devices, which JAX provides only if asked before it starts."""
 
-import exact
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import exact
 from scipy import sparse
 
 import jaxmdp as jm

@@ -12,6 +12,7 @@ from jaxmdp.criteria.solution import History, Solution, Status
 from jaxmdp.errors import ModelError
 from jaxmdp.io.archive import tables as saved_models
 from jaxmdp.models.base import Model
+from jaxmdp.models.continuous.model import ContinuousTime
 from jaxmdp.models.table.model import Table
 
 VERSIONS = {"model": 1, "solution": 1}
@@ -28,6 +29,8 @@ def save(item: Model | Solution, path: PathLike, *, compress: bool = False) -> N
         kind, (meta, arrays) = "model", saved_models.take_apart(item)
     elif isinstance(item, Solution):
         kind, (meta, arrays) = "solution", _take_apart(item)
+    elif isinstance(item, ContinuousTime):
+        item.refuse()
     elif isinstance(item, Model):
         raise ModelError(
             f"a {type(item).__name__} model cannot be saved; save a table, such as its to_table()"

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxmdp.backend.arrays import Array
 from jaxmdp.criteria.base import Criterion
+from jaxmdp.criteria.continuous import in_jumps
 from jaxmdp.criteria.solution import Status
 from jaxmdp.driver.budget import Options
 from jaxmdp.driver.checkpoint import CheckpointFile
@@ -55,6 +56,7 @@ def _signatures(scheduler: Scheduler, members: np.ndarray) -> np.ndarray:
 
     def answer(model: Model, criterion: Criterion, _: Options) -> dict[str, Array]:
         ended = {"status": np.int32(Status.CONVERGED), "iterations": np.int32(0)}
+        model, criterion = in_jumps(model, criterion)
         return ended | {"signature": signature(model.for_solving(), criterion)}
 
     ledger = Ledger(scheduler.members.size)
@@ -76,7 +78,7 @@ def _fingerprint(scheduler: Scheduler, states: np.ndarray | None) -> Fingerprint
         # A member that cannot be posed says nothing, so one further inside stands in for it.
         for member in np.linspace(start, members.size // 2, 8).astype(int):
             with contextlib.suppress(Exception):
-                model, criterion = pose(problem, members.arguments(member))
+                model, criterion = in_jumps(*pose(problem, members.arguments(member)))
                 fingerprint.add_problem(model.for_solving(), criterion, f"member {member}'s ")
                 break
     return fingerprint

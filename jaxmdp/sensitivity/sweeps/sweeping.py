@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 
 from jaxmdp.backend.arrays import Array, is_traced
 from jaxmdp.criteria.base import Criterion
+from jaxmdp.criteria.continuous import in_jumps
 from jaxmdp.criteria.solution import Status
 from jaxmdp.driver.budget import Options
 from jaxmdp.driver.fingerprint import signature
@@ -88,6 +89,7 @@ def sweep(
     def answer(model: Model, criterion: Criterion, options: Options) -> dict[str, Array]:
         fields = answer_of(solve_quietly(model, criterion, options), states)
         if checkpoint is not None:
+            model, criterion = in_jumps(model, criterion)
             fields["signature"] = signature(model.for_solving(), criterion)
         return fields
 
