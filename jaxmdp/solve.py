@@ -8,11 +8,14 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace, pytree
 from jaxmdp.backend.precision import in_current_precision, is_narrow, precision_scope
 from jaxmdp.backend.rounding import distance
 from jaxmdp.backend.tangents import frozen
+from jaxmdp.criteria.average.bias import BiasSolution
 from jaxmdp.criteria.base import Criterion, failed
+from jaxmdp.criteria.discounted.soft import SoftSolution
+from jaxmdp.criteria.policies import as_policy
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.derivatives.rule import IMPLICIT, with_derivatives
 from jaxmdp.driver.budget import Options
@@ -21,6 +24,7 @@ from jaxmdp.driver.runner import Driver
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
+from jaxmdp.models.mixed import Randomized
 from jaxmdp.solvers.base import Solver
 
 _S = TypeVar("_S", bound=Solution)
@@ -146,7 +150,7 @@ def _solve_frozen(mdp: Model, criterion: Criterion, options: Options) -> Solutio
 def evaluate(
     mdp: Model,
     criterion: Criterion,
-    policy: Array,
+    policy: Array | Randomized | Solution,
     solver: Solver | None = None,
     *,
     tol: Array | None = None,
@@ -157,11 +161,12 @@ def evaluate(
     time_limit: float | None = None,
     engine: str | None = None,
 ) -> Solution:
-    """The value of a policy `[S]`, in the caller's action numbers, with the same certificate.
+    """The value of a policy, with the same certificate.
 
+    The policy is actions `[S]`, probabilities shaped like the pair rewards, or a solution.
     `lower` and `upper` enclose the policy's value. `policy_loss` and `active` speak of the
     optimum: they come from one full sweep over that value, so they hold but may be loose.
-    Under `FiniteHorizon` the policy may be `[steps, S]`. The other arguments are those of `solve`.
+    Under `FiniteHorizon` it may have a row for each step. The other arguments are as for `solve`.
     """
     check_problem(mdp, criterion)
     options = checked_options(
@@ -174,6 +179,7 @@ def evaluate(
         progress=progress,
         engine=engine,
     )
+    policy = as_policy(mdp, policy, criterion.policy_steps)
     with precision_scope(mdp, criterion, policy, solver, tol, rtol, max_iterations, initial):
         model = _for_solving(mdp, criterion)
         restricted, followed, known = criterion.following(model, policy)
@@ -187,7 +193,23 @@ def evaluate(
         _active=best._active,
         _find_active=best._find_active,
     )
+    if isinstance(policy, Randomized):
+        solution = _with_probabilities(solution, policy)
     return warn_unless_converged(solution)
+
+
+@pytree
+class _SoftBiasSolution(SoftSolution, BiasSolution):
+    """The evaluation of a randomised policy under `BiasOptimal`."""
+
+
+def _with_probabilities(solution: Solution, policy: Randomized) -> Solution:
+    """The evaluation of a randomised policy stands for it, and not for its likeliest actions."""
+    chances = as_array(policy.probabilities, solution.value.dtype)
+    xp = namespace(chances)
+    logs = xp.where(chances > 0, xp.log(xp.where(chances > 0, chances, 1)), -np.inf)
+    kind = _SoftBiasSolution if isinstance(solution, BiasSolution) else SoftSolution
+    return kind(**vars(solution), log_probabilities=logs)
 
 
 def _against_optimum(

@@ -9,17 +9,18 @@ from scipy.sparse import csgraph
 
 from jaxmdp.backend.arrays import is_traced
 from jaxmdp.backend.precision import precision_scope
+from jaxmdp.backend.signs import narrowed
 from jaxmdp.criteria.average.criterion import Average
+from jaxmdp.criteria.backups import only_choice
 from jaxmdp.errors import ModelError, warn_unchecked
 from jaxmdp.graph.markov import MarkovChain, as_chain
 from jaxmdp.models.base import Model
-from jaxmdp.models.policies import checked_choice
-from jaxmdp.models.restricted import Restricted
 
 
 class PolicyChain:
-    """A model under a policy `[S]`, analysed on the host with sparse matrices.
+    """A model under a policy, analysed on the host with sparse matrices.
 
+    The policy is actions `[S]`, probabilities shaped like the pair rewards, or a solution.
     Classes and periods are exact. Distributions carry no bound, but their error is checked, and a
     `ConvergenceWarning` says if it could not be shown small. With `durations`, as for
     `Average`, they are shares of time and not of steps.
@@ -30,9 +31,12 @@ class PolicyChain:
             raise ModelError("PolicyChain needs a concrete call; use it outside jit, vmap and grad")
         n = mdp.n_states
         with precision_scope():
-            choice = np.asarray(checked_choice(mdp, policy)[0])
-            times = np.asarray(Average(durations).equation(mdp).durations(choice), float)
-            matrix = _matrix(mdp, choice)
+            model, timed, _ = Average(durations).following(mdp, policy)
+            by_pair, matrix = timed.pair_durations(model), _matrix(model)
+            if not mdp.stochastic:
+                # A deficit counts as rounding by the measure of the matrix's type.
+                matrix = _in_type(matrix, mdp.dtype)
+            times = 1.0 if by_pair is None else np.asarray(by_pair, float)[:, 0]
         self._n, self._chain = n, as_chain(matrix, not mdp.stochastic)
         self._times = np.append(np.broadcast_to(times, n), np.ones(self._chain.shape[0] - n))
         self._system = MarkovChain(self._chain, mdp.dtype)
@@ -107,10 +111,17 @@ class PolicyChain:
         return firsts[numbers >= 0]
 
 
-def _matrix(mdp: Model, choice: np.ndarray) -> Any:
-    if (matrix := mdp.policy_matrix(choice)) is not None:
+def _in_type(matrix: Any, dtype: Any) -> sparse.csr_array:
+    matrix = sparse.csr_array(matrix)
+    return sparse.csr_array(
+        (narrowed(matrix.data, dtype), matrix.indices, matrix.indptr), matrix.shape
+    )
+
+
+def _matrix(model: Model) -> Any:
+    if (matrix := model.policy_matrix(only_choice(model))) is not None:
         return matrix
-    if (pairs := Restricted(mdp, choice).pairs()) is None:
+    if (pairs := model.pairs()) is None:
         raise ModelError(
             "the policy's transitions are not stored and are too many to list; "
             "use simulate for this model, or give it more memory"

@@ -1,4 +1,8 @@
-"""The textbook operators of a discounted problem, in the caller's sign and layout."""
+"""The textbook operators, in the caller's sign and layout.
+
+Each criterion says what its Q is. `value` is a vector `[S]`, or a solution: then its `bias` is
+taken if it has one. Under `FiniteHorizon` it is the value after the step.
+"""
 
 from typing import Any
 
@@ -8,19 +12,20 @@ import numpy as np
 from jaxmdp.backend.arrays import Array, as_array, is_traced
 from jaxmdp.backend.precision import in_current_precision, precision_scope
 from jaxmdp.criteria.base import Criterion
+from jaxmdp.criteria.solution import Solution
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 from jaxmdp.solve import check_problem
 
 
-def _apply(mdp: Model, criterion: Criterion, value: Any, keep_q: bool) -> tuple[Any, Array]:
+def _apply(mdp: Model, criterion: Criterion, value: Any, keep_q: bool) -> tuple[Any, Any]:
     check_problem(mdp, criterion)
+    if isinstance(value, Solution):
+        value = value.value if value.bias is None else value.bias
     value = validation.per_state(value, "value", mdp.n_states)
     traced = is_traced(mdp, criterion, value)
     if not traced:
-        validation.refuse(
-            ~np.isfinite(value), lambda state: f"state {state}: value is {value[state]}, not finite"
-        )
+        validation.refuse(np.isnan(value), lambda state: f"state {state}: value is nan, not finite")
     with precision_scope(mdp, criterion, value):
         model = mdp.for_solving()
         vector = model.sign * as_array(value, model.dtype)
@@ -29,13 +34,15 @@ def _apply(mdp: Model, criterion: Criterion, value: Any, keep_q: bool) -> tuple[
 
 
 def bellman(mdp: Model, criterion: Criterion, value: Any) -> Array:
-    """T v: the best of reward + discount * P v in each state."""
+    """T v: the best of `q_values` in each state."""
     return mdp.sign * _apply(mdp, criterion, value, False)[0][0]
 
 
 def q_values(mdp: Model, criterion: Criterion, value: Any) -> Array:
     """reward + discount * P v, shaped like the pair rewards.
 
+    Under `Average` it is v + (reward + P v - v) / duration, for relative values v. Under `Total`
+    and `Reach` every action of a state in which the process has ended is worth what that state is.
     An inadmissible pair gets -inf, or +inf when minimising.
     """
     return mdp.sign * mdp.from_pair_data(_apply(mdp, criterion, value, True)[1], -np.inf)

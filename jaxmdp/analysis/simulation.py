@@ -1,18 +1,25 @@
 """Trajectories under a policy."""
 
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace, pytree, take
+from jaxmdp.analysis.choosing import drawing, looking_up
+from jaxmdp.analysis.starts import start_distribution
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace, pytree
 from jaxmdp.backend.precision import precision_scope
+from jaxmdp.criteria.policies import ANY_STEPS, as_policy
 from jaxmdp.criteria.solution import Solution
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
-from jaxmdp.models.policies import checked_choice
+from jaxmdp.models.mixed import Randomized
+
+_START_KEY = np.uint32(2**32 - 1)
+"""What is folded into the key to draw the starts. No step has this number."""
 
 
 @pytree
@@ -30,7 +37,7 @@ class Trajectories:
     rewards: Array
     running: Array
 
-    def returns(self, discount: Array = 1.0) -> Array:
+    def returns(self, discount: Array | float = 1.0) -> Array:
         """Each run's sum of rewards, under one discount or one per current state."""
         xp, discount = namespace(self, discount), as_array(discount, self.rewards.dtype)
         if discount.ndim:
@@ -42,69 +49,113 @@ class Trajectories:
 
 def simulate(
     mdp: Model,
-    policy: Array | Solution,
-    key: Array,
+    policy: Array | Randomized | Solution,
+    key: Array | int | np.random.Generator,
     steps: int | None = None,
     *,
     runs: int | None = None,
-    start: Array | None = None,
+    start: Array | int | None = None,
 ) -> Trajectories:
     """Draw trajectories. It works under `jit` and `vmap`.
 
     Args:
-        policy: a solution, or actions `[S]`, or `[steps, S]` with one row for each step.
-        key: a JAX random key, such as `jax.random.key(0)`.
+        policy: a solution, actions `[S]`, or probabilities shaped like the pair rewards. Either
+            array may have a leading axis, with one row for each step.
+        key: a JAX random key, such as `jax.random.key(0)`, a seed or a NumPy generator.
         steps: the length of each run; by default the number of rows of the policy.
         runs: how many; by default one for each start.
-        start: a state, or one for each run; by default the model's initial state, or else 0.
+        start: a state, integers with one for each run, or probabilities `[S]` from which each run
+            draws its own. By default the model's initial state, or else 0.
     """
-    policy = validation.integers(
-        policy.policy if isinstance(policy, Solution) else policy, "policy"
-    )
-    if policy.ndim == 2 and steps is None:
-        steps = len(policy)
+    policy, key = as_policy(mdp, policy, ANY_STEPS), _key(key)
+    if isinstance(policy, Randomized):
+        given, by_step = policy.probabilities, policy.probabilities.shape != mdp.pair_shape
+    else:
+        given, by_step = validation.integers(policy, "policy"), policy.ndim == 2
+    if by_step and steps is None:
+        steps = len(given)
     if not isinstance(steps, (int, np.integer)) or steps < 1:
         raise ValueError(f"steps is {steps!r}; give a whole number from 1 upwards")
-    if policy.ndim == 2 and steps > len(policy):
-        raise ModelError(f"the policy has {len(policy)} steps; it cannot be followed for {steps}")
-    start = _starts(mdp, start, runs)
-    traced = is_traced(mdp, policy, key, start)
-    with precision_scope(mdp, policy, key, start):
+    if by_step and steps > len(given):
+        raise ModelError(f"the policy has {len(given)} steps; it cannot be followed for {steps}")
+    traced = is_traced(mdp, given, key, start)
+    with precision_scope(mdp, given, key, start):
         model = mdp.for_solving()
-        checked = [checked_choice(model, row) for row in (policy if policy.ndim == 2 else [policy])]
-        choices, known = (namespace(checked).stack(part) for part in zip(*checked, strict=True))
-        rows = policy.reshape(len(choices), -1).astype(np.int32)
+        first, proper = _starts(model, start, runs, key)
         sampler = model.sampler()
-        drawn = _run(sampler, choices, rows, key, start, int(steps))
+        chooser, known = (drawing if isinstance(policy, Randomized) else looking_up)(model, given)
+        drawn = _run(sampler, chooser, key, first, int(steps))
         drawn = drawn if traced else jax.tree.map(np.array, drawn)
     states, actions, rewards, running = drawn
-    rewards = namespace(rewards, known).where(known.all(), model.sign * rewards + 0, np.nan)
+    xp = namespace(rewards, known, proper)
+    rewards = xp.where(known & proper, model.sign * rewards + 0, np.nan)
     return Trajectories(states, actions, rewards, running)
 
 
-def _starts(mdp: Model, start: Any, runs: int | None) -> Array:
-    start = validation.integers((mdp.initial_state or 0) if start is None else start, "start")
+def _key(key: Any) -> Array:
+    if isinstance(key, np.random.Generator):
+        key = key.integers(2**31)
+    if isinstance(key, int) and not isinstance(key, bool) and 0 <= key < 2**63:
+        key = np.int64(key)
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype is not None and jnp.issubdtype(dtype, jnp.integer):
+        if shape == ():
+            # Without x64 a seed's upper half would be dropped.
+            with precision_scope(key):
+                return jax.random.key(key)
+        if dtype == np.uint32 and key.ndim == 1:
+            return key
+    raise ModelError(f"key is {key!r}; give one key such as jax.random.key(0), or a whole number")
+
+
+def _starts(model: Model, start: Any, runs: int | None, key: Array) -> tuple[Array, Array]:
+    """The first state of each run, and whether `start` makes sense."""
+    n = model.n_states
+    start = validation.numbers((model.initial_state or 0) if start is None else start, "start")
     if runs is not None and not (isinstance(runs, (int, np.integer)) and runs > 0):
         raise ValueError(f"runs is {runs!r}; give a whole number from 1 upwards")
-    if start.ndim > 1 or (start.ndim and runs not in (None, len(start))):
-        raise ModelError(f"start has shape {start.shape}; give one state, or one for each run")
-    if not has_tracer(start):
-        flat = start.reshape(-1)
-        validation.refuse(
-            (flat < 0) | (flat >= mdp.n_states),
-            lambda run: f"start is {flat[run]}; states are numbered 0 to {mdp.n_states - 1}",
+    if start.dtype == bool:
+        raise ModelError(
+            "start is a mask; give np.flatnonzero(mask) for one run from each of its states, or "
+            "mask / mask.sum() to draw among them"
         )
-    return namespace(start).broadcast_to(start.astype(np.int32), (runs or start.size,))
+    real = start.shape == (n,) and start.dtype.kind not in "iu"
+    # Whole numbers that do not sum to one can only be states.
+    if real and (has_tracer(start) or start.sum() == 1 or (start != np.round(start)).any()):
+        chances, proper = start_distribution(model, start)
+        own_key = jax.random.fold_in(key, _START_KEY)
+        return jax.random.choice(own_key, n, (runs or 1,), p=chances).astype(np.int32), proper
+    if start.shape == (n,) and n > 2 and not has_tracer(start) and start.max() == start.sum() == 1:
+        warnings.warn(
+            "start is read as one state for each run; if it is a distribution, give it as floats",
+            stacklevel=3,
+        )
+    start = validation.integers(start, "start")
+    if start.ndim > 1 or (start.ndim and runs not in (None, len(start))):
+        raise ModelError(
+            f"start has shape {start.shape}; give one state, one for each run, or {n} "
+            "probabilities as floats"
+        )
+    flat = start.reshape(-1)
+    outside = (flat < 0) | (flat >= n)
+    if not has_tracer(start):
+        validation.refuse(
+            outside, lambda run: f"start is {flat[run]}; states are numbered 0 to {n - 1}"
+        )
+    first = namespace(start).where(outside, 0, flat).astype(np.int32)
+    return namespace(start).broadcast_to(first, (runs or start.size,)), as_array(~outside.any())
 
 
 @jax.jit(static_argnames="steps")
-def _run(sampler: Any, choices: Array, policy: Array, key: Array, start: Array, steps: int) -> Any:
+def _run(sampler: Any, chooser: Any, key: Array, start: Array, steps: int) -> Any:
     def step(carry: tuple[Array, Array], index: Array) -> tuple[Any, Any]:
-        (states, running), row = carry, jnp.minimum(index, len(choices) - 1)
-        own_key = jax.random.fold_in(key, index)
-        following, rewards, stopped = sampler.sample(own_key, states, take(choices[row], states))
+        (states, running), own_key = carry, jax.random.fold_in(key, index)
+        choice, actions, own_key = chooser.choose(own_key, index, states)
+        following, rewards, stopped = sampler.sample(own_key, states, choice)
         following = jnp.where(running, following.astype(jnp.int32), states)
-        seen = (following, take(policy[row], states), jnp.where(running, rewards, 0), running)
+        seen = (following, actions, jnp.where(running, rewards, 0), running)
         return (following, running & ~stopped), seen
 
     first = (start, jnp.ones(start.shape, bool))

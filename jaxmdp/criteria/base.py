@@ -16,8 +16,11 @@ import numpy as np
 from jaxmdp.backend.arrays import Array, namespace, pytree
 from jaxmdp.backend.rounding import checked_accuracy
 from jaxmdp.backend.tangents import frozen, only_if
+from jaxmdp.criteria.policies import as_policy
 from jaxmdp.criteria.solution import Solution, Status
+from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
+from jaxmdp.models.mixed import Randomized, checked_chances, mix
 from jaxmdp.models.policies import checked_choice
 from jaxmdp.models.restricted import Restricted
 
@@ -142,7 +145,7 @@ class Equation(abc.ABC):
         return None
 
     @property
-    def patience(self) -> int:
+    def patience(self) -> Array | int:
         """How many sweeps may pass with no better bound before the run counts as stalled."""
         return 100
 
@@ -180,7 +183,7 @@ class Found(NamedTuple):
     value: Array
     lower: Array
     upper: Array
-    solved: Array
+    solved: Array | np.bool_
     """Whether the solve came near the optimum. If not, every derivative will be NaN."""
 
 
@@ -202,6 +205,38 @@ class Methods(NamedTuple):
     """`(residuals, graph, inside)`: `total.loops.Candidates`."""
     nested_terms: Callable[..., Any]
     """`(model, policy, order, tie, run, limit)`: an `average.bias.Expansion`."""
+
+
+class Visits(NamedTuple):
+    """How often each state is visited, and a bound on the L1 distance of that from the truth."""
+
+    states: Array
+    error: Array
+
+
+class Counting(Protocol):
+    """The ways to count visits from one start. Each takes a model with one action a state."""
+
+    def discounted(self, model: Model, discount: Array) -> Visits:
+        """Visits times the discounts met before them. There is one discount, or one a state."""
+
+    def until(self, model: Model, ended: np.ndarray) -> Visits:
+        """Visits before the first to a state that has `ended`. They may be infinite."""
+
+    def long_run(self, model: Model, durations: Array | None, error: Array) -> Visits:
+        """Shares of time, for durations `[S]` of this relative error."""
+
+    def by_step(self, chain_at: Any, steps: int) -> Visits:
+        """A row for each step. The pytree `chain_at` maps a step to its model and discount."""
+
+
+class Linear(NamedTuple):
+    """A problem's numbers, sorted by whether a policy's value is linear in them."""
+
+    model: Model
+    """The value is linear in its rewards, and not in its rows."""
+    linear: tuple[Array, ...] = ()
+    others: tuple[Any, ...] = ()
 
 
 @pytree
@@ -250,7 +285,7 @@ class Runner(Protocol):
     def chunks(self, total: int, length: int) -> Iterator[int]:
         """The first steps of chunks that cover `total` steps, while time lasts. Shows progress."""
 
-    def decide(self, found: Evidence, ended: Array) -> Array:
+    def decide(self, found: Evidence, ended: Array | np.integer) -> Array:
         """The status of bounds that a criterion has put together, after work that so `ended`."""
 
     def checked(self, numbers: Array, accurate: Array, name: str) -> Array:
@@ -266,6 +301,11 @@ class Criterion(abc.ABC):
     bounding_iterations: ClassVar[int | None] = 1
     """The iterations from a policy's value with which `evaluate` bounds the optimum."""
 
+    @property
+    def policy_steps(self) -> int | None:
+        """The number of rows of a policy that depends on the step, if one may."""
+        return None
+
     @abc.abstractmethod
     def equation(self, model: Model) -> Equation:
         """Bind to a model. Concrete bad numbers raise a `ModelError`."""
@@ -276,12 +316,40 @@ class Criterion(abc.ABC):
 
     def following(self, model: Model, policy: Any) -> tuple[Model, "Criterion", Array]:
         """The problem whose optimum is the value of a policy, and whether all its actions exist."""
-        choice, known = checked_choice(model, policy)
-        return Restricted(model, choice), self, known
+        policy = as_policy(model, policy)
+        if not isinstance(policy, Randomized):
+            choice, known = checked_choice(model, policy)
+            return Restricted(model, choice), self, known
+        chances, known = checked_chances(model, policy.probabilities)
+        return *self.mixing(model, chances), known
 
-    def backup(self, model: Model, vector: Array, keep_q: bool) -> tuple[Any, Array]:
+    def mixing(self, model: Model, chances: Array) -> tuple[Model, "Criterion"]:
+        """`following` for a randomised policy. A criterion with numbers by pair must mix them."""
+        if any(np.shape(setting) == model.pair_shape for setting in jax.tree.leaves(self)):
+            raise self._lacks("value for a randomised policy")
+        return mix(model, chances), self
+
+    def backup(self, model: Model, vector: Array, keep_q: bool) -> tuple[Any, Array | None]:
         """T v with a greedy choice, and if asked the pair data Q."""
-        raise TypeError(f"criterion is {self!r}; these operators take a jm.Discounted")
+        raise self._lacks("Bellman operator")
+
+    def visits(self, model: Model, count: Counting) -> Visits:
+        """The occupancy of the states, for a criterion and a model that `following` gave."""
+        raise self._lacks("occupancy")
+
+    def pair_durations(self, model: Model) -> Array | None:
+        """Pair data: how long each pair takes, if the occupancy is a share of time."""
+        return None
+
+    def linear_parts(self, model: Model) -> Linear:
+        """For ranging, which needs the optimum to be the best of finitely many linear values."""
+        raise self._lacks("breakpoints between optimal policies")
+
+    def _lacks(self, what: str) -> ModelError:
+        return ModelError(
+            f"{type(self).__name__} defines no {what}; use Discounted, Average, Total or "
+            "FiniteHorizon"
+        )
 
     def settings(self, model: Model) -> list[Any]:
         """The numbers that tell this criterion from another of its class."""

@@ -1,8 +1,9 @@
-"""How the optimum responds to parameters: sweeps, design search and converging parameters."""
+"""How the optimum responds to parameters: sweeps, ranging, design and converging parameters."""
 
 from jaxmdp.sensitivity.converging import converging_iterates, solve_converging
 from jaxmdp.sensitivity.descent import descend_design
 from jaxmdp.sensitivity.design import search_design
+from jaxmdp.sensitivity.parametric import ranging
 from jaxmdp.sensitivity.products import backward_products
 from jaxmdp.sensitivity.terms import Term
 
@@ -11,6 +12,7 @@ __all__ = [
     "backward_products",
     "converging_iterates",
     "descend_design",
+    "ranging",
     "search_design",
     "solve_converging",
 ]

@@ -13,7 +13,7 @@ from jaxmdp.criteria.average.criterion import Average
 from jaxmdp.criteria.average.derivative import gain_and_bias
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.average.multichain import as_good, policy_floor
-from jaxmdp.criteria.base import Criterion, Found, Implicit, Runner
+from jaxmdp.criteria.base import Counting, Criterion, Found, Implicit, Runner, Visits
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
@@ -67,6 +67,12 @@ class BiasOptimal(Criterion):
 
     def equation(self, model: Model) -> Gain:
         return Average().equation(model)
+
+    def backup(self, model: Model, vector: Array, keep_q: bool) -> tuple[Any, Array | None]:
+        return Average().backup(model, vector, keep_q)
+
+    def visits(self, model: Model, count: Counting) -> Visits:
+        return Average().visits(model, count)
 
     def _tie(self, dtype: Any, power: float) -> Array:
         tie = as_array(np.finfo(dtype).eps ** power if self.tie is None else self.tie, dtype)

@@ -6,15 +6,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace, pytree
-from jaxmdp.backend.rounding import allowance, underflow
+from jaxmdp.backend.rounding import allowance, underflow, up
 from jaxmdp.backend.tangents import frozen, only_if
+from jaxmdp.criteria import backups
 from jaxmdp.criteria.average.coupling import coupling_steps
 from jaxmdp.criteria.average.derivative import gain_and_bias
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.average.multichain import Stages
-from jaxmdp.criteria.base import Criterion, Found, Implicit, Runner
+from jaxmdp.criteria.base import Counting, Criterion, Found, Implicit, Linear, Runner, Visits
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.errors import ModelError
 from jaxmdp.graph.components import end_components
@@ -22,9 +24,22 @@ from jaxmdp.graph.pairs import Pairs
 from jaxmdp.graph.search import Graph
 from jaxmdp.models import validation
 from jaxmdp.models.base import Block, Model
+from jaxmdp.models.mixed import mix
 
 _SMALL = 20_000
 """Models up to this many transitions share compiled code whether or not the test applies."""
+
+
+@pytree
+class _RoundedDurations(Gain):
+    """The equation for durations that are computed means, each rounded so many times."""
+
+    roundings: Array | int = 0
+
+    def error(self, vector: Array) -> tuple[Array, Array]:
+        relative, fixed = super().error(vector)
+        share = allowance(as_array(self.roundings), vector.dtype)
+        return up(relative + share + relative * share), up(fixed * (1 + share))
 
 
 @pytree
@@ -35,8 +50,9 @@ class Average(Criterion):
     values. Periodic chains and several recurrent classes are allowed.
 
     Attributes:
-        durations: the expected time that each pair takes, shaped like the pair rewards, or one
-            positive number for all. The gain is then the reward per unit of time.
+        durations: the expected time that each pair takes, shaped like the pair rewards; or that
+            each transition takes, shaped like the probabilities; or one positive number for all.
+            The gain is then the reward per unit of time.
     """
 
     durations: Any = None
@@ -45,12 +61,7 @@ class Average(Criterion):
         one, leaks = np.ones((), model.dtype), not model.stochastic
         if self.durations is None:
             return Gain(model, one, leaks=leaks)
-        durations = as_array(validation.numbers(self.durations, "durations"), model.dtype)
-        if durations.shape not in ((), model.pair_shape):
-            raise ModelError(
-                f"durations has shape {durations.shape}; expected {model.pair_shape}, one per pair"
-            )
-        durations = model.to_pair_data(durations * np.ones(model.pair_shape, model.dtype))
+        durations, roundings = self._durations(model)
         shortest, choice = map(as_array, _shortest(model.bare(), durations))
         if not has_tracer(shortest):
             validation.refuse(
@@ -61,7 +72,58 @@ class Average(Criterion):
                     f"and clear of underflow in {model.dtype}"
                 ),
             )
-        return Gain(model, shortest.min(), durations, leaks=leaks)
+        if roundings is None:
+            return Gain(model, shortest.min(), durations, leaks=leaks)
+        return _RoundedDurations(model, shortest.min(), durations, leaks=leaks, roundings=roundings)
+
+    def _durations(self, model: Model) -> tuple[Array, Array | None]:
+        """Pair data, and how often it was rounded if it is a mean over transitions."""
+        given = self.durations
+        if not (callable(given) or sparse.issparse(given)):
+            given = as_array(validation.numbers(given, "durations"), model.dtype)
+            if given.shape in ((), model.pair_shape):
+                return model.to_pair_data(given * np.ones(model.pair_shape, model.dtype)), None
+            # Rows that were given as a matrix take their durations as one too.
+            if given.shape not in (model.transition_shape, (*model.pair_shape, model.n_states)):
+                raise ModelError(
+                    f"durations has shape {given.shape}; expected {model.pair_shape}, one per "
+                    f"pair, or {model.transition_shape}, one per transition"
+                )
+        try:
+            timed = model.scale_transitions(given)
+        except ModelError as error:
+            raise ModelError(str(error).replace("discount", "duration")) from None
+        roundings = as_array(timed.accuracy.expectation) + as_array(model.accuracy.expectation) + 2
+        means = _mean_durations(model.bare(), timed.bare())
+        return means if model.partition is not None else as_array(means), roundings
+
+    def pair_durations(self, model: Model) -> Array | None:
+        return self.equation(model).pair_data
+
+    def mixing(self, model: Model, chances: Array) -> tuple[Model, Criterion]:
+        equation, mixed = self.equation(model), mix(model, chances)
+        if equation.pair_data is None:
+            return mixed, self
+        roundings = mixed.errors.reward + getattr(equation, "roundings", 0)
+        return mixed, _Mixture(mixed.mean(equation.pair_data), roundings)
+
+    def backup(self, model: Model, vector: Array, keep_q: bool) -> tuple[Any, Array | None]:
+        """For relative values h, Q is h + (r + P h - h) / t, whose best is h + g at the optimum."""
+        backups.require_finite(model, vector)
+        return _backup(self.equation(model).bare(), vector, keep_q)
+
+    def visits(self, model: Model, count: Counting) -> Visits:
+        equation = self.equation(model)
+        error = allowance(as_array(getattr(equation, "roundings", 0)) + 1, model.dtype)
+        if equation.pair_data is None:
+            return count.long_run(model, None, error)
+        return count.long_run(model, as_array(equation.pair_data)[:, 0], error)
+
+    def linear_parts(self, model: Model) -> Linear:
+        durations = self.pair_durations(model)
+        if durations is None:
+            return Linear(model)
+        return Linear(model, others=(model.from_pair_data(durations, 0),))
 
     def solve(self, model: Model, run: Runner) -> Solution:
         solution = self.solve_in_stages(model, run)[0]
@@ -69,9 +131,7 @@ class Average(Criterion):
         return dataclasses.replace(solution, bias=solution.bias - first)
 
     def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
-        durations = as_array(1 if self.durations is None else self.durations, model.dtype)
-        if durations.ndim:
-            durations = model.pick(model.to_pair_data(durations), found.choice)
+        durations = as_array(self.equation(model).durations(found.choice), model.dtype)
         gain, (bias,), endings = gain_and_bias(
             model.bare(), found.choice, durations, found.value, found.solved, None, implicit
         )
@@ -103,6 +163,16 @@ class Average(Criterion):
         return solution, None
 
 
+@pytree
+class _Mixture(Average):
+    """For the model of a randomised policy: its mean durations `[S]`, and their roundings."""
+
+    roundings: Array | None = None
+
+    def _durations(self, model: Model) -> tuple[Array, Array | None]:
+        return as_array(self.durations)[:, None], self.roundings
+
+
 def _with_status(solution: Solution, applies: Array, status: Status) -> Solution:
     code = namespace(applies).where(applies, np.int32(status), solution.status)
     return dataclasses.replace(solution, status=code)
@@ -126,6 +196,31 @@ def _with_permanent_test(equation: Gain, pairs: Pairs) -> Gain:
         longest = _longest(model.bare(), equation.pair_data)
         coupling = coupling * as_array(longest) / equation.shortest
     return dataclasses.replace(equation, coupling=coupling)
+
+
+@jax.jit
+def _mean_durations(model: Model, timed: Model) -> Array:
+    """Pair data: the mean duration of a step that does not stop. NaN if one is invalid."""
+    ones = (jnp.ones(model.n_states, model.dtype),)
+
+    def row_sums(block: Block) -> tuple[None, Array]:
+        return None, jnp.where(jnp.isnan(block.rewards), jnp.nan, block.expected[0])
+
+    times = timed.sweep(row_sums, ones)[1]
+    if model.stochastic:
+        return times
+    mass = model.sweep(row_sums, ones)[1]
+    return jnp.where(mass == 0, 1, times / jnp.where(mass == 0, 1, mass))
+
+
+@jax.jit(static_argnames="keep_q")
+def _backup(equation: Gain, vector: Array, keep_q: bool) -> tuple[Any, Array | None]:
+    def visit(block: Block, scores: Array, _: Array) -> tuple[Any, Array | None]:
+        best, choice = block.best(scores)
+        q = block.spread(block.states) + scores
+        return (block.states + best, choice), q if keep_q else None
+
+    return equation.scan(visit, vector, states=vector)
 
 
 @jax.jit

@@ -8,7 +8,17 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, pytree, static
-from jaxmdp.criteria.base import Criterion, Found, Implicit, PolicySystem, Runner
+from jaxmdp.criteria import backups
+from jaxmdp.criteria.base import (
+    Counting,
+    Criterion,
+    Found,
+    Implicit,
+    Linear,
+    PolicySystem,
+    Runner,
+    Visits,
+)
 from jaxmdp.criteria.discounted import lifetime, sojourn
 from jaxmdp.criteria.discounted.contraction import Contraction, with_rates
 from jaxmdp.criteria.discounted.soft import soften
@@ -16,6 +26,7 @@ from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
+from jaxmdp.models.mixed import mix
 
 
 @pytree
@@ -62,8 +73,34 @@ class Discounted(Criterion):
         solution = run(self._finished(equation))
         return dataclasses.replace(solution, status=Status.TIME_LIMIT) if late else solution
 
-    def backup(self, model: Model, vector: Array, keep_q: bool) -> tuple[Any, Array]:
+    def backup(self, model: Model, vector: Array, keep_q: bool) -> tuple[Any, Array | None]:
+        backups.require_finite(model, vector)
         return _backup(self.bind(model).bare(), vector, keep_q)
+
+    def mixing(self, model: Model, chances: Array) -> tuple[Model, Criterion]:
+        """At a temperature the policy earns its entropy, as the optimal one does."""
+        plain = self._plain(model)
+        temperature = None
+        if self.temperature is not None:
+            temperature = soften(plain, self.temperature).temperature
+        mixed = mix(plain.model, chances, plain.pair_data, temperature)
+        if plain.pair_data is not None and not has_tracer(mixed.rewards):
+            validation.refuse(np.isnan(mixed.rewards), _bad_discount)
+        return mixed, Discounted(plain.discount, weights=self.weights, per="state")
+
+    def visits(self, model: Model, count: Counting) -> Visits:
+        plain = self._plain(model)
+        return count.discounted(plain.model, plain.policy_discount(backups.only_choice(model)))
+
+    def linear_parts(self, model: Model) -> Linear:
+        if self.temperature is not None:
+            raise ModelError(
+                "at a temperature the optimal policy changes smoothly, so it has no breakpoints; "
+                "use jm.sweep"
+            )
+        plain = self._plain(model)
+        by_pair = 1 if plain.pair_data is None else model.from_pair_data(plain.pair_data, 0)
+        return Linear(plain.model, others=(plain.discount, by_pair))
 
     def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
         equation = self.bind(model)
@@ -121,7 +158,7 @@ class Discounted(Criterion):
                 model, one, model.to_pair_data(as_array(discount, model.dtype)), weights
             )
         if not has_tracer(discount):
-            _check_discount(discount, model)
+            _check_discount(np.asarray(discount), model)
         return Contraction(model, as_array(discount, model.dtype), None, weights)
 
     def _level(self, model: Model, shape: tuple[int, ...]) -> str:
@@ -197,21 +234,22 @@ def _no_weights(search: lifetime.Search, model: Model) -> ModelError:
 
 def _checked(equation: Contraction, highest: Array) -> Contraction:
     if not has_tracer(equation.rates):
-        _check_rates(equation, highest)
+        _check_rates(equation, np.asarray(highest))
     return equation
+
+
+def _bad_discount(state: int) -> str:
+    return (
+        f"state {state}: the discount of an action is negative or not finite; give a number from "
+        "0 upwards"
+    )
 
 
 def _check_rates(equation: Contraction, highest: np.ndarray) -> None:
     if equation.rates.gap > 0 or not (highest > -np.inf).any() and not np.isnan(highest).any():
         return
     highest = np.atleast_1d(highest)
-    validation.refuse(
-        np.isnan(highest),
-        lambda state: (
-            f"state {state}: the discount of an action is negative or not finite; give "
-            "a number from 0 upwards"
-        ),
-    )
+    validation.refuse(np.isnan(highest), _bad_discount)
     state, dtype = int(np.argmax(highest)), equation.model.dtype
     if np.isnan(equation.rates.high):
         raise ModelError(f"a weight is too small for {dtype}; scale the weights up")

@@ -14,6 +14,7 @@ import numpy as np
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.backend.signs import maybe_signs
+from jaxmdp.criteria import backups
 from jaxmdp.criteria.base import Found, Implicit, Runner
 from jaxmdp.criteria.solution import Solution
 from jaxmdp.criteria.total import loops
@@ -73,8 +74,21 @@ class Total(Ending):
         return joined(model, pairs, graph, decided, paths, run, study.valid)
 
     def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
-        ended = state_set(model, self.target, "target")
+        ended = self.ended(model)
         return {"value": model.sign * total(model.bare(), found, ended, True, implicit)}
+
+    def ended(self, model: Model) -> np.ndarray:
+        return state_set(model, self.target, "target")
+
+    def backup(self, model: Model, vector: Array, keep_q: bool) -> tuple[Any, Array | None]:
+        """Q is r + P v, and zero in the target. With `missed`, to stop elsewhere scores that."""
+        ended, stopping = self.ended(model), None
+        if self.target is not None and self.missed is not None and not model.stochastic:
+            pairs, stops = listed(model, "Total"), np.zeros(model.pair_shape, model.dtype)
+            stops.flat[pairs.sources[pairs.stops]] = model.sign * self.missed
+            stopping = model.to_pair_data(stops)
+        held = np.zeros(model.n_states, model.dtype)
+        return backups.until_ended(model.bare(), vector, ended, held, stopping, True, keep_q)
 
 
 class _Study:

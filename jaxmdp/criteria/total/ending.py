@@ -1,5 +1,6 @@
 """What `Total` and `Reach` share: their sets of states, and joining graph and numbers."""
 
+import abc
 import dataclasses
 import zlib
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, gather, has_tracer, namespace
-from jaxmdp.criteria.base import Criterion, Equation, Runner, failed
+from jaxmdp.criteria.base import Counting, Criterion, Equation, Linear, Runner, Visits, failed
 from jaxmdp.criteria.solution import History, Solution, Status
 from jaxmdp.criteria.total.paths import Paths
 from jaxmdp.errors import ModelError
@@ -47,6 +48,16 @@ class Ending(Criterion):
         raise ModelError(
             f"{type(self).__name__} works in stages, and has no single equation; use solve"
         )
+
+    @abc.abstractmethod
+    def ended(self, model: Model) -> np.ndarray:
+        """`[S]`: the states in which nothing more counts."""
+
+    def visits(self, model: Model, count: Counting) -> Visits:
+        return count.until(model, self.ended(model))
+
+    def linear_parts(self, model: Model) -> Linear:
+        return Linear(model, others=tuple(self.settings(model)))
 
     def settings(self, model: Model) -> list[Any]:
         sets = dict(vars(self))
@@ -111,7 +122,7 @@ def joined(
     decided: Decided,
     paths: Paths | None,
     run: Runner,
-    valid: Array = True,
+    valid: Array | bool | np.bool_ = True,
 ) -> Solution:
     """The solution for the whole model. `paths` is None if no state is live."""
     live, known = decided.live, decided.value.astype(model.dtype)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array
 from jaxmdp.backend.rounding import Accuracy
+from jaxmdp.criteria import backups
 from jaxmdp.criteria.base import Found, Implicit, Runner
 from jaxmdp.criteria.solution import Solution
 from jaxmdp.criteria.total.derivative import total
@@ -62,8 +63,18 @@ class Reach(Ending):
         return joined(model, pairs, graph, decided, paths, run)
 
     def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
-        ended = state_set(model, self.target, "target") | state_set(model, self.avoid, "avoid")
+        ended = self.ended(model)
         return {"value": model.sign * total(model.bare(), found, ended, False, implicit)}
+
+    def ended(self, model: Model) -> np.ndarray:
+        return state_set(model, self.target, "target") | state_set(model, self.avoid, "avoid")
+
+    def backup(self, model: Model, vector: Array, keep_q: bool) -> tuple[Any, Array | None]:
+        """Q is P v; one in the target, and zero in the other states to avoid."""
+        backups.require_finite(model, vector)
+        held = (model.sign * state_set(model, self.target, "target")).astype(model.dtype)
+        ended = self.ended(model)
+        return backups.until_ended(model.bare(), vector, ended, held, None, False, keep_q)
 
 
 def _most(graph: Graph, target: np.ndarray, going: np.ndarray) -> Decided:

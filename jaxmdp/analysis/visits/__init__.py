@@ -1,0 +1,1 @@
+"""Counting the visits of one policy, with a bound on the error."""

@@ -1,0 +1,178 @@
+"""The values of a parameter at which the optimal policy changes, if rewards are affine in it.
+
+A policy's value is then a line in the parameter, in every state, and the optimum is their upper
+envelope. So a policy that is optimal at both ends of an interval is optimal within it. Otherwise
+the problem is solved where the lines of the two ends' policies cross, which either confirms a
+breakpoint or finds a better policy (Eisner and Severance 1976).
+"""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmdp.backend.arrays import is_traced
+from jaxmdp.backend.precision import precision_scope
+from jaxmdp.criteria.base import Criterion
+from jaxmdp.criteria.solution import Solution, Status
+from jaxmdp.errors import ModelError
+from jaxmdp.models.base import Model
+from jaxmdp.sensitivity.affine import Affine
+from jaxmdp.solve import checked_options, solve_quietly, warn_unless_converged
+
+_FINISHED = (Status.CONVERGED, Status.PRECISION)
+_VAGUE = 1e-2
+"""Bounds that are wider than this share of the largest value have not located anything."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Ranging:
+    """The optimal policies over an interval of one parameter.
+
+    Attributes:
+        breakpoints: `[n]`, rising, strictly between `low` and `high`.
+        policies: `[n + 1, S]`, or `[n + 1, steps, S]` under `FiniteHorizon`. Row i is optimal
+            from breakpoint i - 1, or `low`, to breakpoint i, or `high`.
+    """
+
+    breakpoints: np.ndarray
+    policies: np.ndarray
+    low: float
+    high: float
+
+
+def ranging(
+    problem: Callable[[float], tuple[Model, Criterion]], low: float, high: float
+) -> Ranging:
+    """Find every change of the optimal policy between `low` and `high`.
+
+    Problems are solved to the floor of their precision. Policies whose values cannot be told apart
+    within those bounds count as tied, and a tie is no breakpoint.
+
+    Args:
+        problem: a function from the parameter to a model and a criterion, as for `sweep`. Only the
+            rewards and a terminal value may depend on it, and they must be affine in it.
+    """
+    if is_traced(low, high):
+        raise ModelError("ranging needs a concrete call; use it outside jit, vmap and grad")
+    ends = [np.asarray(end)[()] for end in (low, high)]
+    if not all(isinstance(end, numbers.Real) for end in ends) or not -np.inf < low < high < np.inf:
+        raise ModelError(f"low is {low!r} and high is {high!r}; give finite numbers, low the less")
+    with precision_scope():
+        search = _Search(Affine(problem, float(low), float(high)))
+        pieces = search.pieces()
+    if search.vague is not None:
+        warn_unless_converged(search.vague, "a breakpoint may be misplaced or missing")
+    breakpoints = np.array([start for start, _ in pieces[1:]], np.float64)
+    return Ranging(
+        breakpoints, np.stack([line.policy for _, line in pieces]), float(low), float(high)
+    )
+
+
+class _Line(NamedTuple):
+    """A policy, with its maximised values `[2, S]` at the two ends and bounds on their errors."""
+
+    policy: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray
+
+
+class _Search:
+    """The search for the envelope. `vague` is a solution that fell short, if there was one."""
+
+    def __init__(self, problem: Affine) -> None:
+        self._problem, self._options = problem, checked_options(tol=0, progress=False)
+        self._lines: dict[bytes, _Line] = {}
+        self._infinite: np.ndarray | None = None
+        self.vague: Solution | None = None
+
+    def _solved(self, model: Model, criterion: Criterion, at: float) -> Solution:
+        solution = solve_quietly(model, criterion, self._options)
+        if solution.status == Status.INVALID:
+            raise ModelError(f"at {at:g}: {Status.INVALID.message}")
+        infinite = np.where(np.isinf(solution.value), solution.value, 0)
+        self._infinite = infinite if self._infinite is None else self._infinite
+        if (changed := infinite != self._infinite).any():
+            raise ModelError(
+                f"state {np.argmax(changed)}: a policy's value is infinite for some values of the "
+                "parameter and not for others, so it is no line; narrow the interval, or use sweep"
+            )
+        finite = infinite == 0
+        width = (solution.upper[finite] - solution.lower[finite]).max(initial=0)
+        size = np.abs(solution.value[finite]).max(initial=0)
+        if not width <= (max(_VAGUE * size, 1e-6) if solution.status in _FINISHED else 1e-6 * size):
+            self.vague = solution
+        return solution
+
+    def _optimal(self, at: float) -> _Line:
+        policy = np.asarray(self._solved(*self._problem.at(at), at).policy)
+        if policy.tobytes() not in self._lines:
+            self._lines[policy.tobytes()] = self._line(policy)
+        return self._lines[policy.tobytes()]
+
+    def _line(self, policy: np.ndarray) -> _Line:
+        values, errors = [], []
+        for at, (model, criterion) in self._problem.ends.items():
+            own = self._solved(*criterion.following(model.for_solving(), policy)[:2], at)
+            finite = np.isfinite(own.value)
+            value, lower, upper = (
+                np.where(finite, x, 0).astype(np.float64) for x in (own.value, own.lower, own.upper)
+            )
+            values.append(model.sign * value)
+            rounding = 4 * np.finfo(float).eps * np.abs(value)
+            errors.append(np.maximum(upper - value, value - lower) + rounding)
+        return _Line(policy, np.array(values), np.array(errors))
+
+    def _lead(self, first: _Line, second: _Line, at: float) -> tuple[np.ndarray, np.ndarray]:
+        """By how much the first policy is better in each state, and the error of that."""
+        weights = self._problem.weights(at)
+        with np.errstate(invalid="ignore"):
+            return weights @ (first.values - second.values), weights @ (
+                first.errors + second.errors
+            )
+
+    def _beats(self, first: _Line, second: _Line, at: float) -> bool:
+        lead, error = self._lead(first, second, at)
+        return bool((lead > error).any())
+
+    def _crossing(self, left: _Line, right: _Line, start: float, end: float) -> float:
+        """Where the lines cross, in the state that locates it best. Each wins at its own end."""
+        (before, doubt), (after, later) = (self._lead(left, right, at) for at in (start, end))
+        with np.errstate(invalid="ignore", over="ignore"):
+            clarity = (before - after) / (doubt + later + np.finfo(float).tiny)
+        clarity = np.where((before > doubt) & (-after > later), clarity, 0)
+        if not clarity.any():
+            return (start + end) / 2
+        state, problem = np.argmax(clarity), self._problem
+        first, last = (left.values - right.values)[:, state]
+        crossing = problem.low + (problem.high - problem.low) * (first / (first - last))
+        return float(np.clip(crossing, start, end))
+
+    def pieces(self) -> list[tuple[float, _Line]]:
+        """Each optimal policy, with the value of the parameter from which it is so."""
+        low, high = self._problem.low, self._problem.high
+        waiting, found = [(low, self._optimal(low), high, self._optimal(high))], []
+        while waiting:
+            start, left, end, right = waiting.pop()
+            if not self._beats(right, left, end):
+                found.append((start, end, left))
+            elif not self._beats(left, right, start):
+                found.append((start, end, right))
+            else:
+                at = self._crossing(left, right, start, end)
+                best = self._optimal(at)
+                if start < at < end and any(self._beats(best, x, at) for x in (left, right)):
+                    waiting += [(at, best, end, right), (start, left, at, best)]
+                else:
+                    found += [(start, at, left), (at, end, right)]
+        return self._merged([piece for piece in found if piece[0] < piece[1]])
+
+    def _merged(self, found: list[tuple[float, float, _Line]]) -> list[tuple[float, _Line]]:
+        """Join the neighbours for which one policy is as good as the other."""
+        pieces = [(found[0][0], found[0][2])]
+        for start, end, line in found[1:]:
+            if self._beats(line, pieces[-1][1], end):
+                pieces.append((start, line))
+        return pieces
