@@ -21,8 +21,8 @@ def as_policy(model: Model, policy: Any, steps: int | None = None) -> Array | Ra
     With `steps`, a number or `ANY_STEPS`, there may be a leading axis of that length. Whole numbers
     in a shape that fits both actions and probabilities are actions.
     """
-    if isinstance(policy, Solution):
-        policy = _of_solution(policy)
+    solved = isinstance(policy, Solution)
+    policy = _of_solution(policy) if solved else policy
     explicit = isinstance(policy, Randomized)
     array = validation.numbers(policy.probabilities if explicit else policy, "policy")
 
@@ -30,7 +30,8 @@ def as_policy(model: Model, policy: Any, steps: int | None = None) -> Array | Ra
         by_step = steps is not None and array.ndim > 0 and steps in (ANY_STEPS, len(array))
         return array.shape == shape or (by_step and array.shape[1:] == shape)
 
-    actions, chances = fits((model.n_states,)) and not explicit, fits(model.pair_shape)
+    actions = fits((model.n_states,)) and not explicit
+    chances = fits(model.pair_shape) and (explicit or not solved)
     if actions and chances and array.dtype.kind == "f":
         actions = not has_tracer(array) and bool((array == np.round(array)).all())
         if actions and array.shape == model.pair_shape and array.ndim == 2:

@@ -54,3 +54,42 @@ def test_bad_arguments_are_named(policy, start, words):
     mdp = jm.from_dense(np.eye(2)[:, None], [[0], [1]])
     with pytest.raises(jm.ModelError, match=words):
         jm.simulate(mdp, policy, KEY, 5, start=start)
+
+
+def test_simulating_a_soft_solution_draws_from_its_probabilities():
+    mdp = jm.from_dense(np.ones((1, 2, 1)), [[1.0, 1.1]])
+    solution = jm.solve(mdp, jm.Discounted(0.9, temperature=1.0))
+    runs = jm.simulate(mdp, solution, KEY, steps=10, runs=500)
+    assert abs(np.mean(runs.actions) - 0.525) < 0.02
+
+
+def test_a_randomised_policy_for_each_step_under_jit():
+    mdp = jm.from_function(1, 3, 1, lambda s, a, e, p: (s, 1.0, 1.0 * a))
+    policy = jm.Randomized(np.array([[[0, 0, 1]], [[0.5, 0.5, 0]]]))
+    runs = jax.jit(lambda policy, seed: jm.simulate(mdp, policy, seed, runs=900))(policy, 3)
+    np.testing.assert_allclose(np.mean(runs.rewards, 0), [2, 0.5], atol=0.06)
+
+
+def test_simulating_from_a_mask_or_a_distribution():
+    mdp = jm.from_dense(np.eye(3)[:, None], np.zeros((3, 1)))
+
+    def starts(start, **options):
+        return jm.simulate(mdp, [0, 0, 0], KEY, 1, start=start, **options).states[:, 0]
+
+    with pytest.raises(jm.ModelError, match="start is a mask"):
+        starts(np.array([False, False, True]))
+    assert starts(np.array([0.0, 0.0, 1.0])).tolist() == [2]
+    shares = np.bincount(starts([0.25, 0, 0.75], runs=2000)) / 2000
+    np.testing.assert_allclose(shares, [0.25, 0, 0.75], atol=0.04)
+    with pytest.warns(UserWarning, match="floats"):
+        assert starts([0, 0, 1]).tolist() == [0, 0, 1]
+
+
+def test_simulating_with_a_seed_in_place_of_a_key():
+    mdp = jm.from_dense(np.full((2, 1, 2), 0.5), [[1.0], [1.0]])
+    keys = (KEY, 0, jax.random.PRNGKey(0), np.random.default_rng(0))
+    runs = [jm.simulate(mdp, [0, 0], key, steps=20) for key in keys]
+    assert all(run.returns() == 20 for run in runs)
+    assert runs[0].states.tolist() == runs[1].states.tolist() == runs[2].states.tolist()
+    with pytest.raises(jm.ModelError, match=r"jax\.random\.key"):
+        jm.simulate(mdp, [0, 0], 0.5, steps=2)

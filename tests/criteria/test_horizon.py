@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers.exact import check_bounds, normalised, rational
 from helpers.exact_average import check_horizon_seed
 
 import jaxmdp as jm
@@ -104,3 +105,46 @@ def test_the_bounds_move_with_the_value_and_a_failed_run_has_no_derivative():
     slopes = jax.jit(jax.jacfwd(fields))
     assert slopes(1.0, 3, 0).tolist() == [3, 3, 3, 0]
     assert np.isnan(slopes(1.0, 2, 0)[:3]).all() and np.isnan(slopes(1.0, 3, 7)[:3]).all()
+
+
+def _with_forbidden_ends(law, rewards, terminal, steps, policy=None):
+    value = terminal
+    for step in reversed(range(steps)):
+        ruined = value == -np.inf
+        q = np.where((law != 0) @ ruined, -np.inf, rewards + law @ np.where(ruined, 0, value))
+        value = q.max(1) if policy is None else q[np.arange(len(q)), policy[step]]
+    return value
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_terminal_value_of_minus_infinity(x64, traced):
+    def solve(mdp, terminal):
+        return jm.solve(mdp, jm.FiniteHorizon(3, terminal=terminal))
+
+    solve, ruined = jax.jit(solve) if traced else solve, 0
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        law = np.eye(4)[rng.integers(0, 4, (4, 2, 2))] * np.array([1, 1e-310])[:, None]
+        law, rewards = law.sum(2), rng.normal(size=(4, 2))
+        terminal = np.where(rng.random(4) < 0.3, -np.inf, rng.normal(size=4))
+        solution = jax.device_get(solve(jm.from_dense(law, rewards), terminal))
+        ends = np.where(terminal == -np.inf, terminal, rational(np.nan_to_num(terminal)))
+        exact = (normalised(law), rational(rewards), ends, 3)
+        check_bounds(solution, _with_forbidden_ends(*exact))
+        check_bounds(solution, _with_forbidden_ends(*exact, solution.policy))
+        assert solution.converged
+        ruined += np.isinf(solution.value).sum()
+    assert 0 < ruined < 40
+
+
+def test_a_forbidden_end_when_minimising(x64):
+    """Waiting in state 0 costs 1 and leaving it 5, but the process must have left by the end."""
+    mdp = jm.from_dense([np.eye(2), [[0, 1], [0, 1]]], [[1, 5], [2, 2]], sense="min")
+    horizon = jm.FiniteHorizon(3, terminal=[np.inf, 0])
+    solution = jm.solve(mdp, horizon)
+    assert solution.value[0] == 7 and solution.policy[:, 0].tolist() == [0, 0, 1]
+    assert jm.evaluate(mdp, horizon, [0, 0]).value.tolist() == [np.inf, 6]
+    slope = jax.grad(lambda costs: jm.solve(mdp.replace(rewards=costs), horizon).value[0])
+    assert jax.jit(slope)(np.array([[1.0, 5], [2, 2]])).tolist() == [[2, 1], [0, 0]]
+    with pytest.raises(jm.ModelError, match="state 0: the terminal value is -inf"):
+        jm.solve(mdp, jm.FiniteHorizon(3, terminal=[-np.inf, 0]))

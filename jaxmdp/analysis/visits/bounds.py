@@ -37,9 +37,9 @@ def sum_above(terms: Array) -> Array:
     return xp.where(total < np.inf, total, np.inf)
 
 
-def _positive(flow: Flow, found: Array) -> Array:
-    """The proposal without the entries that rounding has made negative."""
-    clipped = flow.xp.maximum(frozen(found), 0)
+def _positive(flow: Flow, found: Array, possible: Array | bool = True) -> Array:
+    """The proposal without the entries that rounding has made negative, or not `possible`."""
+    clipped = flow.xp.where(possible, flow.xp.maximum(frozen(found), 0), 0)
     return with_tangent(clipped, found) if has_tracer(found) else clipped
 
 
@@ -130,7 +130,8 @@ def _cycles(flow: Flow, live: Array, classes: Array) -> tuple[Array, Array]:
     xp, still, recurrent = flow.xp, flow.frozen(), (classes >= 0).astype(flow.dtype)
 
     def between(anchors: Array) -> Array:
-        going, source = live & ~anchors, flow.push(anchors.astype(flow.dtype))
+        source = flow.push(anchors.astype(flow.dtype))
+        going = (live if has_tracer(source) else classes >= 0) & ~anchors
         return xp.where(anchors, 1, flow.solve(going.astype(flow.dtype), source, True))
 
     weights = recurrent
@@ -157,13 +158,13 @@ def long_run(flow: Flow, start: Array, durations: Array, duration_error: Array) 
     single = (xp.count_nonzero(anchors) == 1) & flow.stochastic
     # The only class takes in every state, so that a transition that it may lack is no jump.
     labels = xp.where(single & live, 0, classes)
-    counted, going = labels >= 0, live & ~anchors
-    visits = _positive(flow, xp.where(counted, visits, 0))
+    counted, inside = labels >= 0, (classes >= 0) | ~flow.exact
+    visits, going = _positive(flow, xp.where(counted, visits, 0), inside), inside & ~anchors
     spent = visits * durations
     cycle = xp.where(counted, _class_sums(labels, spent), 1)
 
     residual = _residual(flow, xp.zeros(n, dtype), visits, visits)
-    times = _time_to_leave(flow, live & ~anchors & (counted | ~flow.exact), durations)
+    times = _time_to_leave(flow, going, durations)
     doubt = _class_sums(labels, xp.where(going & counted, residual * times, 0))
     summing = allowance(_class_sums(labels, (frozen(visits) > 0).astype(dtype)) + 4, dtype)
     share = 2 * (doubt / frozen(cycle) + duration_error) * (1 + allowance(np.int32(n), dtype))

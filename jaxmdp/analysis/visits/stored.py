@@ -40,14 +40,18 @@ class Stored:
             matrix.data = np.maximum(matrix.data, np.finfo(np.float64).tiny)
         elif (given := model.policy_matrix(only_choice(model))) is not None:
             matrix = sparse.csr_array(given, dtype=np.float64)
-            if not matrix.data.all():
-                matrix = matrix.copy()
-                matrix.eliminate_zeros()
         else:
             return None
+        if not matrix.data.all():
+            matrix = matrix.copy()
+            matrix.eliminate_zeros()
         factors = np.asarray(discount, np.float64)
         factors = np.repeat(factors, np.diff(matrix.indptr)) if factors.ndim else factors
-        parts = (matrix.data * factors, matrix.indices, matrix.indptr)
+        index = np.int32 if matrix.nnz < 2**31 else np.int64
+        parts = (
+            matrix.data * factors,
+            *(np.asarray(x, index) for x in (matrix.indices, matrix.indptr)),
+        )
         return cls(model, sparse.csr_array(parts, matrix.shape), stops)
 
     def frozen(self) -> "Stored":
@@ -76,7 +80,7 @@ class Stored:
     def solve(self, kept: Array, right: Array, transposed: bool) -> Array:
         if self._system is None or not np.array_equal(self._system.kept, kept):
             self._system = System(self._matrix, np.asarray(kept))
-        return self._system.solve(np.asarray(right), transposed)
+        return self._system.solve(np.asarray(right, np.float64), transposed)
 
     def _links(self, ended: Array) -> sparse.csr_array:
         links = self._matrix.copy()

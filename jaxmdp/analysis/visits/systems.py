@@ -1,11 +1,10 @@
 """Proposals for x = right + K x and for its transpose, on the host. No bound rests on them."""
 
-import contextlib
 from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
@@ -19,7 +18,7 @@ _MOST_FACTORISED = 300_000
 _ROUND, _MOST_ROUNDS = 12, 400
 _BRISK = 8
 """Krylov steps go on without a look at the fill-in while a round divides the residual by this."""
-_AIM, _TIME_AIM = 1e-13, 1e-2
+_AIM, _TIME_AIM = 1e-9, 1e-1
 
 
 class System:
@@ -34,42 +33,39 @@ class System:
             )
             self._matrix.eliminate_zeros()
         self._rows = np.repeat(np.arange(len(kept), dtype=np.int32), np.diff(self._matrix.indptr))
-        self._factors = self._banded() or (self._sparse() if len(kept) <= _SMALL else None)
+        self._factors = self._banded() or (self._sparse("COLAMD") if len(kept) <= _SMALL else None)
 
     def solve(self, right: np.ndarray, transposed: bool) -> np.ndarray:
-        """Visits, if `transposed`, to the last digits; and else times, to a few."""
+        """Visits, if `transposed`, to nine digits; and else times, to one."""
         if self._factors is not None:
             return self._factors(right, transposed)
-        matrix, found = self._matrix.T if transposed else self._matrix, np.zeros(len(right))
         if not right.any():
-            return found
-
-        def size(vector: np.ndarray) -> float:
-            return np.abs(vector).sum() if transposed else np.abs(vector).max()
-
-        wide, last = False, size(right)
+            return np.zeros(len(right))
+        size = blas.dasum if transposed else lambda vector: abs(vector[blas.idamax(vector)])
+        last = size(right)
         aim = _AIM * last if transposed else _TIME_AIM * right[right > 0].min()
-
-        def met(residual: np.ndarray, solution: np.ndarray) -> bool:
-            return size(residual) <= max(aim, 8 * np.finfo(float).eps * size(solution))
-
-        steps, best = _bicgstab(lambda x: x - matrix @ x, right), (last, found)
-        for turn in range(_ROUND * _MOST_ROUNDS):
-            found, residual = next(steps)
-            if met(residual, found):
+        steps = _bicgstab(self._matrix.T if transposed else self._matrix, right)
+        wide, least, best = False, last, np.zeros(len(right))
+        for turn, (found, residual) in zip(range(1, _ROUND * _MOST_ROUNDS), steps, strict=False):
+            left = size(residual)
+            if left <= aim:
                 return found
-            if size(residual) < best[0]:
-                best = size(residual), found
-            if turn % _ROUND < _ROUND - 1:
+            if turn % _ROUND:
                 continue
-            if not wide and turn > _ROUND and not best[0] * _BRISK <= last:
+            if left <= 8 * np.finfo(float).eps * size(found):
+                return found
+            if left < least:
+                least, best = left, found.copy()
+            if not wide and turn > _ROUND and not least * _BRISK <= last:
                 wide = self._width() > _NARROW
                 if not wide:
                     break
-            last = best[0]
+            if np.isnan(left):
+                break
+            last = least
         if not wide or len(right) <= _MOST_FACTORISED:
-            self._factors = self._sparse()
-        return best[1] if self._factors is None else self._factors(right, transposed)
+            self._factors = self._sparse("COLAMD" if wide else "MMD_AT_PLUS_A")
+        return best if self._factors is None else self._factors(right, transposed)
 
     def _width(self) -> int:
         width = np.abs(self._rows - self._matrix.indices).max(initial=0)
@@ -93,33 +89,41 @@ class System:
             factors, below, above, right, pivots, trans=int(not transposed)
         )[0]
 
-    def _sparse(self) -> _Solve | None:
+    def _sparse(self, order: str) -> _Solve | None:
         system = sparse.csc_array((sparse.eye_array(len(self.kept)) - self._matrix).T)
-        with contextlib.suppress(MemoryError):
-            try:
-                factors = sparse_linalg.splu(system, diag_pivot_thresh=0, relax=1, panel_size=4)
-            except RuntimeError:
-                return lambda right, _: np.full(len(right), np.nan)
-            return lambda right, transposed: factors.solve(right, "N" if transposed else "T")
-        return None
+        options = {"SymmetricMode": order != "COLAMD", "Equil": False}
+        try:
+            factors = sparse_linalg.splu(system, order, 0, relax=1, panel_size=2, options=options)
+        except MemoryError:
+            return None
+        except RuntimeError:
+            return lambda right, _: np.full(len(right), np.nan)
+        return lambda right, transposed: factors.solve(right, "N" if transposed else "T")
 
 
-def _bicgstab(
-    operator: Callable[[np.ndarray], np.ndarray], right: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Iterates and their residuals (van der Vorst 1992).
+def _bicgstab(matrix: sparse.sparray, right: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Iterates for x = right + matrix x, and their residuals (van der Vorst 1992).
 
-    The shadow residual is random: the usual one breaks down at once when the start is one state.
+    Each step overwrites the last. The shadow residual is random, because the usual one breaks down
+    at once when the start is one state.
     """
+
+    def operator(vector: np.ndarray) -> np.ndarray:
+        image = matrix @ vector
+        return np.subtract(vector, image, out=image)
+
     shadow = np.random.default_rng(0).random(len(right))
-    found, residual, search, rho = np.zeros(len(right)), right, right, shadow @ right
+    found, residual, search, rho = np.zeros(len(right)), right.copy(), right.copy(), shadow @ right
     while True:
         image = operator(search)
         alpha = rho / (shadow @ image)
-        halfway = residual - alpha * image
-        second = operator(halfway)
-        omega = (second @ halfway) / max(second @ second, np.finfo(float).tiny)
-        found, residual = found + alpha * search + omega * halfway, halfway - omega * second
+        found, residual = blas.daxpy(search, found, a=alpha), blas.daxpy(image, residual, a=-alpha)
+        second = operator(residual)
+        omega = (second @ residual) / max(second @ second, np.finfo(float).tiny)
+        found = blas.daxpy(residual, found, a=omega)
+        residual = blas.daxpy(second, residual, a=-omega)
         yield found, residual
         last, rho = rho, shadow @ residual
-        search = residual + (rho / last) * (alpha / omega) * (search - omega * image)
+        search = blas.daxpy(image, search, a=-omega)
+        search *= (rho / last) * (alpha / omega)
+        search += residual

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmdp.backend.arrays import Array
+from jaxmdp.criteria.discounted.soft import SoftSolution
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.errors import ModelError
 
@@ -20,9 +21,12 @@ BLANKS: dict[str, Any] = {
     "iterations": 0,
     "n_states": 0,
     "signature": np.nan,
+    "_soft": 0,
 }
 """The fields that a sweep keeps, and what they hold where there is no answer."""
 PER_STATE = ("value", "lower", "upper", "policy", "bias")
+OPTIONAL = ("bias", "_soft")
+"""The fields that only some criteria give. `_soft` marks a policy that is randomised."""
 
 
 def answer_of(solution: Solution, states: np.ndarray | None) -> dict[str, Array]:
@@ -34,6 +38,7 @@ def answer_of(solution: Solution, states: np.ndarray | None) -> dict[str, Array]
             raise ModelError(f"states lists {states.max()}, but the model has {n_states} states")
         answer |= {k: answer[k][..., states] for k in PER_STATE if answer[k] is not None}
     answer["n_states"] = np.int32(answer["value"].shape[-1])
+    answer["_soft"] = np.int32(1) if isinstance(solution, SoftSolution) else None
     return {name: field for name, field in answer.items() if field is not None}
 
 
@@ -47,7 +52,7 @@ class Ledger:
         self.fields = {
             name: np.full(size, blank, np.int32 if isinstance(blank, int) else float)
             for name, blank in BLANKS.items()
-            if name not in (*PER_STATE, "signature")
+            if name not in (*PER_STATE, *OPTIONAL, "signature")
         }
 
     def enter(self, members: np.ndarray, answers: Mapping[str, np.ndarray], done: bool) -> None:

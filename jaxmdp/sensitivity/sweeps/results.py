@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmdp.criteria.discounted.soft import SoftSolution
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.errors import ModelError
 from jaxmdp.sensitivity.sweeps.ledger import PER_STATE
@@ -44,6 +45,7 @@ class SweepResult:
     iterations: np.ndarray
     n_states: np.ndarray
     bias: np.ndarray | None = None
+    _soft: np.ndarray | None = None
 
     @property
     def parameters(self) -> Mapping[str, np.ndarray]:
@@ -80,7 +82,8 @@ class SweepResult:
         fields = {k: field[index][..., own] for k, field in whole.items() if field is not None}
         if fields["policy"].ndim == 2:
             fields["policy"] = fields["policy"][fields["policy"][:, 0] >= 0]
-        return Solution(
+        kind = SoftSolution if self._soft is not None and self._soft[index] else Solution
+        return kind(
             **fields,
             policy_loss=self.policy_loss[index],
             status=Status(self.status[index]),

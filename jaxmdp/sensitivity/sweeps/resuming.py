@@ -19,7 +19,7 @@ from jaxmdp.driver.fingerprint import Fingerprint, signature
 from jaxmdp.models.base import Model
 from jaxmdp.models.sharded.processes import Team
 from jaxmdp.sensitivity.sweeps.batching import pose
-from jaxmdp.sensitivity.sweeps.ledger import BLANKS, Ledger
+from jaxmdp.sensitivity.sweeps.ledger import BLANKS, OPTIONAL, Ledger
 from jaxmdp.sensitivity.sweeps.scheduling import Scheduler
 
 _PROBED_MEMBERS = 3
@@ -32,7 +32,7 @@ def resume(checkpoint: Any, scheduler: Scheduler, states: np.ndarray | None) -> 
         return file
     try:
         members = archive.arrays["members"]
-        names = [name for name in BLANKS if name != "bias" or name in archive.arrays]
+        names = [name for name in BLANKS if name not in OPTIONAL or name in archive.arrays]
         scheduler.ledger.enter(members, {name: archive.arrays[name] for name in names}, True)
     except (KeyError, IndexError, ValueError) as error:
         raise file.damaged() from error
