@@ -1,5 +1,7 @@
 """Taking a policy's actions for a batch of states: by a look-up, or by a draw."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +32,7 @@ def looking_up(model: Model, policy: Array) -> tuple[_LookUp, Array]:
     rows = policy.reshape(-1, model.n_states)
     checked = [checked_choice(model, row) for row in rows]
     choices, known = (namespace(checked).stack(part) for part in zip(*checked, strict=True))
-    return _LookUp(choices, rows.astype(np.int32)), known.all()
+    return _LookUp(choices, rows.astype(np.int32)), as_array(known.all())
 
 
 @pytree
@@ -87,7 +89,7 @@ def drawing(model: Model, probabilities: Array) -> tuple[_Draw, Array]:
 def _running_sums(chances: Array, slots: Array, states: Array) -> Array:
     """They rise only at a slot that has a chance, however the additions are grouped."""
 
-    def within(combine: jnp.ufunc, values: Array) -> Array:
+    def within(combine: Callable[[Array, Array], Array], values: Array) -> Array:
         def join(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
             return jnp.where(a[1] == b[1], combine(a[0], b[0]), b[0]), b[1]
 

@@ -87,7 +87,7 @@ def _rounded(states: Array, error: Array, dtype: Any) -> tuple[Array, Array]:
     """Both in the model's precision. The error grows by the rounding of `states` and the start."""
     xp = namespace(states, error)
     size = bounds.sum_above(xp.where(frozen(states) == np.inf, 0, frozen(states)))
-    error = error + as_array(allowance(np.int32(2), dtype), size.dtype) * size
+    error = error + as_array(allowance(2, dtype), size.dtype) * size
     error = up(as_array(error + states.size * underflow(dtype), dtype))
     return as_array(states, dtype), as_array(frozen(xp.where(error < np.inf, error, np.inf)))
 

@@ -183,7 +183,7 @@ class Found(NamedTuple):
     value: Array
     lower: Array
     upper: Array
-    solved: Array | np.bool_
+    solved: Array
     """Whether the solve came near the optimum. If not, every derivative will be NaN."""
 
 
@@ -285,7 +285,7 @@ class Runner(Protocol):
     def chunks(self, total: int, length: int) -> Iterator[int]:
         """The first steps of chunks that cover `total` steps, while time lasts. Shows progress."""
 
-    def decide(self, found: Evidence, ended: Array | np.integer) -> Array:
+    def decide(self, found: Evidence, ended: Array) -> Array:
         """The status of bounds that a criterion has put together, after work that so `ended`."""
 
     def checked(self, numbers: Array, accurate: Array, name: str) -> Array:

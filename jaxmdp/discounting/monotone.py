@@ -46,7 +46,7 @@ Maximiser = Callable[[Array], Array]
 class MonotoneSolution(Solution):
     """A solution with the last `iterate`. Iterates approach the optimum from the worse side."""
 
-    iterate: Array = None
+    iterate: Array | None = None
 
 
 class _Loop(NamedTuple):
@@ -154,11 +154,11 @@ def monotone_iteration(
     mdp: Model,
     criterion: Discounted,
     *,
-    tol: Array = DEFAULT_TOLERANCE,
+    tol: Array | float = DEFAULT_TOLERANCE,
     slack: Array | None = None,
     maximize: Maximiser | None = None,
     initial: Array | None = None,
-    max_iterations: Array = DEFAULT_MAX_ITERATIONS,
+    max_iterations: Array | int = DEFAULT_MAX_ITERATIONS,
 ) -> MonotoneSolution:
     """Improve values monotonically, with a maximisation that may be inexact.
 

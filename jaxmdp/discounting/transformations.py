@@ -25,8 +25,8 @@ class Transformed(NamedTuple):
 
     mdp: Model
     criterion: Discounted
-    offset: Array
-    scale: Array
+    offset: Array | float
+    scale: Array | float
 
     def restore(self, value: Array) -> Array:
         """The original problem's values for values of this one."""

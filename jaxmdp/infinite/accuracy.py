@@ -29,7 +29,7 @@ def _box(model: Process) -> tuple[np.ndarray, np.ndarray]:
     return np.ravel(model.low).astype(float), np.ravel(model.high).astype(float)
 
 
-def _refuse(model: Process, states: np.ndarray, wrong: Array, fault: str) -> None:
+def _refuse(model: Process, states: np.ndarray, wrong: Array | np.bool_, fault: str) -> None:
     if wrong.any():
         raise ModelError(f"{name_state(model, states[np.argmax(wrong)])}: {fault}")
 

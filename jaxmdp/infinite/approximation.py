@@ -9,7 +9,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, take
+from jaxmdp.backend.arrays import Array, namespace, take
 from jaxmdp.errors import ModelError
 
 
@@ -119,7 +119,7 @@ class Grid(Approximation):
                 fraction = (x - take(axis, cell)) / take(np.diff(axis), cell)
             cells.append(cell)
             fractions.append(jnp.clip(fraction, 0, 1))
-        return cells, fractions
+        return [*cells], [*fractions]
 
     @abc.abstractmethod
     def monotone_error(self, values: np.ndarray) -> float:
@@ -143,10 +143,10 @@ def is_ordered(approximation: Approximation) -> bool:
 def out_of_order(states: Array) -> Array:
     """For states `[..., D]`, whether a coordinate exceeds the one before by more than rounding."""
     earlier, later = states[..., :-1], states[..., 1:]
-    return (later - earlier > 1e-12 * abs(later)).any(-1)
+    return (later - earlier > 1e-12 * namespace(later).abs(later)).any(-1)
 
 
-def _flat(cells: Sequence[Array], shape: Sequence[int]) -> Array:
+def _flat(cells: Sequence[Array | int], shape: Sequence[int]) -> Array | int:
     position = cells[0]
     for cell, size in zip(cells[1:], shape[1:], strict=True):
         position = position * size + cell
@@ -188,13 +188,14 @@ class Multilinear(Grid):
             tied, own, last = cells[number] == cells[number - 1], *fractions[number::-1][:2]
             ratio = jnp.minimum(own / jnp.where(last > 0, last, 1), 1)
             chances[number] = (jnp.where(tied, 0, own), jnp.where(tied, ratio, own))
-        total, first = 0.0, _flat(cells, self.shape)
+        total: Array | float = 0.0
+        first = _flat(cells, self.shape)
         for corner in itertools.product((0, 1), repeat=len(cells)):
-            term = take(coefficients, first + _flat(corner, self.shape))
+            term = take(coefficients, jnp.asarray(first + _flat(corner, self.shape)))
             for chance, upper, last_upper in zip(chances, corner, (0, *corner), strict=False):
                 term = term * (chance[last_upper] if upper else 1 - chance[last_upper])
             total = total + term
-        return total
+        return jnp.asarray(total)
 
     def monotone_error(self, values: np.ndarray) -> float:
         low, high = self._cell_ranges(values)

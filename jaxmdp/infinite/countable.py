@@ -243,22 +243,23 @@ def _enclose(
     below, above = _solve_sides(model, part, tol / 8)
     at = np.ravel_multi_index(tuple(np.moveaxis(states.reshape(-1, len(box)), -1, 0)), box)
     at = at.reshape(states.shape[: states.ndim - len(model.state_shape)])
-    lower, upper = below.lower[at], above.upper[at]
+    lower, upper = np.asarray(below.lower)[at], np.asarray(above.upper)[at]
     width, asked = (upper - lower) * (1 + 2.0**-51), tol + rtol * proven_size(lower, upper)
     # Once the two solutions overlap, a larger truncation cannot bring them closer.
     pressed = (width <= asked) | (below.upper[at] >= above.lower[at])
     status = Status.PRECISION if pressed.all() else Status.MAX_ITERATIONS
     cautious = below if model.sense == "max" else above
+    policy = np.asarray(cautious.policy)
     return CountableSolution(
         states,
         lower / 2 + upper / 2,
         lower,
         upper,
-        cautious.policy[at],
+        policy[at],
         float((width.max() + cautious.policy_loss) * (1 + 2.0**-51)),
         Status.CONVERGED if (width <= asked).all() else status,
         limit,
-        cautious.policy[: len(part.rewards)].reshape(box),
+        policy[: len(part.rewards)].reshape(box),
     )
 
 

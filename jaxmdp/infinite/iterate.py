@@ -43,7 +43,7 @@ def _openings(model: Process, states: Array) -> tuple[Array, Array]:
     return jax.vmap(model.openings)(states)
 
 
-def constant(level: Array) -> Value:
+def constant(level: Array | float) -> Value:
     """The function with one value everywhere."""
     return lambda state: jnp.asarray(level, state.dtype)
 

@@ -198,6 +198,8 @@ class ContinuousModel(Process):
 
     def best(self, value: Value, state: Array) -> tuple[Array, Array]:
         costs, actions = self.scan(value, state), jnp.asarray(self.scanned)
+        least: Array
+        action: Array
         if self.exact:
             least, action = costs.min(), actions[costs.argmin()]
         else:

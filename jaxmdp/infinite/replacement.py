@@ -282,7 +282,7 @@ def control_limit(
         raise TypeError(f"law is {law!r}; give a cumulative hazard, such as weibull(2, 10)")
     numbers = (interest, cost, surcharge, tol, np.nan if initial is None else initial)
     # A law may close over tracers, which only its result reveals.
-    sample = law(1.0)
+    sample = law(np.ones(()))
     if any(np.ndim(number) for number in (*numbers, sample)):
         raise ModelError("control_limit takes one machine; use jax.vmap for a batch")
     traced = is_traced(sample, numbers, max_iterations)

@@ -14,7 +14,6 @@ from scipy import sparse
 
 from jaxmdp.backend import signs
 from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, is_traced, namespace, pytree
-from jaxmdp.backend.kernels import scatter
 from jaxmdp.backend.ragged import starts_of
 from jaxmdp.backend.rounding import FUNCTION_ROUNDINGS, Accuracy, allowance, underflow, up
 from jaxmdp.backend.tangents import frozen, jumps, with_tangent
@@ -127,9 +126,9 @@ class Mixed(Restricted):
             actions=pairs.actions[named],
             starts=pairs.starts[firsts],
             successors=pairs.successors,
-            probabilities=signs.keep_sign(entries, np.True_),
+            probabilities=signs.keep_sign(entries, np.ones((), bool)),
             rewards=as_array(self.rewards),
-            stops=scatter(np.maximum, np.zeros(n, bool), pairs.states, pairs.stops),
+            stops=np.bincount(pairs.states[pairs.stops], minlength=n) > 0,
             sources=pairs.sources[named],
             valid=valid,
         )
@@ -221,7 +220,7 @@ def checked_rows(model: Model, probabilities: Array) -> tuple[Array, Array]:
         return chances[None], known
     if is_traced(model, probabilities) or not len(probabilities):
         chances, known = jax.vmap(lambda row: checked_chances(model, row))(probabilities)
-        return chances, known.all()
+        return chances, as_array(known.all())
     rows = [checked_chances(model, row, f"step {i}, ")[0] for i, row in enumerate(probabilities)]
     return np.stack(rows), np.ones((), bool)
 
@@ -295,7 +294,7 @@ def _summary(
             entropy = -block.total(chance * jnp.log(jnp.where(used, chance, 1)))
             means, gains = means + temperature * entropy, gains + temperature * entropy
         # A probability near underflow has no relative accuracy.
-        faint = block.total(jnp.where(used & (chance <= 4 * tiny), 4 * tiny * abs(rewards), 0))
+        faint = block.total(jnp.where(used & (chance <= 4 * tiny), 4 * tiny * jnp.abs(rewards), 0))
         unused = block.total(jnp.where(allowed & ~used, chance, 0))
         choice = block.best(jnp.where(allowed, chance, -1))[1]
         sizes = (block.total(used.astype(dtype)), jnp.minimum(gains, losses), faint, wins & loses)

@@ -51,9 +51,9 @@ class ConvergingSolution(Solution):
         gaps: shaped like the pair rewards: how far each pair fell short of the best in this sweep.
     """
 
-    iterate: Array = None
-    needed: Array = None
-    gaps: Array = None
+    iterate: np.ndarray = dataclasses.field(kw_only=True)
+    needed: np.ndarray = dataclasses.field(kw_only=True)
+    gaps: np.ndarray = dataclasses.field(kw_only=True)
 
     def near_best(self, epsilon: float | None = None) -> np.ndarray:
         """The pairs within `epsilon` of the best, by default 1 / n.
@@ -61,7 +61,7 @@ class ConvergingSolution(Solution):
         If epsilon falls to zero more slowly than any geometric sequence, and the terms converge
         geometrically, these become the pairs that attain the limit's optimality equation.
         """
-        return self.gaps <= (1 / self.iterations if epsilon is None else epsilon)
+        return self.gaps <= (1 / int(self.iterations) if epsilon is None else epsilon)
 
 
 class _Scheme:
@@ -70,14 +70,16 @@ class _Scheme:
     def __init__(self, model: Model, criterion: Criterion, options: Options, damping: float):
         self.first, self.criterion, self.options, self.damping = model, criterion, options, damping
         start = np.zeros(model.n_states) if options.initial is None else options.initial
-        start = checked_initial(model, start).astype(float)
+        start = np.asarray(checked_initial(model, start), float)
         validation.refuse(np.isinf(start), lambda state: f"state {state}: initial is infinite")
-        self.iterate, self.n, self.idle, self.overlap = model.sign * start, 0, 0, 0.0
+        self.iterate: np.ndarray = model.sign * np.asarray(start)
+        self.n, self.idle, self.overlap = 0, 0, 0.0
         self.vector, self.offset = self.iterate, 0.0
         self.upper = np.full(model.n_states, np.inf, model.dtype)
         self.lower, self.policy_lower = -self.upper, -self.upper
-        self.policy: Array = None
-        self.gaps, self.floor = np.inf, 0.0
+        self.policy = np.zeros(model.n_states, np.int32)
+        self.gaps: Array | float = np.inf
+        self.floor = 0.0
         self.active, self.stored = np.ones(model.pair_shape, bool), admissible_pairs(model)
 
     def step(self, term: Term) -> ConvergingSolution:
@@ -129,7 +131,7 @@ class _Scheme:
         else:
             vector, self.offset = (self.vector + self.offset).astype(model.dtype), 0.0
         found = self._checked(sweeps.examine_discounted(equation.bare(), doubts, vector))
-        self.vector = found.best.astype(float)
+        self.vector = np.array(found.best, float)
         self.offset *= float(equation.discount) if equation.uniform else 0
         return found, self.vector + self.offset
 
@@ -169,7 +171,7 @@ class _Scheme:
             (self.upper - low).max() if known else 0 for low in (policy_lower, self.policy_lower)
         ]
         if not losses[0] > losses[1]:
-            self.policy_lower, self.policy = policy_lower, np.asarray(policy)
+            self.policy_lower, self.policy = np.asarray(policy_lower), np.asarray(policy)
 
     def _report(self, model: Model, found: Finding, estimate: Array) -> ConvergingSolution:
         lower, upper = self.lower, self.upper
@@ -229,7 +231,7 @@ def converging_iterates(
 def _iterates(
     terms: Terms, criterion: Criterion, options: Options, damping: float
 ) -> Iterator[ConvergingSolution]:
-    scheme, needed = None, np.True_
+    scheme, needed = None, np.ones((), bool)
     source = (terms(n, needed) for n in itertools.count(1)) if callable(terms) else terms
     for term in source:
         term = Term(term) if isinstance(term, Model) else term
@@ -284,7 +286,7 @@ def solve_converging(
     if solution.status == Status.RUNNING:
         solution = dataclasses.replace(solution, status=Status.MAX_ITERATIONS)
     if not solution.converged:
-        reason = solution.status.message
+        reason = Status(int(solution.status)).message
         if solution.status == Status.MAX_ITERATIONS and solution.iterations < max_iterations:
             reason = "the terms ran out"
         warnings.warn(

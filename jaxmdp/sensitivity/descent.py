@@ -60,7 +60,7 @@ def descend_design(
             case.mdp, case.criterion, dataclasses.replace(options, initial=vector)
         )
         ends = (solution.upper, solution.lower)[:: case.mdp.sign]
-        sizes: Array = sum(jnp.abs(jnp.where(case.start > 0, end, 0)).max() for end in ends)
+        sizes = jnp.add(*(jnp.abs(jnp.where(case.start > 0, end, 0)).max() for end in ends))
         slack = 2.0**-51 * (case.mdp.n_states + 4) * (sizes.astype(float) + jnp.abs(case.cost))
         bounds = (case.objective(ends[0]) - slack, case.objective(ends[1]) + slack)
         return case.objective(solution.value), (*bounds, solution.iterations, warm_start(solution))
@@ -95,5 +95,5 @@ def descend_design(
         case = objective.case(best)
         options = dataclasses.replace(options, initial=np.asarray(vector))
         solution = solve_quietly(case.mdp, case.criterion, options)
-    trials.append(Trial(best, *case.bounds(solution), solution.iterations))
+    trials.append(Trial(best, *case.bounds(solution), int(solution.iterations)))
     return conclude(case, trials[-1], solution, trials, None if calm == _CALM_STEPS else unfinished)

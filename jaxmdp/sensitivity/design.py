@@ -15,7 +15,7 @@ import numpy as np
 from jaxmdp.backend.arrays import Array, has_tracer, namespace
 from jaxmdp.backend.rounding import allowance
 from jaxmdp.criteria.base import Criterion
-from jaxmdp.criteria.solution import Solution
+from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.driver.budget import DEFAULT_TOLERANCE, Options
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models import validation
@@ -153,7 +153,7 @@ def conclude(
 ) -> Design:
     """The result, with a warning if the method or the best design's solve did not finish."""
     if not solution.converged:
-        unfinished = f"at the best design {solution.status.message}"
+        unfinished = f"at the best design {Status(int(solution.status)).message}"
     if unfinished:
         message = f"not converged after {len(trials)} designs: {unfinished}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -191,7 +191,11 @@ class _Search:
                 case.mdp, case.criterion, dataclasses.replace(options, **changes)
             )
             low, high = case.bounds(solution)
-            lower, upper, sweeps = max(lower, low), min(upper, high), sweeps + solution.iterations
+            lower, upper, sweeps = (
+                max(lower, low),
+                min(upper, high),
+                sweeps + int(solution.iterations),
+            )
             if last or lower > record:
                 break
             # Bounds as wide as the estimated distance from the record will usually decide.

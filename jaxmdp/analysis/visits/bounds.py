@@ -47,7 +47,7 @@ def _residual(flow: Flow, source: Array, sent: Array, visits: Array) -> Array:
     """A bound on |source + M' sent - visits|, for a `source` that was rounded once."""
     flow, (source, sent, visits) = flow.frozen(), frozen((source, sent, visits))
     pushed = flow.push(sent)
-    rounding = allowance(np.int32(2), flow.dtype) * (source + pushed)
+    rounding = allowance(2, flow.dtype) * (source + pushed)
     return up(abs(source + pushed - visits) + rounding + flow.push_error(sent, pushed), 6)
 
 
@@ -95,7 +95,7 @@ def until(flow: Flow, start: Array, ended: Array) -> Visits:
     visits = _positive(flow, xp.where(going, arrivals, 0))
     times = _time_to_leave(flow, going, xp.ones(len(start), flow.dtype))
     error = sum_above(xp.where(going, _residual(flow, start, visits, visits) * times, 0))
-    endless = cond(trapped.any(), lambda: trapped & still.reached(seeds, ended), lambda: trapped)
+    endless = cond(xp.any(trapped), lambda: trapped & still.reached(seeds, ended), lambda: trapped)
     if has_tracer(visits):
         opened = jumps(xp.where(endless, flow.leaving(classes), 0).sum())
         entered = jumps(xp.where(trapped & ~endless, arrivals - frozen(arrivals), 0))
@@ -167,7 +167,7 @@ def long_run(flow: Flow, start: Array, durations: Array, duration_error: Array) 
     times = _time_to_leave(flow, going, durations)
     doubt = _class_sums(labels, xp.where(going & counted, residual * times, 0))
     summing = allowance(_class_sums(labels, (frozen(visits) > 0).astype(dtype)) + 4, dtype)
-    share = 2 * (doubt / frozen(cycle) + duration_error) * (1 + allowance(np.int32(n), dtype))
+    share = 2 * (doubt / frozen(cycle) + duration_error) * (1 + allowance(n, dtype))
     share = share * (1 + 4 * summing + 4 * duration_error) + 2 * summing
 
     def absorbed() -> tuple[Array, Array]:

@@ -111,7 +111,7 @@ class Products:
 
     def _links(self, ended: Array) -> Operator:
         """A linear map with the pattern of M, less the rows that have `ended`."""
-        expect, size = self._operators()[0], indicator(np.True_, self.dtype) ** 0.5
+        expect, size = self._operators()[0], indicator(np.ones((), bool), self.dtype) ** 0.5
         return lambda vector: jnp.where(ended, 0, size * expect(size * vector))
 
     def classes(self, ended: Array) -> Array:

@@ -37,10 +37,11 @@ class Expansion(NamedTuple):
 class BiasSolution(Solution):
     """A solution whose `bias` is y_0, and whose `terms`, `[order, S]`, are y_1 onwards."""
 
-    terms: Array = None
+    terms: Array | None = None
 
     def _negated(self) -> Solution:
-        return dataclasses.replace(super()._negated(), terms=0 - self.terms)  # type: ignore[call-arg]
+        terms = None if self.terms is None else 0 - self.terms
+        return dataclasses.replace(super()._negated(), terms=terms)  # type: ignore[call-arg]
 
 
 @pytree
@@ -95,7 +96,7 @@ class BiasOptimal(Criterion):
         return found._replace(terms=xp.where(xp.isfinite(terms), terms, found.terms), status=status)
 
     def _terms(
-        self, model: Model, choice: Array, gain: Array, solved: Array, implicit: Implicit
+        self, model: Model, choice: Array, gain: Array, solved: Array | np.bool_, implicit: Implicit
     ) -> tuple[Array, Array]:
         one = np.ones((), model.dtype)
         found = gain_and_bias(model.bare(), choice, one, gain, solved, self.order, implicit)
@@ -121,7 +122,7 @@ class BiasOptimal(Criterion):
                 choice, every = model.to_choice(found.policy), np.ones(model.n_states, bool)
                 floor = as_array(policy_floor(self.equation(model.bare()), terms[0], choice, every))
                 floor = floor if model.stochastic else xp.minimum(floor, 0)
-                gaps, spent = distance(gain.upper, floor), 0
+                gaps, spent = distance(gain.upper, floor), xp.int32(0)
             else:
                 stages.spent = before = gain.iterations + found.sweeps
                 gaps, spent = stages.certify(gain, found.policy, terms[0]), stages.spent - before

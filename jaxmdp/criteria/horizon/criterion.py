@@ -80,7 +80,7 @@ class FiniteHorizon(Criterion):
             validation.refuse(
                 ~(known & np.asarray(_admitted(model.bare(), choices))).reshape(-1),
                 lambda i: (
-                    f"step {i // shape[1]}, state {i % shape[1]}, action {rows.flat[i]}: "
+                    f"step {i // shape[1]}, state {i % shape[1]}, action {rows.reshape(-1)[i]}: "
                     "the policy takes an action that is not admissible"
                 ),
             )
@@ -99,7 +99,7 @@ class FiniteHorizon(Criterion):
         steps, terminal = self._steps(self._with_rates(model)), self._terminal(model)
         plain = Induction(steps.equation, terminal, steps.choices, self.steps)
         outcome = cond(
-            steps.chances is not None or (terminal == -np.inf).any(),
+            as_array(steps.chances is not None or (terminal == -np.inf).any()),
             lambda: stepwise.induce(steps, terminal, self.steps, run),
             lambda: _induce(plain, run),
         )

@@ -76,7 +76,7 @@ def induce(steps: Steps, terminal: Array, length: int, run: Runner) -> Outcome:
         stage, choices = lax.scan(back, stage, jnp.arange(length, dtype=np.int32), reverse=True)
         short = Status.MAX_ITERATIONS
     else:
-        steps, choices = jax.device_put(steps), np.tile(first, (length, 1))
+        steps, choices = jax.device_put(steps), np.tile(np.array(first), (length, 1))
         for done in run.chunks(int(count), 1):
             step = length - 1 - done
             stage, choices[step] = _back(steps, stage, np.int32(step))
@@ -91,7 +91,7 @@ def induce(steps: Steps, terminal: Array, length: int, run: Runner) -> Outcome:
 def _last_stage(equation: Contraction, terminal: Array) -> tuple[Stage, Array, Array]:
     rates, dtype = equation.rates, terminal.dtype
     sound = equation.model.valid() & (rates.low >= 0) & (rates.high < jnp.inf)
-    error = allowance(np.int32(1), dtype) * jnp.abs(terminal) + underflow(dtype)
+    error = allowance(1, dtype) * jnp.abs(terminal) + underflow(dtype)
     error = jnp.where(terminal == -jnp.inf, 0, error)
     stage = Stage(terminal, error, sound & (terminal < jnp.inf).all(), jnp.zeros((), np.int32))
     return stage, *best_rewards(equation.model)

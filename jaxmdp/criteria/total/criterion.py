@@ -108,7 +108,7 @@ class _Study:
         self.live, self.usable = ~target, ~target[pairs.states]
         self.value, self.chosen = np.zeros(len(target)), np.full(len(target), -1, np.int32)
         self.may_gain, self.may_lose = maybe_signs(pairs.rewards, accuracy.reward_error)
-        self.valid: Array = True
+        self.valid: Array = np.ones((), bool)
 
     def _settle(self, states: np.ndarray, value: float, chosen: np.ndarray | None = None) -> None:
         if (states := states & self.live).any():
@@ -145,7 +145,7 @@ class _Study:
     def _settle_missing(self, lasting: np.ndarray) -> None:
         """Missing is the best that can happen, so any chance of it is taken."""
         missing = lasting if self.stopping else lasting | (self.usable & self.graph.stops)
-        chosen = analysis.steer(self.graph, self.usable, self.graph.first(missing))
+        chosen = np.asarray(analysis.steer(self.graph, self.usable, self.graph.first(missing)))
         self._settle(chosen >= 0, np.inf, chosen)
 
     def _keep_to(self, havens: np.ndarray) -> None:
@@ -175,7 +175,7 @@ class _Study:
                 self.pairs, self.accuracy, lost, mixed, self.run
             ):
                 level = level | lost
-        chosen = analysis.steer(graph, self.usable, gaining)
+        chosen = np.asarray(analysis.steer(graph, self.usable, gaining))
         validation.refuse(
             level & (chosen < 0),
             lambda state: (
@@ -195,7 +195,7 @@ class _Study:
 
     def _refuse_unsigned(self, lasting: np.ndarray) -> None:
         """Where rewards per transition cancel, rounding may have given their mean its sign."""
-        graph, unsigned = self.graph, self.may_gain & self.may_lose
+        graph, unsigned = self.graph, np.asarray(self.may_gain & self.may_lose)
         slight = lasting & (unsigned | (self.pairs.rewards == 0))
         if (slight & unsigned).any():
             validation.refuse(
@@ -209,13 +209,13 @@ class _Study:
 
     def _loops(self, lasting: np.ndarray) -> tuple[loops.Loops, np.ndarray]:
         """The loops that do not lose, and the pairs of those whose signs left it open."""
-        graph, rewards = self.graph, self.pairs.rewards
+        graph, rewards = self.graph, np.asarray(self.pairs.rewards)
         gaining, level = np.full(graph.n_states, -1, np.int32), np.zeros(graph.n_states, bool)
         if not (lasting & self.may_gain).any():
             return loops.Loops(gaining, level), np.zeros_like(lasting)
         gaining = loops.plainly_gaining(graph, rewards, lasting & ~self.may_lose)
         whole = analysis.end_components(graph, lasting)
-        mixed = whole.having(graph, self.may_gain) & ~whole.having(
+        mixed = whole.having(graph, np.asarray(self.may_gain)) & ~whole.having(
             graph, (gaining >= 0)[graph.states]
         )
         if (inside := whole.inside & mixed[graph.states]).any():
@@ -253,6 +253,6 @@ class _Study:
         exits = self.usable & ~inside & (components.labels[graph.states] >= 0)
         waits = inside & analysis.self_loops(graph)
         way_out = some(exits, exits) | some(rewards == 0, waits)
-        self.valid = ~((gains & ~loses) | (loses & ~way_out)).any()
+        self.valid = ~jnp.any((gains & ~loses) | (loses & ~way_out))
         self.valid &= ~some(self.may_gain, waits).any()
         return ~gains & ~loses

@@ -54,7 +54,10 @@ def _signatures(scheduler: Scheduler, members: np.ndarray) -> np.ndarray:
     """Those of some members as they are posed now; NaN for one that raises."""
 
     def answer(model: Model, criterion: Criterion, _: Options) -> dict[str, Array]:
-        ended = {"status": np.int32(Status.CONVERGED), "iterations": np.int32(0)}
+        ended = {
+            "status": np.array(Status.CONVERGED, np.int32),
+            "iterations": np.zeros((), np.int32),
+        }
         return ended | {"signature": signature(model.for_solving(), criterion)}
 
     ledger = Ledger(scheduler.members.size)
