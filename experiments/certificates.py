@@ -20,11 +20,21 @@ from measure import print_table
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
-from checker import cells
+from checker import analysis, cells
+from checker.rates import check_rates
 from helpers.exact_discounted import check_copied_seed
 
 SHARES = {"closure": 0.002, "sweep": 0.005, "concrete": 0.2, "grad": 0.1}
-KINDS = ("solutions", "derivatives", "chains", "models", "refusals", "failures")
+KINDS = (
+    "solutions",
+    "derivatives",
+    "chains",
+    "occupancies",
+    "rangings",
+    "models",
+    "refusals",
+    "failures",
+)
 
 
 def large_models(seeds: range) -> collections.Counter:
@@ -59,11 +69,21 @@ def main() -> None:
             cell, dict(counts), f"{time.perf_counter() - began:.0f} s", file=sys.stderr, flush=True
         )
         jax.clear_caches()
+    for cell in analysis.covering(options.seed)[options.part[0] :: options.part[1]]:
+        if options.only in str(cell):
+            counts, failures = analysis.run(cell, max(options.models // 50, 10))
+            totals[cell.criterion] += counts + collections.Counter(failures=len(failures))
+            for failure in failures:
+                print("FAILED", failure, flush=True)
+            jax.clear_caches()
     if options.part[0] == 0 and not options.only:
         first = 1000 * options.seed
         totals["Discounted, 40,000 states"] = large_models(
             range(first, first + options.models // 100)
         )
+        for seed in range(first, first + options.models // 10):
+            dtype, discount = (np.float64, np.float32)[seed % 2], (None, 0.9)[seed // 2 % 2]
+            totals["Continuous time"] += check_rates(seed, dtype, discount)
     totals["All"] = sum(totals.values(), collections.Counter())
     print_table(
         [{"criterion": name} | {k: found[k] for k in KINDS} for name, found in totals.items()]

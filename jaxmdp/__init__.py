@@ -2,6 +2,7 @@
 
 from jaxmdp import discounting, extend, infinite, plot, problems, sensitivity
 from jaxmdp.analysis.chain import PolicyChain
+from jaxmdp.analysis.occupancy import occupancy
 from jaxmdp.analysis.operators import bellman, greedy_policy, q_values
 from jaxmdp.analysis.simulation import simulate
 from jaxmdp.criteria.average.bias import BiasOptimal
@@ -23,6 +24,7 @@ from jaxmdp.models.base import Model
 from jaxmdp.models.continuous.build import from_rates
 from jaxmdp.models.generated.dynamics import Chance, Decision, from_afterstates, from_function
 from jaxmdp.models.generated.grid import Grid
+from jaxmdp.models.mixed import Randomized
 from jaxmdp.models.named.build import explore, from_dict
 from jaxmdp.models.sharded.build import from_shards, shard
 from jaxmdp.models.table.build import from_dense, from_pairs, from_successors
@@ -52,6 +54,7 @@ __all__ = [
     "ModifiedPolicyIteration",
     "PolicyChain",
     "PolicyIteration",
+    "Randomized",
     "Reach",
     "Solution",
     "Solver",
@@ -77,6 +80,7 @@ __all__ = [
     "greedy_policy",
     "infinite",
     "load",
+    "occupancy",
     "plot",
     "problems",
     "q_values",

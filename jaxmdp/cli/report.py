@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxmdp as jm
 from jaxmdp.backend.arrays import Array
-from jaxmdp.backend.storage import atomic_write
+from jaxmdp.backend.host.storage import atomic_write
 from jaxmdp.io.description import action_names
 from jaxmdp.models.display import printable, rounded
 from jaxmdp.models.names import Names

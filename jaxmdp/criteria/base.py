@@ -16,8 +16,11 @@ import numpy as np
 from jaxmdp.backend.arrays import Array, Scalar, namespace, pytree
 from jaxmdp.backend.rounding import checked_accuracy
 from jaxmdp.backend.tangents import frozen, only_if
+from jaxmdp.criteria.policies import as_policy
 from jaxmdp.criteria.solution import Solution, Status
+from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
+from jaxmdp.models.mixed import Randomized, checked_chances, mix
 from jaxmdp.models.policies import checked_choice
 from jaxmdp.models.restricted import Restricted
 
@@ -64,7 +67,8 @@ class PolicyEquation(NamedTuple):
 
     def size(self, residual: Array) -> Array:
         """The norm in which the bounds measure a residual."""
-        return abs(residual if self.direction is None else residual / self.direction).max()
+        scaled = residual if self.direction is None else residual / self.direction
+        return namespace(scaled).abs(scaled).max()
 
 
 class PolicyMatrix(NamedTuple):
@@ -204,6 +208,38 @@ class Methods(NamedTuple):
     """`(model, policy, order, tie, run, limit)`: an `average.bias.Expansion`."""
 
 
+class Visits(NamedTuple):
+    """How often each state is visited, and a bound on the L1 distance of that from the truth."""
+
+    states: Array
+    error: Array
+
+
+class Counting(Protocol):
+    """The ways to count visits from one start. Each takes a model with one action a state."""
+
+    def discounted(self, model: Model, discount: Array) -> Visits:
+        """Visits times the discounts met before them. There is one discount, or one a state."""
+
+    def until(self, model: Model, ended: np.ndarray) -> Visits:
+        """Visits before the first to a state that has `ended`. They may be infinite."""
+
+    def long_run(self, model: Model, durations: Array | None, error: Array) -> Visits:
+        """Shares of time, for durations `[S]` of this relative error."""
+
+    def by_step(self, chain_at: Any, steps: int) -> Visits:
+        """A row for each step. The pytree `chain_at` maps a step to its model and discount."""
+
+
+class Linear(NamedTuple):
+    """A problem's numbers, sorted by whether a policy's value is linear in them."""
+
+    model: Model
+    """The value is linear in its rewards, and not in its rows."""
+    linear: tuple[Array, ...] = ()
+    others: tuple[Any, ...] = ()
+
+
 @pytree
 class PolicySystem:
     """The equation v = T v under one policy, whose solution has the optimum's derivatives."""
@@ -269,6 +305,11 @@ class Criterion(abc.ABC):
     bounding_iterations: ClassVar[int | None] = 1
     """The iterations from a policy's value with which `evaluate` bounds the optimum."""
 
+    @property
+    def policy_steps(self) -> int | None:
+        """The number of rows of a policy that depends on the step, if one may."""
+        return None
+
     @abc.abstractmethod
     def equation(self, model: Model) -> Equation:
         """Bind to a model. Concrete bad numbers raise a `ModelError`."""
@@ -279,12 +320,40 @@ class Criterion(abc.ABC):
 
     def following(self, model: Model, policy: Any) -> tuple[Model, "Criterion", Array]:
         """The problem whose optimum is the value of a policy, and whether all its actions exist."""
-        choice, known = checked_choice(model, policy)
-        return Restricted(model, choice), self, known
+        policy = as_policy(model, policy)
+        if not isinstance(policy, Randomized):
+            choice, known = checked_choice(model, policy)
+            return Restricted(model, choice), self, known
+        chances, known = checked_chances(model, policy.probabilities)
+        return *self.mixing(model, chances), known
 
-    def backup(self, model: Model, vector: Array, keep_q: bool) -> tuple[Any, Array]:
+    def mixing(self, model: Model, chances: Array) -> tuple[Model, "Criterion"]:
+        """`following` for a randomised policy. A criterion with numbers by pair must mix them."""
+        if any(np.shape(setting) == model.pair_shape for setting in jax.tree.leaves(self)):
+            raise self._lacks("value for a randomised policy")
+        return mix(model, chances), self
+
+    def backup(self, model: Model, vector: Array, keep_q: bool) -> tuple[Any, Array | None]:
         """T v with a greedy choice, and if asked the pair data Q."""
-        raise TypeError(f"criterion is {self!r}; these operators take a jm.Discounted")
+        raise self._lacks("Bellman operator")
+
+    def visits(self, model: Model, count: Counting) -> Visits:
+        """The occupancy of the states, for a criterion and a model that `following` gave."""
+        raise self._lacks("occupancy")
+
+    def pair_durations(self, model: Model) -> Array | None:
+        """Pair data: how long each pair takes, if the occupancy is a share of time."""
+        return None
+
+    def linear_parts(self, model: Model) -> Linear:
+        """For ranging, which needs the optimum to be the best of finitely many linear values."""
+        raise self._lacks("breakpoints between optimal policies")
+
+    def _lacks(self, what: str) -> ModelError:
+        return ModelError(
+            f"{type(self).__name__} defines no {what}; use Discounted, Average, Total or "
+            "FiniteHorizon"
+        )
 
     def settings(self, model: Model) -> list[Any]:
         """The numbers that tell this criterion from another of its class."""

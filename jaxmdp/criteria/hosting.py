@@ -7,10 +7,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, is_traced
-from jaxmdp.backend.engine import host_engine, xnp
+from jaxmdp.backend.arrays import is_traced
+from jaxmdp.backend.engine import host_engine
 from jaxmdp.criteria.base import Equation
-from jaxmdp.models.base import Block, Model
 from jaxmdp.models.table.host import for_host
 
 _T = TypeVar("_T")
@@ -50,12 +49,3 @@ def on_either_engine(function: Callable[..., _T]) -> Callable[..., _T]:
             return function(own, *in_numpy(arguments))
 
     return call
-
-
-def first_choice(model: Model) -> tuple[Array, Array]:
-    """Each state's best reward and a choice that earns it."""
-
-    def visit(block: Block) -> tuple[tuple[Array, Array], None]:
-        return block.best(xnp.where(xnp.isnan(block.rewards), np.inf, block.rewards)), None
-
-    return model.sweep(visit)[0]

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -116,8 +116,8 @@ class Solution:
     upper: Array
     policy: Array
     policy_loss: Array
-    status: Array
-    iterations: Array
+    status: Any
+    iterations: Any
     _active: Array | None = None
     bias: Array | None = None
     history: History | None = None

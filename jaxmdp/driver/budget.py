@@ -16,9 +16,9 @@ DEFAULT_MAX_ITERATIONS = 1_000_000
 class Budget:
     """The tolerances, the limits, and the reports of one call. See `solve` for each."""
 
-    tol: Array | None = None
-    rtol: Array | None = None
-    max_iterations: Array | None = None
+    tol: Array | float | None = None
+    rtol: Array | float | None = None
+    max_iterations: Array | int | None = None
     deadline: float | None = None
     """The end of the time limit, on the clock of `time.monotonic`."""
     progress: bool | None = None

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmdp.backend import storage
+from jaxmdp.backend.host import storage
 from jaxmdp.criteria.base import Criterion
 from jaxmdp.driver.budget import Options
 from jaxmdp.driver.fingerprint import Fingerprint

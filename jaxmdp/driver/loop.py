@@ -13,11 +13,11 @@ from jaxmdp.backend.engine import cond, while_loop, xnp
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.backend.rounding import distance
 from jaxmdp.criteria.base import Certificate, Equation, Evidence, proven_size
-from jaxmdp.criteria.hosting import first_choice, on_either_engine
+from jaxmdp.criteria.hosting import on_either_engine
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.driver.budget import Options
 from jaxmdp.driver.status import Goal, decide, meets
-from jaxmdp.models.policies import admissible_slots
+from jaxmdp.models.policies import admissible_slots, best_rewards
 from jaxmdp.solvers.base import Solver, Sweep
 
 _FLOOR_MULTIPLE = 2
@@ -52,7 +52,7 @@ class Run(NamedTuple):
 def start(equation: Equation, solver: Solver, initial: Array, eliminate: bool) -> Run:
     """The state before the first backup, in which nothing is known."""
     model, infinite = equation.model, xnp.full_like(initial, np.inf)
-    initial, (rewards, choice) = xnp.where(_usable(initial), initial, 0), first_choice(model)
+    initial, (rewards, choice) = xnp.where(_usable(initial), initial, 0), best_rewards(model)
     return Run(
         sweep=Sweep(initial, initial, choice, xnp.int32(0), xnp.ones((), model.dtype)),
         supplied=xnp.array(True),

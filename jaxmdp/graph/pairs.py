@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array
-from jaxmdp.backend.ragged import starts_of
+from jaxmdp.backend.host.ragged import starts_of
 
 
 class Pairs(NamedTuple):

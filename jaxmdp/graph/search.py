@@ -11,7 +11,7 @@ from jax import lax
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, has_tracer
-from jaxmdp.backend.ragged import run_sums, starts_of
+from jaxmdp.backend.host.ragged import run_sums, starts_of
 from jaxmdp.backend.sequential import buffer, capacity, on_host, read, write
 from jaxmdp.graph.pairs import Pairs
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.backend.ragged import run_sums, starts_of
+from jaxmdp.backend.host.ragged import run_sums, starts_of
 from jaxmdp.errors import ModelError
 from jaxmdp.io.cells import quoted
 from jaxmdp.io.description import FileDescription, PairNames

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.backend.ragged import runs
+from jaxmdp.backend.host.ragged import runs
 from jaxmdp.errors import ModelError
 from jaxmdp.io import environments
 from jaxmdp.models import frames, validation

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.backend.ragged import starts_of
+from jaxmdp.backend.host.ragged import starts_of
 from jaxmdp.io.listing import Listing, RewardModel
 from jaxmdp.io.source import Source
 

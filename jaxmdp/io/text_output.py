@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmdp.backend.storage import PathLike, atomic_write
+from jaxmdp.backend.host.storage import PathLike, atomic_write
 from jaxmdp.io.csv.table import FORMULA_START
 from jaxmdp.io.source import COMPRESSIONS
 

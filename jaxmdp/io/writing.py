@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from jaxmdp.backend.arrays import has_tracer
-from jaxmdp.backend.storage import PathLike
+from jaxmdp.backend.host.storage import PathLike
 from jaxmdp.errors import ModelError
 from jaxmdp.io.source import plain_name
 from jaxmdp.models.base import Model

@@ -6,7 +6,7 @@ probabilities and counts, but turns rates or a transposed matrix into another mo
 
 import numpy as np
 
-from jaxmdp.backend.ragged import run_sums
+from jaxmdp.backend.host.ragged import run_sums
 from jaxmdp.models.pattern import Pattern
 
 _ROUNDED = 0.02

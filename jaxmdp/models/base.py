@@ -22,7 +22,7 @@ from scipy import sparse
 
 from jaxmdp.backend import kernels
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace, stored
-from jaxmdp.backend.control import cond
+from jaxmdp.backend.engine import cond
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.errors import ModelError
 from jaxmdp.graph.pairs import Pairs

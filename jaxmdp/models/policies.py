@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace
+from jaxmdp.backend.engine import xnp
 from jaxmdp.models import validation
 from jaxmdp.models.base import Block, Model
 
@@ -52,7 +52,7 @@ def best_rewards(model: Model) -> tuple[Array, Array]:
     """Each state's best reward and a choice that earns it. A NaN reward counts as infinite."""
 
     def visit(block: Block) -> tuple[tuple[Array, Array], None]:
-        return block.best(jnp.where(jnp.isnan(block.rewards), jnp.inf, block.rewards)), None
+        return block.best(xnp.where(xnp.isnan(block.rewards), np.inf, block.rewards)), None
 
     return model.sweep(visit)[0]
 

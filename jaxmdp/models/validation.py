@@ -15,10 +15,10 @@ from scipy import sparse
 
 from jaxmdp.backend import signs
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace
-from jaxmdp.backend.ragged import run_sums
+from jaxmdp.backend.host.ragged import run_sums
+from jaxmdp.backend.host.threads import in_pieces
 from jaxmdp.backend.rounding import unit_roundoff
 from jaxmdp.backend.tangents import frozen
-from jaxmdp.backend.threads import in_pieces
 from jaxmdp.errors import ModelError
 from jaxmdp.models import advice, frames
 from jaxmdp.models.pattern import Pattern

@@ -14,7 +14,7 @@ from workers import in_namespace, interrupted, ring_rows, started, succeed
 from workers.interrupted import N_STATES, saved_iterations, solve
 
 import jaxmdp as jm
-from jaxmdp.backend import storage
+from jaxmdp.backend.host import storage
 from jaxmdp.driver.progress import Progress
 from jaxmdp.models.base import Description
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmdp.backend.ragged import starts_of
+from jaxmdp.backend.host.ragged import starts_of
 from jaxmdp.graph.components import Graph, attract, can_reach, end_components, steer, surely_reach
 
 

@@ -1,16 +1,14 @@
 """Models in continuous time, against exact arithmetic on the rates."""
 
-import decimal
-import warnings
+import collections
 from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from checker.rates import check_rates
 from helpers.assertions import assert_solved
-from helpers.exact import ExactDiscounted, rational
-from helpers.exact_average import ExactAverage
 from scipy import sparse
 
 import jaxmdp as jm
@@ -66,51 +64,11 @@ def test_admission_control(form):
         assert_solved(jm.evaluate(mdp, jm.Average(), np.arange(15) < 3), naor(3, Fraction(0.9))[1])
 
 
-def hard_rates(seed, dtype):
-    """Rates up to twelve orders of magnitude apart, and rewards that nearly cancel."""
-    rng, shape = np.random.default_rng(seed), (3, 2, 3)
-    rates = (rng.random(shape) + 0.1) * 10.0 ** rng.choice([-6, 0, 6], shape)
-    rates *= rng.random(shape) < 0.7
-    paid, flows = rng.normal(size=shape) * (seed % 3 > 0), rng.normal(size=shape[:2])
-    flows -= (rates * paid).sum(2) * (seed % 3 == 2)
-    return rates.astype(dtype), flows.astype(dtype), paid.astype(dtype)
-
-
-def exact_answer(rates, flows, paid, discount):
-    """By uniformisation in fractions, which shares nothing with the library's jump chain."""
-    rates, flows, paid = map(rational, (rates, flows, paid))
-    earned, pace = flows + (rates * paid).sum(2), 2 * rates.sum(2).max() + 1
-    steps = rates + np.eye(3, dtype=int)[:, None] * (pace - rates.sum(2, keepdims=True))
-    if discount is None:
-        return ExactAverage(steps / pace, earned, np.ones((3, 2), bool))
-    interest = -Fraction(decimal.Decimal(discount).ln(decimal.Context(60)))
-    return ExactDiscounted(
-        steps / (pace + interest), earned / (pace + interest), np.ones((3, 2), bool)
-    )
-
-
 @pytest.mark.parametrize("discount", [None, 0.9])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_bounds_hold_for_rates_far_apart(discount, dtype):
-    criterion, solved = jm.Discounted(discount) if discount else jm.Average(), 0
-    for seed in range(12):
-        rates, flows, paid = hard_rates(seed, dtype)
-        mdp, exact = (
-            jm.from_rates(rates, flows, None, paid),
-            exact_answer(rates, flows, paid, discount),
-        )
-        for limit in (1, 60):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", jm.ConvergenceWarning)
-                try:
-                    solution = jm.solve(mdp, criterion, max_iterations=limit)
-                except jm.ModelError:
-                    assert dtype == np.float32
-                    continue
-            bounds = zip(solution.lower.tolist(), exact.value, solution.upper.tolist(), strict=True)
-            assert all(low <= best <= high for low, best, high in bounds), seed
-        solved += dtype == np.float32 or bool(solution.converged)
-    assert solved >= 6
+    counts = sum((check_rates(seed, dtype, discount) for seed in range(12)), collections.Counter())
+    assert dtype == np.float32 or counts["converged"] >= 6
 
 
 def test_each_criterion_counts_time():

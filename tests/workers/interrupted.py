@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxmdp as jm
-from jaxmdp.backend import storage
+from jaxmdp.backend.host import storage
 from workers import ring_rows
 
 N_STATES = 40

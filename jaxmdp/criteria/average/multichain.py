@@ -90,7 +90,8 @@ class Stages:
         if self.durations is None:
             self.durations = self._pair_data(np.ones(len(pairs.states), self.model.dtype))
         self.tol, self.rtol = (x / _SHARE for x in run.options.tolerances(self.model.dtype))
-        self.limit, self.spent = run.options.iteration_limit, np.zeros((), np.int32)
+        self.limit = run.options.iteration_limit
+        self.spent: Array = np.zeros((), np.int32)
         self.history: Any = None
 
     def _pair_data(self, values: np.ndarray) -> Array:

@@ -24,10 +24,11 @@ from jaxmdp.backend.rounding import allowance, distance, down, flushed, underflo
 from jaxmdp.backend.tangents import frozen
 from jaxmdp.criteria.base import Evidence, Runner
 from jaxmdp.criteria.discounted.contraction import Contraction
-from jaxmdp.criteria.hosting import first_choice, on_either_engine
+from jaxmdp.criteria.hosting import on_either_engine
 from jaxmdp.criteria.scaling import common_part
 from jaxmdp.criteria.solution import Status
 from jaxmdp.models.base import Block
+from jaxmdp.models.policies import best_rewards
 
 _CHUNK_WORK = 1e8
 """Transitions that a concrete solve reads between two looks at the clock."""
@@ -130,7 +131,7 @@ def _last_stage(equation: Contraction, terminal: Array) -> tuple[Stage, Array, A
     sound = equation.model.valid() & (rates.low >= 0) & (rates.high < np.inf)
     error = allowance(1, dtype) * xnp.abs(terminal) + underflow(dtype)
     stage = Stage(terminal, error, sound & xnp.isfinite(terminal).all(), xnp.int32(0))
-    return stage, *first_choice(equation.model)
+    return stage, *best_rewards(equation.model)
 
 
 def _induct(

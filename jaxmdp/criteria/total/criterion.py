@@ -14,6 +14,7 @@ import numpy as np
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.backend.signs import maybe_signs
+from jaxmdp.criteria import backups
 from jaxmdp.criteria.base import Found, Implicit, Runner
 from jaxmdp.criteria.solution import Solution
 from jaxmdp.criteria.total import loops
@@ -69,12 +70,25 @@ class Total(Ending):
         xp = namespace(pairs.rewards, accuracy)
         least = xp.where((problem.usable & study.may_lose).any() | (missed < 0), -np.inf, 0)
         most = xp.where((problem.usable & study.may_gain).any(), np.inf, 0)
-        paths = within(paths, study.live, least.astype(model.dtype), most.astype(model.dtype))
+        paths = within(paths, study.live, least.astype(model.dtype), most.astype(model.dtype), run)
         return joined(model, pairs, graph, decided, paths, run, study.valid)
 
     def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
-        ended = state_set(model, self.target, "target")
+        ended = self.ended(model)
         return {"value": model.sign * total(model.bare(), found, ended, True, implicit)}
+
+    def ended(self, model: Model) -> np.ndarray:
+        return state_set(model, self.target, "target")
+
+    def backup(self, model: Model, vector: Array, keep_q: bool) -> tuple[Any, Array | None]:
+        """Q is r + P v, and zero in the target. With `missed`, to stop elsewhere scores that."""
+        ended, stopping = self.ended(model), None
+        if self.target is not None and self.missed is not None and not model.stochastic:
+            pairs, stops = listed(model, "Total"), np.zeros(model.pair_shape, model.dtype)
+            stops.flat[pairs.sources[pairs.stops]] = model.sign * self.missed
+            stopping = model.to_pair_data(stops)
+        held = np.zeros(model.n_states, model.dtype)
+        return backups.until_ended(model.bare(), vector, ended, held, stopping, True, keep_q)
 
 
 class _Study:
@@ -94,7 +108,7 @@ class _Study:
         self.live, self.usable = ~target, ~target[pairs.states]
         self.value, self.chosen = np.zeros(len(target)), np.full(len(target), -1, np.int32)
         self.may_gain, self.may_lose = maybe_signs(pairs.rewards, accuracy.reward_error)
-        self.valid: Array = True
+        self.valid: Array = np.ones((), bool)
 
     def _settle(self, states: np.ndarray, value: float, chosen: np.ndarray | None = None) -> None:
         if (states := states & self.live).any():
@@ -131,7 +145,7 @@ class _Study:
     def _settle_missing(self, lasting: np.ndarray) -> None:
         """Missing is the best that can happen, so any chance of it is taken."""
         missing = lasting if self.stopping else lasting | (self.usable & self.graph.stops)
-        chosen = analysis.steer(self.graph, self.usable, self.graph.first(missing))
+        chosen = np.asarray(analysis.steer(self.graph, self.usable, self.graph.first(missing)))
         self._settle(chosen >= 0, np.inf, chosen)
 
     def _keep_to(self, havens: np.ndarray) -> None:
@@ -161,7 +175,7 @@ class _Study:
                 self.pairs, self.accuracy, lost, mixed, self.run
             ):
                 level = level | lost
-        chosen = analysis.steer(graph, self.usable, gaining)
+        chosen = np.asarray(analysis.steer(graph, self.usable, gaining))
         validation.refuse(
             level & (chosen < 0),
             lambda state: (
@@ -181,7 +195,7 @@ class _Study:
 
     def _refuse_unsigned(self, lasting: np.ndarray) -> None:
         """Where rewards per transition cancel, rounding may have given their mean its sign."""
-        graph, unsigned = self.graph, self.may_gain & self.may_lose
+        graph, unsigned = self.graph, np.asarray(self.may_gain & self.may_lose)
         slight = lasting & (unsigned | (self.pairs.rewards == 0))
         if (slight & unsigned).any():
             validation.refuse(
@@ -195,13 +209,13 @@ class _Study:
 
     def _loops(self, lasting: np.ndarray) -> tuple[loops.Loops, np.ndarray]:
         """The loops that do not lose, and the pairs of those whose signs left it open."""
-        graph, rewards = self.graph, self.pairs.rewards
+        graph, rewards = self.graph, np.asarray(self.pairs.rewards)
         gaining, level = np.full(graph.n_states, -1, np.int32), np.zeros(graph.n_states, bool)
         if not (lasting & self.may_gain).any():
             return loops.Loops(gaining, level), np.zeros_like(lasting)
         gaining = loops.plainly_gaining(graph, rewards, lasting & ~self.may_lose)
         whole = analysis.end_components(graph, lasting)
-        mixed = whole.having(graph, self.may_gain) & ~whole.having(
+        mixed = whole.having(graph, np.asarray(self.may_gain)) & ~whole.having(
             graph, (gaining >= 0)[graph.states]
         )
         if (inside := whole.inside & mixed[graph.states]).any():
@@ -239,6 +253,6 @@ class _Study:
         exits = self.usable & ~inside & (components.labels[graph.states] >= 0)
         waits = inside & analysis.self_loops(graph)
         way_out = some(exits, exits) | some(rewards == 0, waits)
-        self.valid = ~((gains & ~loses) | (loses & ~way_out)).any()
+        self.valid = ~jnp.any((gains & ~loses) | (loses & ~way_out))
         self.valid &= ~some(self.may_gain, waits).any()
         return ~gains & ~loses

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, namespace, present
 from jaxmdp.backend.rounding import Accuracy, distance
-from jaxmdp.criteria.base import Runner
+from jaxmdp.criteria.base import Evidence, Runner
 from jaxmdp.criteria.solution import History, Solution, Status
 from jaxmdp.criteria.total.proposals import certified
 from jaxmdp.criteria.total.quotient import STAY, Problem, Quotient, collapse, for_table
@@ -143,13 +143,25 @@ def _lifted(problem: Problem, graph: Graph, quotient: Quotient, solution: Soluti
     return Paths(value, lower, upper, solution.policy_loss, chosen, stays, active, *course)
 
 
-def within(paths: Paths, live: np.ndarray, least: Array, most: Array) -> Paths:
+def within(
+    paths: Paths, live: np.ndarray, least: Array | int, most: Array | int, run: Runner
+) -> Paths:
     """Use the knowledge that every policy's value in the live states lies in [least, most]."""
     xp = namespace(paths.lower, least, most)
     lower, upper = xp.maximum(paths.lower, least), xp.minimum(paths.upper, most)
-    widest = xp.where(live, distance(upper, least), 0).max()
-    value, loss = xp.clip(paths.value, lower, upper), xp.minimum(paths.loss, widest)
+    widths = xp.where(
+        live, xp.minimum(distance(upper, xp.asarray(least, upper.dtype)), paths.loss), 0
+    )
     invalid = paths.status == int(Status.INVALID)
-    old, new = paths[:4], (value, lower, upper, loss)
+    old, new = paths[:4], (xp.clip(paths.value, lower, upper), lower, upper, widths.max())
     value, lower, upper, loss = (xp.where(invalid, *both) for both in zip(old, new, strict=True))
-    return paths._replace(value=value, lower=lower, upper=upper, loss=loss)
+    # The narrower bounds may meet the tolerance itself. They are at no floor of their own.
+    found = Evidence(
+        lower,
+        upper,
+        xp.maximum(widths, xp.where(live, distance(upper, lower), 0)),
+        xp.zeros_like(widths),
+    )
+    met = ~invalid & (run.decide(found, np.int32(Status.RUNNING)) == int(Status.CONVERGED))
+    status = xp.where(met, np.int32(Status.CONVERGED), paths.status)
+    return paths._replace(value=value, lower=lower, upper=upper, loss=loss, status=status)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, gather, namespace, present
-from jaxmdp.backend.ragged import runs, starts_of
+from jaxmdp.backend.host.ragged import runs, starts_of
 from jaxmdp.graph.components import EndComponents
 from jaxmdp.graph.pairs import Pairs
 

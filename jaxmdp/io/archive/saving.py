@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmdp.backend import storage
 from jaxmdp.backend.arrays import has_tracer
-from jaxmdp.backend.storage import Archive, PathLike
+from jaxmdp.backend.host import storage
+from jaxmdp.backend.host.storage import Archive, PathLike
 from jaxmdp.criteria.solution import History, Solution, Status
 from jaxmdp.errors import ModelError
 from jaxmdp.io.archive import tables as saved_models

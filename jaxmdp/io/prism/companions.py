@@ -8,7 +8,7 @@ from string import digits
 import numpy as np
 import pyarrow.compute as pc
 
-from jaxmdp.backend.ragged import starts_of
+from jaxmdp.backend.host.ragged import starts_of
 from jaxmdp.errors import ModelError
 from jaxmdp.io.cells import Cells
 from jaxmdp.io.listing import Listing, RewardModel, blank_labels, number_within

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmdp.backend import memory
 from jaxmdp.backend.arrays import Array, has_tracer, is_traced, namespace
 from jaxmdp.backend.compiling import compiled
+from jaxmdp.backend.host import memory
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.continuous.model import Rates

@@ -19,8 +19,8 @@ import numpy as np
 
 from jaxmdp.backend import signs
 from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, namespace, pytree, static
+from jaxmdp.backend.host.ragged import starts_of
 from jaxmdp.backend.precision import precision_scope
-from jaxmdp.backend.ragged import starts_of
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.backend.tangents import frozen
 from jaxmdp.errors import ModelError

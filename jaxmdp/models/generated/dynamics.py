@@ -20,7 +20,7 @@ import jax
 import numpy as np
 
 from jaxmdp.backend.arrays import as_array
-from jaxmdp.backend.memory import require
+from jaxmdp.backend.host.memory import require
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend import memory
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, pytree, static
+from jaxmdp.backend.host import memory
 from jaxmdp.backend.precision import in_current_precision, precision_scope
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.backend.signs import narrowed

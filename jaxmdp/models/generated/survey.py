@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.backend import memory
 from jaxmdp.backend.arrays import Array, has_tracer, is_traced, namespace
 from jaxmdp.backend.blocks import balanced, map_blocks
 from jaxmdp.backend.compiling import compiled
+from jaxmdp.backend.host import memory
 from jaxmdp.models.generated import closures
 from jaxmdp.models.generated.lookups import Watch
 from jaxmdp.models.generated.outcomes import Extent, Outcomes

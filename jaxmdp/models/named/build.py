@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxmdp.backend.ragged import run_sums, runs, starts_of
+from jaxmdp.backend.host.ragged import run_sums, runs, starts_of
 from jaxmdp.errors import ModelError
 from jaxmdp.models import frames, validation
 from jaxmdp.models.base import Description, naming

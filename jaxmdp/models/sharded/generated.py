@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend import memory
 from jaxmdp.backend.arrays import Array, pytree, static
+from jaxmdp.backend.host import memory
 from jaxmdp.backend.precision import in_current_precision
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.models.base import Chain, Visitor

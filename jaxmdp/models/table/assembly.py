@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, is_traced, namespace
+from jaxmdp.backend.host.ragged import run_sums, starts_of
 from jaxmdp.backend.precision import fits_float32
-from jaxmdp.backend.ragged import run_sums, starts_of
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.backend.signs import lifted, narrowed
 from jaxmdp.backend.tangents import frozen

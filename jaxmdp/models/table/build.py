@@ -19,8 +19,8 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace
+from jaxmdp.backend.host.ragged import runs, starts_of
 from jaxmdp.backend.precision import precision_scope
-from jaxmdp.backend.ragged import runs, starts_of
 from jaxmdp.errors import ModelError
 from jaxmdp.models import frames, validation
 from jaxmdp.models.base import naming

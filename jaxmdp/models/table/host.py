@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxmdp.backend import kernels
 from jaxmdp.backend.arrays import Array, pytree, static
-from jaxmdp.backend.csr import RowProduct
 from jaxmdp.backend.engine import host_engine
+from jaxmdp.backend.host.csr import RowProduct
 from jaxmdp.models.base import Block, Chain, Visitor
 from jaxmdp.models.table.model import Table
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, has_tracer
-from jaxmdp.backend.ragged import runs
+from jaxmdp.backend.host.ragged import runs
 from jaxmdp.errors import ModelError
 from jaxmdp.models import frames, validation
 from jaxmdp.models.base import NO_DESCRIPTION, Description

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, gather, has_tracer, namespace
-from jaxmdp.backend.ragged import run_sums, runs, starts_of
+from jaxmdp.backend.host.ragged import run_sums, runs, starts_of
 from jaxmdp.models.pattern import Pattern
 from jaxmdp.models.table.hints import Hints
 from jaxmdp.models.table.packing import SMALL, Packing, Slots, plan_packing, plan_slots

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmdp.backend.host.ragged import runs, starts_of
+from jaxmdp.backend.host.threads import in_pieces
 from jaxmdp.backend.products import LANE, WIDEST_UNROLLED
-from jaxmdp.backend.ragged import runs, starts_of
-from jaxmdp.backend.threads import in_pieces
 
 SMALL = 1 << 14
 """Up to this many cells, padding costs less than compiling a second shape."""

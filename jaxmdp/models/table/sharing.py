@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.backend.threads import in_pieces
+from jaxmdp.backend.host.threads import in_pieces
 
 _FEWEST_ENTRIES = 50_000
 _SAMPLE = 16

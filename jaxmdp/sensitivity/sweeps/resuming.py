@@ -20,7 +20,7 @@ from jaxmdp.driver.fingerprint import Fingerprint, signature
 from jaxmdp.models.base import Model
 from jaxmdp.models.sharded.processes import Team
 from jaxmdp.sensitivity.sweeps.batching import pose
-from jaxmdp.sensitivity.sweeps.ledger import BLANKS, Ledger
+from jaxmdp.sensitivity.sweeps.ledger import BLANKS, OPTIONAL, Ledger
 from jaxmdp.sensitivity.sweeps.scheduling import Scheduler
 
 _PROBED_MEMBERS = 3
@@ -33,7 +33,7 @@ def resume(checkpoint: Any, scheduler: Scheduler, states: np.ndarray | None) -> 
         return file
     try:
         members = archive.arrays["members"]
-        names = [name for name in BLANKS if name != "bias" or name in archive.arrays]
+        names = [name for name in BLANKS if name not in OPTIONAL or name in archive.arrays]
         scheduler.ledger.enter(members, {name: archive.arrays[name] for name in names}, True)
     except (KeyError, IndexError, ValueError) as error:
         raise file.damaged() from error
@@ -55,7 +55,10 @@ def _signatures(scheduler: Scheduler, members: np.ndarray) -> np.ndarray:
     """Those of some members as they are posed now; NaN for one that raises."""
 
     def answer(model: Model, criterion: Criterion, _: Options) -> dict[str, Array]:
-        ended = {"status": np.int32(Status.CONVERGED), "iterations": np.int32(0)}
+        ended = {
+            "status": np.array(Status.CONVERGED, np.int32),
+            "iterations": np.zeros((), np.int32),
+        }
         model, criterion = in_jumps(model, criterion)
         return ended | {"signature": signature(model.for_solving(), criterion)}
 

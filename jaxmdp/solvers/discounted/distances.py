@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxmdp.backend.ragged import starts_of
+from jaxmdp.backend.host.ragged import starts_of
 from jaxmdp.models.base import Model
 from jaxmdp.solvers import costs
 from jaxmdp.solvers.base import Sweep

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.backend.ragged import runs, starts_of
+from jaxmdp.backend.host.ragged import runs, starts_of
 from jaxmdp.backend.rounding import Accuracy, allowance, underflow
 from jaxmdp.backend.sequential import capacity
 from jaxmdp.criteria.solution import Status

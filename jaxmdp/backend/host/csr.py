@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.backend.threads import thread_count
+from jaxmdp.backend.host.threads import thread_count
 
 _PER_THREAD = 150_000
 """A thread repays being woken for this many entries."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmdp.backend.arrays import Array
-from jaxmdp.backend.threads import in_pieces
+from jaxmdp.backend.host.threads import in_pieces
 
 
 def starts_of(widths: np.ndarray) -> np.ndarray:

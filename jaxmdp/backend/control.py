@@ -1,5 +1,0 @@
-"""Control flow."""
-
-from jaxmdp.backend.engine import cond
-
-__all__ = ["cond"]
