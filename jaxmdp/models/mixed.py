@@ -281,7 +281,7 @@ def _summary(
     def visit(block: Block) -> tuple[Any, None]:
         chance, factor = block.pairs
         allowed, used = block.rewards != -jnp.inf, chance > 0
-        rewards = signs.lifted(jnp.where(allowed, block.rewards, 0))
+        rewards = jnp.where(allowed, signs.lifted(block.rewards), 0)
         if factor is not None:
             rewards = jnp.where(used & ~((factor >= 0) & (factor < jnp.inf)), jnp.nan, rewards)
         terms = chance * rewards

@@ -138,3 +138,8 @@ def test_bad_traced_probabilities_prove_nothing():
     solution, visits = both(np.full((2, 2), 0.4))
     assert solution.status == jm.Status.INVALID and (solution.upper == np.inf).all()
     assert np.isnan(visits.states).all() and visits.error == np.inf
+
+
+def test_a_subnormal_reward_keeps_its_sign_in_the_mixture():
+    mdp = jm.from_dense(np.ones((1, 2, 1), np.float32), np.float32([[-4e-45, 0]]))
+    assert jm.evaluate(mdp, jm.Total(), [[0.5, 0.5]]).upper[0] == -np.inf
