@@ -10,6 +10,7 @@ import re
 from pathlib import Path
 
 import jaxmdp as jm
+from jaxmdp.analysis.occupancy import Occupancy
 from jaxmdp.analysis.simulation import Trajectories
 from jaxmdp.criteria.average.bias import BiasSolution
 from jaxmdp.criteria.discounted.soft import SoftSolution
@@ -20,7 +21,7 @@ from jaxmdp.infinite import countable, replacement, result
 from jaxmdp.io.description import FileDescription
 from jaxmdp.models.generated.model import Generated
 from jaxmdp.models.table.model import Table
-from jaxmdp.sensitivity import converging, design
+from jaxmdp.sensitivity import converging, design, parametric
 from jaxmdp.sensitivity.sweeps import results
 
 PINNED = Path(__file__).with_name("interface.txt")
@@ -57,6 +58,8 @@ RETURNED = {
     BiasSolution: "terms",
     SoftSolution: "log_probabilities probabilities",
     Trajectories: "actions returns rewards running states",
+    Occupancy: "error pairs states",
+    parametric.Ranging: "breakpoints high low policies",
     MonotoneSolution: "iterate",
     Transformed: "criterion mdp offset restore scale",
     results.SweepResult: "at axes bias converged errors iterations lower n_states "

@@ -9,6 +9,7 @@ import contextvars
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -43,7 +44,7 @@ xnp = _Namespace()
 
 def cond(holds: Any, then: Callable[[], _T], otherwise: Callable[[], _T]) -> _T:
     """The result of one of two branches."""
-    if not is_host():
+    if isinstance(holds, jax.core.Tracer):
         return lax.cond(holds, then, otherwise)
     return then() if holds else otherwise()
 

@@ -13,7 +13,6 @@ import dataclasses
 import functools
 import re
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -43,11 +42,6 @@ class Block(NamedTuple):
     states: Any = None
     pairs: Any = None
     owners: Array | None = None
-
-    @property
-    def xp(self) -> ModuleType:
-        """The array namespace in which a visitor is to work."""
-        return namespace(self.rewards, self.expected, self.states, self.pairs)
 
     def spread(self, values: Array) -> Array:
         """Turn state data into something that broadcasts against pair data."""

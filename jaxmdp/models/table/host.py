@@ -12,6 +12,7 @@ from jaxmdp.backend.arrays import Array, pytree, static
 from jaxmdp.backend.engine import host_engine
 from jaxmdp.backend.host.csr import RowProduct
 from jaxmdp.models.base import Block, Chain, Visitor
+from jaxmdp.models.restricted import Restricted
 from jaxmdp.models.table.model import Table
 
 Product = Callable[[Array], np.ndarray]
@@ -79,7 +80,8 @@ class HostTable(Table):
 
 def for_host(model: Any) -> HostTable | None:
     """A concrete table on a CPU, or one under a policy, with no copy of its rows; else None."""
-    table = model.table if model.chooses else model.base.table
+    follows = type(model) is Restricted
+    table = (model.base if follows else model).table
     if table is None or isinstance(table, HostTable):
         return table
     leaves = jax.tree.leaves(table := table.bare())
@@ -87,7 +89,7 @@ def for_host(model: Any) -> HostTable | None:
     if (places or {jax.default_backend()}) != {"cpu"}:
         return None
     table, meter = jax.tree.map(np.asarray, table), Meter()
-    if not model.chooses:
+    if follows:
         slots = table.slots_of(np.asarray(model.choice))
         rows, rewards = table.rows_at(slots), table.slot_rewards.take(slots)[:, None]
         with host_engine():
