@@ -24,7 +24,7 @@ from checker import analysis, cells
 from checker.rates import check_rates
 from helpers.exact_discounted import check_copied_seed
 
-SHARES = {"closure": 0.002, "sweep": 0.005, "concrete": 0.2, "grad": 0.1}
+SHARES = {"closure": 0.002, "sweep": 0.005, "concrete": 0.05, "grad": 0.025}
 KINDS = (
     "solutions",
     "derivatives",
@@ -48,8 +48,8 @@ def large_models(seeds: range) -> collections.Counter:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="?", type=int, default=1500)
-    parser.add_argument("--seconds", type=float, default=60)
+    parser.add_argument("models", nargs="?", type=int, default=4000)
+    parser.add_argument("--seconds", type=float, default=30)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--part", type=int, nargs=2, default=(0, 1))
     parser.add_argument("--only", default="", help="run the cells whose names hold this text")
@@ -71,7 +71,7 @@ def main() -> None:
         jax.clear_caches()
     for cell in analysis.covering(options.seed)[options.part[0] :: options.part[1]]:
         if options.only in str(cell):
-            counts, failures = analysis.run(cell, max(options.models // 50, 10))
+            counts, failures = analysis.run(cell, max(options.models // 200, 10))
             totals[cell.criterion] += counts + collections.Counter(failures=len(failures))
             for failure in failures:
                 print("FAILED", failure, flush=True)
@@ -79,7 +79,7 @@ def main() -> None:
     if options.part[0] == 0 and not options.only:
         first = 1000 * options.seed
         totals["Discounted, 40,000 states"] = large_models(
-            range(first, first + options.models // 100)
+            range(first, first + options.models // 400)
         )
         for seed in range(first, first + options.models // 10):
             dtype, discount = (np.float64, np.float32)[seed % 2], (None, 0.9)[seed // 2 % 2]

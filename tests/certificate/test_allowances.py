@@ -15,6 +15,7 @@ import json
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers.assertions import encloses
@@ -23,6 +24,7 @@ import jaxmdp as jm
 from jaxmdp.backend import rounding, signs
 from jaxmdp.criteria.total.loops import Residuals
 from jaxmdp.driver.runner import Driver
+from jaxmdp.models.mixed import mix
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
 
@@ -101,7 +103,7 @@ NO_BOUND_RESTS_ON = {"_error", "_expand", "_lifetime", "is_near", "share_digits"
 
 def sites():
     """Each call of one of those functions in the core: its module, name, line and column."""
-    folders = ("backend", "models", "criteria", "driver")
+    folders = ("backend", "models", "criteria", "driver", "analysis")
     for path in sorted(path for folder in folders for path in (PACKAGE / folder).rglob("*.py")):
         module = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
         tree = ast.parse(path.read_text())
@@ -235,6 +237,41 @@ def results():
         jm.Average(tiny),
     ]
     yield "too small", lambda: [refused(mdp, criterion) for criterion in small]
+    for name, result in compiled_results(mdp):
+        yield name, functools.partial(eagerly, result)
+
+
+def eagerly(result):
+    with jax.disable_jit(), jax.enable_x64(True):
+        return result()
+
+
+def compiled_results(mdp):
+    """Those that only XLA computes. They must not come from a cache."""
+    barred, timed = jm.FiniteHorizon(2, 1.0, [1.0, 2, 3, -np.inf]), jm.Average(REWARDS + 1)
+    mixed, once = jm.Randomized(np.full((3, 2), 0.5)), {"max_iterations": 1}
+    yield "barred ending", lambda: jm.solve(two_ways(4), barred).upper[:3]
+    yield (
+        "mean durations",
+        lambda: jm.evaluate(mdp, timed, mixed, jm.ValueIteration(), **once).upper,
+    )
+    yield "mixture", lambda: mix(jm.from_dense(ROWS, REWARDS - 1.5), np.full((3, 2), 0.5)).accuracy
+    yield "faint mixture", lambda: mix(mdp, np.tile([1, 5e-308], (3, 1))).accuracy
+
+    def visits(model, criterion):
+        return [jm.occupancy(model, criterion, mixed, 0).error]
+
+    unstored = jm.from_function(
+        3, 2, 3, lambda s, a, e, _: (e, jnp.asarray(ROWS)[s, a, e], 1.0), tabulate=False
+    )
+    for name in ("discounted", "horizon", "total"):
+        yield f"visits, {name}", lambda name=name: visits(mdp, CRITERIA[name])
+    yield (
+        "visits, two classes",
+        lambda: [jm.occupancy(forks(), jm.Average(), [3000, 0, 0], 0).error],
+    )
+    yield "visits, timed", lambda: visits(mdp, timed)
+    yield "visits, unstored", lambda: visits(unstored, CRITERIA["discounted"])
 
 
 WIDTHS = np.geomspace(4.2, 4.4, 24)

@@ -67,7 +67,7 @@ def covering(seed):
 
 
 def run(cell, models, seconds=np.inf):
-    """Check so many models, or for so long. Returns the counts, and a line for each failure."""
+    """Check so many models, or for so long after the first. Returns counts and failures."""
     rng, kind, form = np.random.default_rng(cell.seed), CRITERIA[cell.criterion], FORMS[cell.form]
     (dtype, x64), sense = PRECISIONS[cell.precision], str(rng.choice(["max", "min"]))
     shape = str(rng.choice(kind.patterns))
@@ -82,11 +82,12 @@ def run(cell, models, seconds=np.inf):
     counts, failures = collections.Counter(), []
     families, deadline = (
         rng.permutation(kind.families or list(FAMILIES)),
-        time.monotonic() + seconds,
+        np.inf,
     )
     # The long chain's exact answers take far longer.
     for index in range(min(models, 10 + models // 20) if shape == "line" else models):
-        if index >= 2 and time.monotonic() > deadline:
+        deadline = time.monotonic() + seconds if index == 1 else deadline
+        if time.monotonic() > deadline:
             break
         own, family = np.random.default_rng([cell.seed, index]), families[index % len(families)]
         problem = draw(own, pattern, family, dtype, sense, kind.signs)

@@ -156,12 +156,7 @@ def within(
     old, new = paths[:4], (xp.clip(paths.value, lower, upper), lower, upper, widths.max())
     value, lower, upper, loss = (xp.where(invalid, *both) for both in zip(old, new, strict=True))
     # The narrower bounds may meet the tolerance itself. They are at no floor of their own.
-    found = Evidence(
-        lower,
-        upper,
-        xp.maximum(widths, xp.where(live, distance(upper, lower), 0)),
-        xp.zeros_like(widths),
-    )
+    found = Evidence(lower, upper, widths, xp.zeros_like(widths))
     met = ~invalid & (run.decide(found, np.int32(Status.RUNNING)) == int(Status.CONVERGED))
     status = xp.where(met, np.int32(Status.CONVERGED), paths.status)
     return paths._replace(value=value, lower=lower, upper=upper, loss=loss, status=status)
