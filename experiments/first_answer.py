@@ -14,12 +14,14 @@ from typing import Any
 
 import numpy as np
 import peers
+from later_models import LATER
 from measure import in_new_process, print_table, timed
 from other_workloads import OTHER_WORKLOADS
+from scipy import stats
 from textbook_models import TEXTBOOK
 from workloads import WORKLOADS
 
-MODELS = WORKLOADS | OTHER_WORKLOADS | TEXTBOOK
+MODELS = WORKLOADS | OTHER_WORKLOADS | TEXTBOOK | LATER
 MOST_RATIO = 20
 """No model counts for more in a mean."""
 
@@ -66,13 +68,12 @@ def compare(name: str) -> dict:
 def main(names: list[str]) -> None:
     for name in ("replacement", "dense"):
         in_new_process(__file__, "--child", name, "mpi")  # Fills numba's cache.
-    rows = [compare(name) for name in names]
-    print_table(rows)
-    for kind in ("first", "warm"):
-        ratios = np.minimum([row[f"{kind} ratio"] for row in rows], MOST_RATIO)
-        print(
-            f"{kind}: geometric mean {np.exp(np.log(ratios).mean()):.2f}, least {ratios.min():.2f}"
-        )
+    for later in (False, True):
+        if rows := [compare(name) for name in names if (name in LATER) == later]:
+            print_table(rows)
+            for kind in ("first", "warm"):
+                ratios = np.minimum([row[f"{kind} ratio"] for row in rows], MOST_RATIO)
+                print(f"{kind}: mean {stats.gmean(ratios):.2f}, least {ratios.min():.2f}")
 
 
 if __name__ == "__main__":

@@ -17,6 +17,9 @@ QUANTECON_METHODS = {
     "shuffled_queue": ["pi"],
     "shuffled_grid": ["mpi"],
     "forest": ["mpi"],
+    "machines": ["mpi"],
+    "shuffled_reservoir": ["pi"],
+    "maze": ["mpi"],
 }
 """The methods that come into question. The others fill in, or take tens of times as long."""
 

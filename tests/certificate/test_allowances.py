@@ -22,6 +22,7 @@ from helpers.assertions import encloses
 
 import jaxmdp as jm
 from jaxmdp.backend import rounding, signs
+from jaxmdp.backend.arrays import as_array
 from jaxmdp.criteria.total.loops import Residuals
 from jaxmdp.driver.runner import Driver
 from jaxmdp.models.mixed import mix
@@ -89,7 +90,7 @@ def test_the_discounted_bounds_are_those_of_the_manual(monkeypatch):
 
 
 REMOVED = {
-    "allowance": lambda roundings, dtype: 0 * np.asarray(roundings, dtype),
+    "allowance": lambda roundings, dtype: 0 * as_array(roundings, dtype),
     "underflow": lambda dtype: 0.0,
     "flushed": lambda accuracy, size: 0 * size,
     "up": lambda value, roundings=0: value,
@@ -97,7 +98,7 @@ REMOVED = {
     "distance": lambda upper, lower: np.where(upper == lower, 0, upper - lower),
 }
 """The functions of the rounding module, each as it would be if it allowed for nothing."""
-NO_BOUND_RESTS_ON = {"_error", "_expand", "_lifetime", "is_near", "share_digits"}
+NO_BOUND_RESTS_ON = {"_error", "_expand", "_lifetime", "is_near", "relative_sizes", "share_digits"}
 """Functions that use the rounding module only to propose, or to judge numbers without bounds."""
 
 
