@@ -114,7 +114,7 @@ def test_export_for_accelerators(form):
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
-@pytest.mark.parametrize(("engine", "programs"), [("auto", 0), ("xla", 3)])
+@pytest.mark.parametrize(("engine", "programs"), [(None, 0), ("xla", 3)])
 def test_import_changes_no_setting_and_a_default_solve_compiles_little(engine, programs):
     """The three are a probe of the options, the start and the loop."""
     script = f"""
@@ -123,7 +123,7 @@ before = dict(jax.config.values)
 import jaxmdp as jm
 assert all(jax.config.values[name] == value for name, value in before.items())
 with jax.log_compiles():
-    solution = jm.solve(jm.from_dense([[[1.0]]], [[0.1]]), jm.Discounted(0.5), engine="{engine}")
+    solution = jm.solve(jm.from_dense([[[1.0]]], [[0.1]]), jm.Discounted(0.5), engine={engine!r})
 assert (solution.value * 2).dtype == "float64" and not jax.config.jax_enable_x64
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

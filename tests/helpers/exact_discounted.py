@@ -65,7 +65,7 @@ def _solve_at_caps(mdp, criterion, solver, caps, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jm.ConvergenceWarning)
         # Tables would otherwise be solved on the host alone.
-        engines = itertools.cycle(["auto", "xla"][:: 1 if mdp.sense == "max" else -1])
+        engines = itertools.cycle([None, "xla"][:: 1 if mdp.sense == "max" else -1])
         return [
             jm.solve(mdp, criterion, solver, max_iterations=cap, engine=next(engines), **options)
             for cap in caps
