@@ -220,7 +220,7 @@ def elimination() -> None:
         mdp, cap = build(data), 500 if name in ("queue", "grid") else None
         for label, solver in (("default", None), ("value iteration", jm.ValueIteration())):
             call = partial(jm.solve, mdp, jm.Discounted(data.discount), solver, tol=peers.TOLERANCE)
-            call = partial(call, max_iterations=cap)
+            call = partial(call, max_iterations=cap, engine="xla")
             on, off = in_turns(3 if solver else 11, call, partial(call, eliminate=False))
             row |= {f"{label}, on": on, f"{label}, off": off}
         rows.append(row)

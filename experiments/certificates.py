@@ -1,6 +1,6 @@
 """Check random results against exact rational arithmetic.
 
-    python experiments/certificates.py [MODELS] [--seconds S] [--seed N] [--part I N] [--only TEXT]
+    python experiments/certificates.py [MODELS] [--seconds S] [--seed N] [--part I N] [--only REGEX]
 
 It runs MODELS models in each cell of `tests/checker`: fewer where each has to be compiled, or
 where they take more than S seconds. A check is one solution (its bounds in every state, its
@@ -10,6 +10,7 @@ every second cell, so that two processes can share the work.
 
 import argparse
 import collections
+import re
 import sys
 import time
 from pathlib import Path
@@ -52,11 +53,11 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=30)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--part", type=int, nargs=2, default=(0, 1))
-    parser.add_argument("--only", default="", help="run the cells whose names hold this text")
+    parser.add_argument("--only", default="", help="run the cells whose names match this pattern")
     options = parser.parse_args()
     totals = collections.defaultdict(collections.Counter)
     for cell in cells.covering(options.seed)[options.part[0] :: options.part[1]]:
-        if options.only not in str(cell):
+        if not re.search(options.only, str(cell)):
             continue
         began, fewest = time.perf_counter(), 2 if cell.call in ("closure", "sweep") else 20
         counts, failures = cells.run(
@@ -70,7 +71,7 @@ def main() -> None:
         )
         jax.clear_caches()
     for cell in analysis.covering(options.seed)[options.part[0] :: options.part[1]]:
-        if options.only in str(cell):
+        if re.search(options.only, str(cell)):
             counts, failures = analysis.run(cell, max(options.models // 200, 10))
             totals[cell.criterion] += counts + collections.Counter(failures=len(failures))
             for failure in failures:

@@ -85,3 +85,17 @@ def test_the_numbering_of_the_states_does_not_change_the_method():
     assert first.selection[-1].method == second.selection[-1].method
     assert all(step.reason for step in second.selection)
     assert_encloses(second, shuffled.optimum(0.9999), 1e-7)
+
+
+@pytest.mark.parametrize(
+    "criterion", [jm.Discounted(0.99), jm.Average(), jm.Total(np.arange(1500) == 1499)]
+)
+def test_watching_a_run_does_not_change_it(criterion):
+    data = tables.corridor()
+    mdp = data._replace(rewards=-1 - np.abs(data.rewards)).model()
+    plain, watched = (
+        jm.solve(mdp, criterion, rtol=1e-4, engine="host", **options)
+        for options in ({}, {"history": True, "progress": True})
+    )
+    assert (plain.solver, plain.iterations) == (watched.solver, watched.iterations)
+    np.testing.assert_array_equal(plain.value, watched.value)

@@ -112,8 +112,7 @@ def _step(equation: Any, inputs: list[Any], trial: Array | None) -> tuple[list[A
             return lax.switch(inputs[0], branches, inputs[1:])
         if primitive.name != "scan":
             return _run(parts[0], inputs, trial)
-        if "num_carry" in params:
-            return _scan(params, inputs, trial)
+        return _scan(params, inputs, trial)
     bound = primitive.get_bind_params(params)
     functions, settings = bound if isinstance(bound, tuple) else ((), bound)
     found = primitive.bind(*functions, *inputs, **settings)
@@ -127,7 +126,10 @@ def _step(equation: Any, inputs: list[Any], trial: Array | None) -> tuple[list[A
 
 
 def _scan(params: Any, inputs: list[Any], trial: Array | None) -> tuple[list[Any], Array]:
-    first, count = params["num_consts"], params["num_carry"]
+    if "num_carry" in params:
+        first, count = params["num_consts"], params["num_carry"]
+    else:  # From JAX 0.12 a tree holds the constants, the carry and the sequences.
+        first, count, _ = (len(list(part)) for part in params["ft_in"].unpack())
 
     def body(carry: list[Any], slices: list[Any]) -> tuple[list[Any], Any]:
         results, outside = _run(params["jaxpr"], [*inputs[:first], *carry, *slices], trial)
