@@ -98,6 +98,12 @@ def _last_stage(equation: Contraction, terminal: Array) -> tuple[Stage, Array, A
     return stage, *best_rewards(equation.model)
 
 
+def _safe_q(block: Block, factors: Array, future: Array, risk: Array) -> tuple[Array, Array]:
+    """Q, and the pairs for which it is finite: those admissible that risk no ruined state."""
+    usable = (block.rewards != -jnp.inf) & ~((risk > 0) & (factors > 0))
+    return jnp.where(usable, block.rewards + factors * future, -jnp.inf), usable
+
+
 @jax.jit
 def _back(steps: Steps, stage: Stage, step: Array) -> tuple[Stage, Array]:
     """The stage before `stage`, and the choice that is made at this `step`."""
@@ -111,8 +117,7 @@ def _back(steps: Steps, stage: Stage, step: Array) -> tuple[Stage, Array]:
 
     def visit(block: Block) -> tuple[Any, None]:
         factors, (future, unsure, risk) = equation.factors(block), block.expected
-        usable = (block.rewards != -jnp.inf) & ~((risk > 0) & (factors > 0))
-        q = jnp.where(usable, block.rewards + factors * future, -jnp.inf)
+        q, usable = _safe_q(block, factors, future, risk)
         value, choice = best_admissible(block, q)
         gap = (block.spread(value) - q) * (1 - 2 * own)
         carried = block.best(jnp.where(usable, factors * unsure - gap, -jnp.inf))[0]
@@ -134,9 +139,7 @@ def backup(equation: Contraction, vector: Array, keep_q: bool) -> tuple[Any, Arr
     equation, ruined = without_subnormals(equation), vector == -jnp.inf
 
     def visit(block: Block) -> tuple[Any, Array | None]:
-        factors, (future, risk) = equation.factors(block), block.expected
-        usable = (block.rewards != -jnp.inf) & ~((risk > 0) & (factors > 0))
-        q = jnp.where(usable, block.rewards + factors * future, -jnp.inf)
+        q, _ = _safe_q(block, equation.factors(block), *block.expected)
         return best_admissible(block, q), q if keep_q else None
 
     vectors = (jnp.where(ruined, 0, vector), indicator(ruined, vector.dtype))
