@@ -9,6 +9,7 @@ from jaxmdp.problems._queue import queue
 from jaxmdp.problems._replacement import group_replacement, machine_replacement
 from jaxmdp.problems._savings import savings
 from jaxmdp.problems._service import countable_queue
+from jaxmdp.problems._tauchen import rouwenhorst, tauchen
 from jaxmdp.problems._two_products import two_products
 
 DISCOUNTS: dict[str, float | None] = {
@@ -32,6 +33,8 @@ __all__ = [
     "moving_interest",
     "perishable",
     "queue",
+    "rouwenhorst",
     "savings",
+    "tauchen",
     "two_products",
 ]
