@@ -11,6 +11,14 @@ class ConvergenceWarning(UserWarning):
     """A concrete call fell short of the accuracy that it aims at. Any bounds still hold."""
 
 
+def warn_unconverged(spent: str, reason: str, width: float | None = None, depth: int = 1) -> None:
+    """Say that a run fell short. The warning points at the caller of the frame `depth` above."""
+    bounds = "" if width is None else f". The bounds hold, and are up to {width:.3g} apart."
+    warnings.warn(
+        f"not converged after {spent}: {reason}{bounds}", ConvergenceWarning, stacklevel=depth + 2
+    )
+
+
 def warn_unchecked(name: str) -> None:
     """Say that a number without bounds may be wrong."""
     warnings.warn(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ class Budget:
     max_iterations: Array | int | None = None
     deadline: float | None = None
     """The end of the time limit, on the clock of `time.monotonic`."""
+    interrupts: Sequence[int] = ()
+    """Gains an entry at Ctrl-C, if that is to end the time limit. See `watch.py`."""
     progress: bool | None = None
     checkpoint: Any = None
     history: bool = False
@@ -43,8 +46,9 @@ class Budget:
 
     @property
     def expired(self) -> bool:
-        """Whether the time limit has passed."""
-        return self.deadline is not None and time.monotonic() > self.deadline
+        """Whether the time limit has passed, or Ctrl-C has ended it."""
+        late = self.deadline is not None and time.monotonic() > self.deadline
+        return late or bool(self.interrupts)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

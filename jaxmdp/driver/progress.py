@@ -24,22 +24,35 @@ class Progress:
         self._bar: tqdm | None = None
         self._first = 0.0
 
-    def update(self, run: Run, elapsed: float) -> None:
-        """Show the state of the run."""
+    def _visible(self, elapsed: float) -> tqdm | None:
         if self._show is False or (self._show is None and elapsed < QUIET_SECONDS):
-            return
+            return None
         if self._bar is None:
             layout = "solving {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
             disable = None if self._show is None else False
-            self._bar = tqdm(total=1.0, bar_format=layout, leave=False, disable=disable)
-        if self._bar.disable:
-            return
-        shrink = float(run.sweep.shrink)
-        digits = -math.log(shrink) if shrink > 0 else 0.0
+            self._bar = tqdm(total=1.0, bar_format=layout, leave=False, disable=disable, miniters=0)
+        return None if self._bar.disable else self._bar
+
+    def share(self, shrink: float) -> float:
+        """The share of the digits that is won, if the width must still shrink by this factor."""
+        if not shrink > 0:
+            return 0.0
+        digits = max(-math.log(shrink), 0.0)
         self._first = max(self._first, digits)
-        width = np.max(np.asarray(run.upper) - np.asarray(run.lower))
-        self._bar.set_postfix_str(f"sweep {int(run.sweep.iteration)}, width {width:.2g}", False)
-        self._bar.update((1 - digits / self._first if digits else 0.0) - self._bar.n)
+        return 1 - digits / self._first if digits else 0.0
+
+    def show(self, done: float, text: str, elapsed: float) -> None:
+        """Fill this share of the bar, and put the text beside it."""
+        if (bar := self._visible(elapsed)) is not None:
+            bar.set_postfix_str(text, False)
+            bar.update(done - bar.n)
+
+    def update(self, run: Run, elapsed: float) -> None:
+        """Show the state of a solve."""
+        if self._visible(elapsed) is not None:
+            width = np.max(np.asarray(run.upper) - np.asarray(run.lower))
+            text = f"sweep {int(run.sweep.iteration)}, width {width:.2g}"
+            self.show(self.share(float(run.sweep.shrink)), text, elapsed)
 
     def close(self) -> None:
         """Remove the bar."""
