@@ -2,7 +2,6 @@
 
 import dataclasses
 import time
-import warnings
 from typing import Any, TypeVar
 
 import jax
@@ -22,7 +21,8 @@ from jaxmdp.derivatives.rule import IMPLICIT, with_derivatives
 from jaxmdp.driver.budget import Options
 from jaxmdp.driver.checkpoint import journaled
 from jaxmdp.driver.runner import Driver
-from jaxmdp.errors import ConvergenceWarning, ModelError
+from jaxmdp.driver.watch import interruptible, reason
+from jaxmdp.errors import ModelError, warn_unconverged
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model, naming
 from jaxmdp.models.display import with_names
@@ -164,6 +164,7 @@ def evaluate(
     initial: Array | None = None,
     progress: bool | None = None,
     time_limit: float | None = None,
+    checkpoint: Any = None,
     engine: str | None = None,
 ) -> Solution:
     """The value of a policy, with the same certificate.
@@ -171,7 +172,8 @@ def evaluate(
     The policy is actions `[S]`, probabilities shaped like the pair rewards, or a solution.
     `lower` and `upper` enclose the policy's value. `policy_loss` and `active` speak of the
     optimum: they come from one full sweep over that value, so they hold but may be loose.
-    Under `FiniteHorizon` it may have a row for each step. The other arguments are as for `solve`.
+    Under `FiniteHorizon` it may have a row for each step. The other arguments are as for `solve`,
+    except that Ctrl-C returns the bounds so far.
     """
     check_problem(mdp, criterion)
     options = checked_options(
@@ -182,6 +184,7 @@ def evaluate(
         time_limit=time_limit,
         initial=initial,
         progress=progress,
+        checkpoint=checkpoint,
         engine=engine,
     )
     policy = as_policy(mdp, policy, criterion.policy_steps)
@@ -190,8 +193,10 @@ def evaluate(
         stepped, criterion = in_jumps(mdp, criterion)
         model = _for_solving(stepped, criterion)
         restricted, followed, known = criterion.following(model, policy)
-        own = _solve_frozen(restricted, followed, options)
-        best = _against_optimum(model, criterion, own, engine)
+        with interruptible(options) as options:
+            own = _solve_frozen(restricted, followed, options)
+            best = _against_optimum(model, criterion, own, options)
+        own = dataclasses.replace(own, status=reason(options, own.status))
     if has_tracer(known):
         own, best = failed(own, ~known), failed(best, ~known)
     solution = dataclasses.replace(
@@ -220,18 +225,18 @@ def _with_probabilities(solution: Solution, policy: Randomized) -> Solution:
 
 
 def _against_optimum(
-    model: Model, criterion: Criterion, own: Solution, engine: str | None
+    model: Model, criterion: Criterion, own: Solution, options: Options
 ) -> Solution:
     """Add to a policy's evaluation what one sweep over its value proves about the optimum."""
     vector = frozen(own.value if own.bias is None else own.bias)
     xp = namespace(vector)
     first = xp.where(xp.isfinite(vector), vector, 0)
+    clock: dict[str, Any] = {
+        name: getattr(options, name) for name in ("deadline", "interrupts", "engine")
+    }
+    options = Options(max_iterations=criterion.bounding_iterations, initial=first, **clock)
     try:
-        best = _solve_frozen(
-            model,
-            criterion,
-            Options(max_iterations=criterion.bounding_iterations, initial=first, engine=engine),
-        )
+        best = _solve_frozen(model, criterion, options)
     except ModelError:
         # The policy's value may exist where the optimum does not.
         nothing = xp.full((), np.inf, vector.dtype)[()]
@@ -305,17 +310,13 @@ def in_plain_types(solution: _S) -> _S:
     )
 
 
-def warn_unless_converged(solution: _S, reason: str | None = None) -> _S:
+def warn_unless_converged(solution: _S, why: str | None = None) -> _S:
     """Pass a solution on. The warning points at the caller of the function that calls this."""
     if isinstance(solution.status, Status) and not solution.converged:
-        reason = reason or solution.status.message
         with np.errstate(invalid="ignore"):
             same = solution.upper == solution.lower
             width = np.max(np.where(same, 0, solution.upper - solution.lower))
-        warnings.warn(
-            f"not converged after {solution.iterations} iterations: {reason}. "
-            f"The bounds hold, and are up to {width:.3g} apart.",
-            ConvergenceWarning,
-            stacklevel=3,
+        warn_unconverged(
+            f"{solution.iterations} iterations", why or solution.status.message, width, depth=2
         )
     return solution

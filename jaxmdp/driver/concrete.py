@@ -198,7 +198,8 @@ def _iterate(
             status, now = Status(int(session.run.status)), time.monotonic()
             progress.update(session.run, now - began)
             # A resumed run always gets beyond its checkpoint, however short its time.
-            late = now > (options.deadline or np.inf) and session.iteration > resumed
+            over = now > (options.deadline or np.inf) or bool(options.interrupts)
+            late = over and session.iteration > resumed
             due = journal is not None and journal.file.due
             seconds, overdue, unsaved, stop = team.most(seconds, late, due, len(interrupts))
             if stop:
