@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     STALLED = 4
     INVALID = 5
     GAIN_VARIES = 6
+    INTERRUPTED = 7
 
     @property
     def message(self) -> str:
@@ -50,6 +51,7 @@ _MESSAGES = {
         "the optimal gain seems to differ between states, and closing the bounds then needs "
         "the graph analysis of a tabulated model"
     ),
+    Status.INTERRUPTED: "the run was stopped by Ctrl-C",
 }
 
 
