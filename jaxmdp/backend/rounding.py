@@ -1,19 +1,91 @@
 """Every allowance for rounding: the error model, a model's counts, and outward operations.
 
-The error model is IEEE arithmetic, in which subnormal numbers may be flushed to zero and
-multiply-adds fused. A result that was rounded n times then has a relative error of at most
+The error model is IEEE addition and multiplication, in which subnormal numbers may be flushed to
+zero and multiply-adds fused. A result that was rounded n times then has a relative error of at most
 n u / (1 - n u), in any order of summation (Higham 2002, lemma 3.1).
+
+Accelerators do not round other operations correctly. A bound may rest on `divide`, which rounds
+once, and on `exp`, `expm1`, `log` and `log1p`, which lose `FUNCTION_ROUNDINGS` at most. They use
+the platform's own operation where `ERRORS` says that it is as good, and `elementary.py` elsewhere.
 """
 
+import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmdp.backend import elementary, platforms
 from jaxmdp.backend.arrays import Array, Scalar, namespace
+from jaxmdp.backend.engine import is_host
+from jaxmdp.backend.tangents import with_tangent
+from jaxmdp.errors import ModelError
 
 FUNCTION_ROUNDINGS = 32
 """What `exp` and `log` may lose, in roundings. They are not correctly rounded."""
+
+
+class Errors(NamedTuple):
+    """The most that a platform's own operations lose, in roundings: half units of the last place."""
+
+    division: float = np.inf
+    functions: float = np.inf
+    """The exponentials and the logarithms."""
+
+
+ERRORS = {
+    ("cpu", "float32"): Errors(1, FUNCTION_ROUNDINGS),
+    ("cpu", "float64"): Errors(1, FUNCTION_ROUNDINGS),
+    ("cuda", "float32"): Errors(4, FUNCTION_ROUNDINGS),
+    ("cuda", "float64"): Errors(1, FUNCTION_ROUNDINGS),
+    ("tpu", "float32"): Errors(396, 8060),
+}
+"""A TPU's are the worst of any generation in JAX's table of accuracies."""
+
+
+def platform_errors(dtype: Any) -> Errors:
+    """The errors of the current platform. One that is not known is trusted with nothing."""
+    platform, name = platforms.current(), np.dtype(dtype).name
+    if (platform, name) == ("tpu", "float64"):
+        raise ModelError(
+            "a TPU only emulates float64, so no bound would hold; build the model with "
+            'dtype=np.float32, or build and solve it inside jax.default_device("cpu")'
+        )
+    if (platform, "float32") not in ERRORS:
+        warnings.warn(
+            f"the arithmetic of the platform {platform!r} is not known; the bounds avoid its "
+            "division, exp and log, and assume that it adds and multiplies as IEEE 754 says",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return ERRORS.get((platform, name), Errors())
+
+
+def _accurate(name: str, good: Callable[[Errors], bool]) -> Callable[..., Any]:
+    """NumPy's function of this name, for JAX's arrays too. It is the platform's own if `good`."""
+
+    def compute(*operands: Array) -> list[Array]:
+        own = getattr(jnp, name)(*operands)
+        if good(platform_errors(own.dtype)):
+            return [own]
+        fixed = (jax.lax.stop_gradient(jnp.asarray(x, own.dtype)) for x in operands)
+        return [with_tangent(getattr(elementary, name)(*fixed), own)]
+
+    def function(*operands: Any) -> Any:
+        if is_host() or not any(isinstance(x, jax.Array) for x in operands):
+            return getattr(np, name)(*operands)
+        return platforms.settled(compute(*operands), compute, *operands)[0]
+
+    return function
+
+
+divide = _accurate("divide", lambda errors: errors.division <= 1)
+exp, expm1, log, log1p = (
+    _accurate(name, lambda errors: errors.functions <= FUNCTION_ROUNDINGS)
+    for name in ("exp", "expm1", "log", "log1p")
+)
 
 
 class Accuracy(NamedTuple):
@@ -41,7 +113,7 @@ def allowance(roundings: Scalar, dtype: Any) -> Array:
     """
     xp = namespace(roundings)
     total = (xp.asarray(roundings, dtype) + 1) * unit_roundoff(dtype)
-    return xp.where(total < 0.25, total / (1 - xp.minimum(total, 0.25)), xp.inf)
+    return xp.where(total < 0.25, divide(total, 1 - xp.minimum(total, 0.25)), xp.inf)
 
 
 def underflow(dtype: Any) -> float:
