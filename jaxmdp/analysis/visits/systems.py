@@ -1,10 +1,11 @@
 """Proposals for x = right + K x and for its transpose, on the host. No bound rests on them."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
@@ -41,7 +42,7 @@ class System:
             return self._factors(right, transposed)
         if not right.any():
             return np.zeros(len(right))
-        size = blas.dasum if transposed else lambda vector: abs(vector[blas.idamax(vector)])
+        size = partial(np.linalg.norm, ord=1 if transposed else np.inf)
         last = size(right)
         aim = _AIM * last if transposed else _TIME_AIM * right[right > 0].min()
         steps = _bicgstab(self._matrix.T if transposed else self._matrix, right)
@@ -105,25 +106,29 @@ def _bicgstab(matrix: sparse.sparray, right: np.ndarray) -> Iterator[tuple[np.nd
     """Iterates for x = right + matrix x, and their residuals (van der Vorst 1992).
 
     Each step overwrites the last. The shadow residual is random, because the usual one breaks down
-    at once when the start is one state.
+    at once when the start is one state. No BLAS is called: waking its threads costs more than a
+    pass over a vector.
     """
 
     def operator(vector: np.ndarray) -> np.ndarray:
         image = matrix @ vector
         return np.subtract(vector, image, out=image)
 
+    dot = partial(np.einsum, "i,i")
     shadow = np.random.default_rng(0).random(len(right))
-    found, residual, search, rho = np.zeros(len(right)), right.copy(), right.copy(), shadow @ right
+    found, residual, search = np.zeros(len(right)), right.copy(), right.copy()
+    rho = dot(shadow, right)
     while True:
         image = operator(search)
-        alpha = rho / (shadow @ image)
-        found, residual = blas.daxpy(search, found, a=alpha), blas.daxpy(image, residual, a=-alpha)
+        alpha = rho / dot(shadow, image)
+        found += alpha * search
+        residual -= alpha * image
         second = operator(residual)
-        omega = (second @ residual) / max(second @ second, np.finfo(float).tiny)
-        found = blas.daxpy(residual, found, a=omega)
-        residual = blas.daxpy(second, residual, a=-omega)
+        omega = dot(second, residual) / max(dot(second, second), np.finfo(float).tiny)
+        found += omega * residual
+        residual -= omega * second
         yield found, residual
-        last, rho = rho, shadow @ residual
-        search = blas.daxpy(image, search, a=-omega)
+        last, rho = rho, dot(shadow, residual)
+        search -= omega * image
         search *= (rho / last) * (alpha / omega)
         search += residual
