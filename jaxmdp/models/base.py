@@ -233,6 +233,7 @@ class Model(abc.ABC):
 
         Rows are normalised, and rewards are expected ones in the model's sense.
         """
+        self.require_linear("to_pairs")
         if has_tracer(self):
             raise ModelError("to_pairs needs a concrete call; use it outside jit, vmap and grad")
         if (pairs := self.all_pairs()) is None or not pairs.valid:
@@ -274,6 +275,32 @@ class Model(abc.ABC):
         Only a model whose backup is not an expectation has to say.
         """
         return self
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the backup is an expectation, as it is taken to be unless `at` is overridden."""
+        return type(self).at is Model.at
+
+    def discounted(self, discount: Array, by_pair: Array | None = None) -> "Model":
+        """The model whose expectations will be multiplied by a scalar, state data or `by_pair`.
+
+        Only a model that is not linear has to know. Its `sweep` backs up the first vector, and
+        gives for each further one the most that it is at a possible successor.
+        """
+        return self
+
+    def without_rewards(self) -> "Model":
+        """A model whose expectations owe nothing to the rewards, as any linear one's do."""
+        return self
+
+    def require_linear(self, what: str) -> None:
+        """Refuse `what`, which needs fixed probabilities, if the model has none."""
+        if not self.is_linear:
+            raise ModelError(
+                f"{what} is not defined for a robust or risk-sensitive model, whose probabilities "
+                "depend on the values; use its nominal model, or the ordinary model that "
+                "jm.robust.chosen gives"
+            )
 
     def sampler(self) -> Any:
         """A pytree with the `sample` of this model, prepared for many draws."""
