@@ -126,6 +126,9 @@ class Solution:
     solver: str = static("")
     _find_active: Callable[[], Array] | None = static(None)
     _remarks: _Remarks = static(_Remarks())
+    _values: Array | None = None
+    _find_values: Callable[[], Array] | None = static(None)
+    _model_varies: bool = static(False)
 
     @property
     def converged(self) -> Array:
@@ -139,6 +142,15 @@ class Solution:
         A large generated model computes it at each request, with one more sweep.
         """
         return self._active if self._find_active is None else self._find_active()
+
+    @property
+    def values(self) -> Array | None:
+        """`[steps + 1, S]` over a finite horizon, and otherwise None: the value before each step.
+
+        Row 0 is `value`, the last row is the terminal value, and rows that a run did not reach are
+        NaN. A concrete solve keeps up to 256 MiB of them, and else computes them at each request.
+        """
+        return self._values if self._find_values is None else self._find_values()
 
     @property
     def selection(self) -> tuple[Selected, ...]:
@@ -156,8 +168,8 @@ class Solution:
         The columns are `state`, `value`, `lower`, `upper`, any `bias`, and `action`. A grid's
         dimensions stand in place of `state` or `action`. The index holds the states' numbers.
 
-        Under `FiniteHorizon` it gives the actions of `step`, by default the first. The values are
-        those of the first step, so the table of a later one leaves them out.
+        Under `FiniteHorizon` it gives the values and actions of `step`, by default the first. The
+        bounds are those of the first step, so the table of a later one leaves them out.
         """
         import pandas as pd
 
@@ -168,12 +180,19 @@ class Solution:
             )
         names, states = Names.of(mdp, len(self.value)), np.arange(len(self.value))
         actions = policy_at(self.policy, step)
-        fields = {"value": self.value, "lower": self.lower, "upper": self.upper, "bias": self.bias}
+        fields = ("value", "lower", "upper", "bias")
         columns = names.state_columns(states, [*fields, "action"])
-        if not step or step == -len(self.policy):
-            columns |= {key: np.asarray(part) for key, part in fields.items() if part is not None}
+        known = self._numbers_at(step)
+        columns |= {key: np.asarray(part) for key, part in known.items() if part is not None}
         columns |= names.action_columns(actions, states, [*fields, *columns])
         return pd.DataFrame(columns).infer_objects()
+
+    def _numbers_at(self, step: int | None) -> dict[str, Array | None]:
+        """What is known of the states before a step: after the first, only their values."""
+        policy_at(self.policy, step)
+        if step is None or step % len(self.policy) == 0:
+            return {name: getattr(self, name) for name in ("value", "lower", "upper", "bias")}
+        return {"value": None if (values := self.values) is None else values[:-1][step]}
 
     def _with_remarks(self, selection: Sequence[Selected], engine: str) -> Self:
         return dataclasses.replace(self, _remarks=_Remarks(tuple(selection), engine))
@@ -193,5 +212,6 @@ class Solution:
             lower=0 - self.upper,
             upper=0 - self.lower,
             bias=None if self.bias is None else 0 - self.bias,
+            _values=None if self._values is None else 0 - self._values,
             history=history and history._replace(lower=-history.upper, upper=-history.lower),
         )
