@@ -266,6 +266,25 @@ class PolicySystem:
         return self.equation.at(value).follow(self.choice)
 
 
+class Job(Protocol):
+    """A fixed number of steps, which are made `length` at a time. So many are `done`."""
+
+    length: int
+    done: int
+
+    def advance(self, count: int) -> bool:
+        """Make so many more steps, and say whether it is worth going on."""
+
+    def digest(self) -> str:
+        """A hash of all that the results depend on, since a checkpoint of them is trusted."""
+
+    def results(self) -> list[np.ndarray]:
+        """All that the steps so far have made. Later steps leave these arrays as they are."""
+
+    def restore(self, results: list[np.ndarray]) -> None:
+        """Go on from such results."""
+
+
 class Runner(Protocol):
     """The driver, as a criterion sees it. `options` is the caller's budget and arguments."""
 
@@ -285,6 +304,9 @@ class Runner(Protocol):
 
     def chunks(self, total: int, length: int) -> Iterator[int]:
         """The first steps of chunks that cover `total` steps, while time lasts. Shows progress."""
+
+    def work_through(self, job: Job, total: int) -> Status:
+        """Bring a job up to `total` steps, with progress and checkpoints. Says why it ended."""
 
     def decide(self, found: Evidence, ended: Scalar) -> Array:
         """The status of bounds that a criterion has put together, after work that so `ended`."""

@@ -34,7 +34,7 @@ def with_derivatives(model: Model, criterion: Criterion, solution: Solution) -> 
         return solution
     traced = {index: leaves[index] for index in places}
     concrete = [None if index in traced else leaf for index, leaf in enumerate(leaves)]
-    names = ("value", "lower", "upper", "bias", "terms", "log_probabilities")
+    names = ("value", "lower", "upper", "_values", "bias", "terms", "log_probabilities")
     fields = {name: part for name in names if (part := getattr(solution, name, None)) is not None}
     bare = frozen(Solution(*(getattr(solution, name) for name in _VERDICT)))
 
