@@ -16,6 +16,7 @@ from checker.calls import CALLS, Bench, derivatives
 from checker.criteria import CRITERIA
 from checker.forms import FORMS
 from checker.problems import EASY, FAMILIES, PATTERNS, draw
+from jaxmdp.backend.platforms import on_cpu
 
 PRECISIONS = {
     "float64": (np.float64, True),
@@ -74,7 +75,7 @@ def run(cell, models, seconds=np.inf):
     pattern, options = PATTERNS[shape](rng), dict(OPTIONS[rng.integers(len(OPTIONS))])
     if cell.call == "concrete" and (solver := SOLVERS[rng.integers(len(SOLVERS))]):
         options["solver"] = solver
-    if cell.call == "concrete" and cell.form in ("table", "pairs"):
+    if cell.call == "concrete" and cell.form in ("table", "pairs") and on_cpu():
         options["engine"] = ("host", "xla")[cell.seed % 3 == 0]
     first = draw(rng, pattern, "tame", dtype, sense)
     bench = Bench(form, kind, first, form.build(first), options)

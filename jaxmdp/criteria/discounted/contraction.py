@@ -30,7 +30,7 @@ from jaxmdp.backend.arrays import (
     static,
 )
 from jaxmdp.backend.engine import xnp
-from jaxmdp.backend.rounding import allowance, flushed, underflow
+from jaxmdp.backend.rounding import allowance, divide, flushed, underflow
 from jaxmdp.criteria.base import Certificate, Equation, PolicyEquation, PolicyMatrix
 from jaxmdp.criteria.hosting import on_either_engine
 from jaxmdp.models.base import Block, Model, Visitor
@@ -50,8 +50,8 @@ class Rates(NamedTuple):
 
     def multipliers(self) -> tuple[Array, Array]:
         """phi(rho_lo) and phi(rho_hi), widened by the error."""
-        low = self.low * (1 - self.error) / ((1 - self.low) + self.error * self.low)
-        return low, self.high * (1 + self.error) / self.gap
+        low = divide(self.low * (1 - self.error), (1 - self.low) + self.error * self.low)
+        return low, divide(self.high * (1 + self.error), self.gap)
 
 
 class Enclosure(NamedTuple):
@@ -130,7 +130,7 @@ class Contraction(Equation):
 
         def visit(block: Block, future: Array) -> tuple[Any, None]:
             factors, admissible = self.factors(block), block.rewards > -np.inf
-            rates = factors if exact else future / block.spread(block.states[1])
+            rates = factors if exact else divide(future, block.spread(block.states[1]))
             wrong = admissible & ~((factors >= 0) & (rates >= 0) & (rates < np.inf))
             faulty = block.total(wrong.astype(weights.dtype)) > 0
             low = -block.best(xnp.where(admissible, -rates, -np.inf))[0]
@@ -139,12 +139,16 @@ class Contraction(Equation):
 
         return self.scan(visit, weights, weights)[0]
 
+    def weighed(self, values: Array) -> Array:
+        """State data divided by the weights."""
+        return values if self.weights is None else divide(values, self.weights)
+
     def enclose(self, vector: Array, updated: Array, roundings: Array | int = 0) -> Enclosure:
         """The bounds from v and the computed T v, which took so many `roundings` beyond a sweep."""
         dtype, accuracy = vector.dtype, self.model.accuracy
         weights = 1.0 if self.weights is None else self.weights
         largest = xnp.abs(vector).max()
-        norm = largest if self.weights is None else xnp.abs(vector / weights).max()
+        norm = largest if self.weights is None else xnp.abs(self.weighed(vector)).max()
         own = allowance(accuracy.reward + 1 + roundings, dtype)
         inherited = allowance(accuracy.expectation + accuracy.reward + 3 + roundings, dtype)
         shared = inherited * self.rates.high * (1 + self.rates.error) * norm * weights
@@ -154,14 +158,14 @@ class Contraction(Equation):
 
         residual = updated - vector
         margin = error + allowance(3, dtype) * xnp.abs(residual)
-        least, most = ((residual - margin) / weights).min(), ((residual + margin) / weights).max()
+        least, most = self.weighed(residual - margin).min(), self.weighed(residual + margin).max()
         slow, fast = self.rates.multipliers()
         fall, rise = xnp.minimum(slow * least, fast * least), xnp.maximum(slow * most, fast * most)
         reach = xnp.maximum(xnp.abs(fall), xnp.abs(rise)) * weights
         slack = error + allowance(2, dtype) * xnp.abs(updated) + allowance(15, dtype) * reach
         below, above = fall * weights - slack, rise * weights + slack
 
-        floor = 2 * (slack + fast * (margin / weights).max() * weights)
+        floor = 2 * (slack + fast * self.weighed(margin).max() * weights)
         if self.uniform:
             floor += (fast - slow) * xnp.abs(most)
         else:

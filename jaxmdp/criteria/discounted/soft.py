@@ -22,7 +22,10 @@ from jaxmdp.backend.engine import xnp
 from jaxmdp.backend.rounding import (
     FUNCTION_ROUNDINGS,
     allowance,
+    divide,
     down,
+    exp,
+    log,
     underflow,
     unit_roundoff,
     up,
@@ -79,8 +82,8 @@ class Soft(Contraction):
         finite = xnp.where(allowed, block.rewards, 0) + future
         q = xnp.where(allowed, finite, -np.inf)
         top, choice = block.best(frozen(q))
-        scaled = xnp.where(allowed, finite - block.spread(top), 0) / self.temperature
-        excess = xnp.log(block.total(xnp.where(allowed, xnp.exp(scaled), 0)))
+        scaled = divide(xnp.where(allowed, finite - block.spread(top), 0), self.temperature)
+        excess = log(block.total(xnp.where(allowed, exp(scaled), 0)))
         logs = xnp.where(allowed, scaled - block.spread(excess), -np.inf)
         return top + self.temperature * excess, choice, q, logs
 
@@ -113,9 +116,9 @@ class Soft(Contraction):
         counts = counts.astype(dtype)
         exponent = allowance(3 * self.model.accuracy.reward + 2 * FUNCTION_ROUNDINGS, dtype)
         summed = allowance(counts + 2 * FUNCTION_ROUNDINGS, dtype)
-        error = self.temperature * (summed + exponent * xnp.log(counts))
+        error = self.temperature * (summed + exponent * log(counts))
         weights = 1.0 if self.weights is None else self.weights
-        carried = self.rates.multipliers()[1] * (error / weights).max() * weights
+        carried = self.rates.multipliers()[1] * self.weighed(error).max() * weights
         extra = up(error + carried, 8)
         lower, upper = down(lower - extra, 1), up(upper + extra, 1)
         floor += 2 * extra + 6 * unit_roundoff(dtype) * xnp.abs(upper)
@@ -127,7 +130,7 @@ class Soft(Contraction):
 
         def visit(block: Block, future: Array) -> tuple[Array, Array | None]:
             logs = self._softmax(block, future)[3]
-            chances = xnp.exp(logs)
+            chances = exp(logs)
             gains = xnp.where(chances > 0, block.rewards, 0)
             gains -= self.temperature * xnp.where(chances > 0, logs, 0)
             return block.total(chances * gains), chances if self.model.holds_pairs else None
@@ -141,7 +144,7 @@ class Soft(Contraction):
             def recomputed(block: Block) -> tuple[Array, None]:
                 factors = self.factors(block)
                 logs = self._softmax(block, factors * block.expected[0])[3]
-                return block.total(xnp.exp(logs) * factors * block.expected[1]), None
+                return block.total(exp(logs) * factors * block.expected[1]), None
 
             if chances is not None:
                 return self.scan(stored, vector, pairs=chances)[0]

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace
 from jaxmdp.backend.precision import in_current_precision
+from jaxmdp.backend.rounding import divide, exp, expm1, log1p
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 
@@ -41,7 +42,7 @@ def discount(interest: Any, times: Any, law: str) -> Array:
     """E exp(-interest T) for a sojourn T with the given mean and law."""
     interest, times = _operands(interest, times, law)
     growth = interest * times
-    return namespace(growth).exp(-growth) if law == "fixed" else 1 / (1 + growth)
+    return exp(-growth) if law == "fixed" else divide(1, 1 + growth)
 
 
 def annuity(interest: Any, times: Any, *, law: str = "fixed") -> Array:
@@ -54,12 +55,14 @@ def annuity(interest: Any, times: Any, *, law: str = "fixed") -> Array:
     growth = interest * times
     xp, short = namespace(growth), (interest == 0) | (growth < _SHORT)
     with np.errstate(divide="ignore"):
-        lost = -xp.expm1(-growth) if law == "fixed" else -xp.expm1(-xp.log1p(growth))
+        lost = -expm1(-growth) if law == "fixed" else -expm1(-log1p(growth))
     # Near no interest the quotient's derivative is lost to cancellation.
     small = xp.where(growth < _SHORT, growth, 0)
-    share = 1 / (1 + small)
+    share = divide(1, 1 + small)
     if law == "fixed":
         share = xp.ones_like(small)
         for order in range(_TERMS, 1, -1):
-            share = 1 - small * share / order
-    return xp.where(short, xp.where(short, times, 0) * share, lost / xp.where(short, 1, interest))
+            share = 1 - divide(small * share, order)
+    return xp.where(
+        short, xp.where(short, times, 0) * share, divide(lost, xp.where(short, 1, interest))
+    )
