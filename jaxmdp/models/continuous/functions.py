@@ -54,6 +54,12 @@ class Functions:
         if not (admissible is None or callable(admissible)):
             raise ModelError("admissible must be a function of (state, action, params) too")
 
+        if grids[0]._interpolated:
+            raise ModelError(
+                "from_rates takes no Interpolated axis; list its points, and split a jump's rate "
+                "between two events"
+            )
+
         def jump(*arguments: Any) -> Any:
             with explained(rates):
                 result = rates(*arguments)

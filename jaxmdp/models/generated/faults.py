@@ -94,9 +94,12 @@ def _fault(stage: Stage, params: Any, point: int, action: int) -> str:
             )
         if not raw.inside[event]:
             successor = recipe.target.own._show([part[event] for part in raw.parts])
+            clip = (
+                "the successor yourself" if recipe.corners == 1 else "with Interpolated(clip=True)"
+            )
             return (
                 f"{place}the successor {successor} is not on {recipe.target.own}; widen the grid, "
-                "clip the successor yourself, or make the action inadmissible"
+                f"clip {clip}, or make the action inadmissible"
             )
         if not raw.rewards[event] < np.inf:
             reward = np.nan if np.isnan(raw.rewards[event]) else -recipe.barred

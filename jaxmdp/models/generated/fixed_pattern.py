@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxmdp.backend.arrays import Array, take
 from jaxmdp.backend.signs import keep_sign
+from jaxmdp.backend.tangents import jumps
 from jaxmdp.graph.pairs import Pairs
 from jaxmdp.models.generated.stage import Stage
 from jaxmdp.models.generated.survey import padded_rows
 
 
 def on_pattern(known: Pairs, stages: Sequence[Stage], params: Any, rewards: Array) -> Pairs:
-    """`known` with the steps' probabilities and the pair `rewards`. One step at most may draw."""
+    """`known` with the steps' probabilities and the pair `rewards`. At most one step is random."""
     n_pairs, widths = len(known.states), np.diff(known.starts)
     points: Array = jnp.asarray(known.states)[:, None]
     stops: Array = jnp.zeros(n_pairs, bool)
@@ -46,4 +47,6 @@ def on_pattern(known: Pairs, stages: Sequence[Stage], params: Any, rewards: Arra
     valid = jnp.where(admissible, jnp.isfinite(rewards), rewards == -jnp.inf).all()
     valid &= (found | (law == 0)).all() & (probabilities > 0).all() & (stops == known.stops).all()
     rewards = keep_sign(rewards[known.states, known.actions], wins, loses)
+    # A successor on a grid point gives its neighbour a weight of zero, which can have a slope.
+    rewards += jumps(jnp.where(found, 0, law).sum(1))
     return known._replace(probabilities=probabilities, rewards=rewards, valid=valid)

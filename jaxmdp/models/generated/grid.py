@@ -10,131 +10,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace
+from jaxmdp.backend.arrays import Array, as_array, has_tracer
+from jaxmdp.backend.signs import keep_sign
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
+from jaxmdp.models.generated.axes import Interpolated, as_axis
+from jaxmdp.models.generated.outcomes import Corners
 
-_NEAR = 1e-6
-"""A real number is on a grid if it is within this share of the smallest gap, or a few ulps."""
 _UNNAMED = "value"
-
-
-@dataclasses.dataclass(frozen=True)
-class _Counts:
-    """An axis of whole numbers in equal steps: one count, or a vector of them."""
-
-    ranges: tuple[range, ...]
-    is_vector: bool
-
-    @property
-    def dimensions(self) -> tuple[Sequence[float], ...]:
-        return self.ranges
-
-    def _columns(self) -> tuple[np.ndarray, ...]:
-        """The start, step, size and stride of each count."""
-        sizes = [len(counts) for counts in self.ranges]
-        columns = (
-            [counts.start for counts in self.ranges],
-            [counts.step for counts in self.ranges],
-            sizes,
-            [math.prod(sizes[i + 1 :]) for i in range(len(sizes))],
-        )
-        return tuple(np.array(column, np.int64) for column in columns)
-
-    def decode(self, index: Array, floats: Any, integers: Any) -> Array:
-        if not self.is_vector:
-            return self.ranges[0].start + self.ranges[0].step * index.astype(integers)
-        shape = (1,) * index.ndim + (len(self.ranges),)
-        start, step, size, stride = (c.astype(index.dtype).reshape(shape) for c in self._columns())
-        return (start + step * (index[..., None] // stride % size)).astype(integers)
-
-    def locate(self, value: Array, integers: Any) -> tuple[Array, Array]:
-        xp = namespace(value)
-        index: Array = np.zeros(value.shape[: value.ndim - self.is_vector], integers)
-        inside: Array = np.ones(index.shape, bool)
-        for position, counts in enumerate(self.ranges):
-            count = value[..., position] if self.is_vector else value
-            low, high = sorted((counts[0], counts[-1]))
-            if jnp.issubdtype(count.dtype, jnp.floating):
-                inside = inside & (xp.abs(count - xp.round(count)) <= _NEAR)
-                count = xp.round(count)
-            elif count.dtype.itemsize < 4 or count.dtype.kind == "u":
-                count = count.astype(int)
-            inside = inside & (count >= low) & (count <= high)
-            digit = xp.where(inside, count, counts.start).astype(integers) - counts.start
-            if counts.step != 1:
-                inside, digit = inside & (digit % counts.step == 0), digit // counts.step
-            index = index * len(counts) + digit
-        return index, inside
-
-
-@dataclasses.dataclass(frozen=True)
-class _Values:
-    """An axis of any distinct numbers."""
-
-    values: tuple[float, ...]
-    whole: bool
-    is_vector = False
-
-    @property
-    def dimensions(self) -> tuple[Sequence[float], ...]:
-        return (self.values,)
-
-    def decode(self, index: Array, floats: Any, integers: Any) -> Array:
-        values = np.array(self.values, integers if self.whole else floats)
-        return namespace(index).asarray(values)[index]
-
-    def locate(self, value: Array, integers: Any) -> tuple[Array, Array]:
-        xp = namespace(value)
-        order = np.argsort(self.values).astype(integers)
-        ascending = np.array(self.values, np.float64)[order]
-        method = {} if xp is np else {"method": "scan_unrolled"}
-        if not jnp.issubdtype(value.dtype, jnp.floating):
-            value = value.astype(int if self.whole else float)
-        nodes = ascending.astype(value.dtype)
-        if not jnp.issubdtype(value.dtype, jnp.floating):
-            rank = xp.minimum(xp.searchsorted(nodes, value, **method), len(nodes) - 1)
-            return xp.asarray(order)[rank], xp.asarray(nodes)[rank] == value
-        gap = np.diff(ascending).min() if len(order) > 1 else max(abs(ascending[0]), 1)
-        ulps = 8 * float(jnp.finfo(value.dtype).eps) * np.abs(ascending).max()
-        borders = ((ascending[1:] + ascending[:-1]) / 2).astype(value.dtype)
-        rank = xp.searchsorted(borders, value, **method)
-        # Nodes that are one number in this precision cannot be told apart, so none is found.
-        nodes[np.isin(nodes, nodes[1:][nodes[1:] == nodes[:-1]])] = np.nan
-        distance = xp.abs(xp.asarray(nodes)[rank] - value)
-        return xp.asarray(order)[rank], distance <= float(min(max(_NEAR * gap, ulps), gap / 4))
-
-
-def _axis(name: str, given: Any) -> _Counts | _Values:
-    if isinstance(given, (_Counts, _Values)):
-        return given
-    if isinstance(given, (int, np.integer)):
-        given = range(given)
-    if isinstance(given, (list, tuple)) and all(isinstance(part, range) for part in given):
-        return _counts(name, tuple(given), True)
-    if isinstance(given, range):
-        return _counts(name, (given,), False)
-    if has_tracer(given):
-        raise ModelError(f"axis {name} is traced; use a count, and look its values up in params")
-    values = validation.numbers(given, f"axis {name}")
-    if values.ndim != 1 or not 0 < len(np.unique(values[np.isfinite(values)])) == len(values):
-        raise ModelError(
-            f"axis {name} must be a size, a range, a list of ranges, or a list of distinct finite "
-            "numbers"
-        )
-    whole = values.dtype.kind in "iub"
-    if whole:
-        _counts(name, (range(int(values.min()), int(values.max()) + 1),), False)
-    return _Values(tuple(values.astype(int if whole else float).tolist()), whole)
-
-
-def _counts(name: str, ranges: tuple[range, ...], is_vector: bool) -> _Counts:
-    for counts in ranges:
-        if not counts:
-            raise ModelError(f"axis {name} is empty; give it at least one value")
-        if max(abs(counts[0]), abs(counts[-1]), abs(counts[-1] - counts[0])) >= 2**31:
-            raise ModelError(f"axis {name} has whole numbers beyond 2^31; use smaller ones")
-    return _Counts(ranges, is_vector)
 
 
 @functools.cache
@@ -145,8 +28,8 @@ def _point_type(names: tuple[str, ...]) -> Any:
 class Grid:
     """All combinations of named axes, numbered with the last axis fastest.
 
-    An axis is a size n (for 0 to n - 1), a `range`, a list of distinct numbers, or a list of
-    ranges, which makes it a vector of counts:
+    An axis is a size n (for 0 to n - 1), a `range`, a list of distinct numbers, `Interpolated`
+    points, or a list of ranges, which makes it a vector of counts:
 
         Grid(price=[0.9, 1.0, 1.2], stock=[range(11)] * 3)
 
@@ -154,7 +37,7 @@ class Grid:
     """
 
     def __init__(self, **axes: Any) -> None:
-        self._axes = {name: _axis(name, given) for name, given in axes.items()}
+        self._axes = {name: as_axis(name, given) for name, given in axes.items()}
         self._named = True
         try:
             _point_type(self.names)
@@ -264,6 +147,29 @@ class Grid:
             index, inside = index * size + digit, inside & found
         return index, inside
 
+    @property
+    def _interpolated(self) -> dict[str, Interpolated]:
+        return {name: axis for name, axis in self._axes.items() if isinstance(axis, Interpolated)}
+
+    def _place(self, parts: Sequence[Array], dtype: Any) -> tuple[Array, Array, Corners | None]:
+        """`_locate` for one successor. Between points it gives the lowest corner, and all."""
+        index: Array = np.zeros((), np.int32)
+        inside: Array = np.ones((), bool)
+        weights: Array = np.ones(2 ** len(self._interpolated), dtype)
+        numbers = np.arange(len(weights), dtype=np.int32)
+        offsets = np.zeros_like(numbers)
+        for (name, axis), size, part in zip(self._axes.items(), self._sizes(), parts, strict=True):
+            upper = np.zeros_like(numbers)
+            if name in self._interpolated:
+                digit, found, below, above = self._interpolated[name].split(part, dtype)
+                numbers, upper = np.divmod(numbers, 2)
+                own = jnp.where(upper > 0, above, below)
+                weights = keep_sign(weights * own, (weights > 0) & (own > 0))
+            else:
+                digit, found = axis.locate(part, np.int32)
+            index, inside, offsets = index * size + digit, inside & found, offsets * size + upper
+        return index, inside, Corners(index + offsets, weights) if self._interpolated else None
+
     def _show(self, parts: Sequence[Array]) -> str:
         values = [np.asarray(part).tolist() for part in parts]
         if not self._named:
@@ -278,12 +184,7 @@ class Grid:
         return hash((self.names, self.shape))
 
     def __repr__(self) -> str:
-        def show(axis: _Counts | _Values) -> str:
-            if isinstance(axis, _Values):
-                return np.array2string(np.array(axis.values), threshold=6, separator=", ")
-            return str(list(axis.ranges) if axis.is_vector else axis.ranges[0])
-
-        return f"Grid({', '.join(f'{name}={show(axis)}' for name, axis in self._axes.items())})"
+        return f"Grid({', '.join(f'{name}={axis}' for name, axis in self._axes.items())})"
 
 
 def grid_place(states: Grid, actions: Grid, state: int, action: int | None) -> str:
@@ -301,7 +202,7 @@ def as_grid(given: Any, name: str) -> Grid:
         return given
     if isinstance(given, Mapping):
         return Grid(**given)
-    grid = Grid(**{_UNNAMED: _axis(name, given)})
+    grid = Grid(**{_UNNAMED: as_axis(name, given)})
     grid._named = False
     return grid
 

@@ -212,7 +212,7 @@ class Generated(Model):
         if not has_tracer(self):
             listable = self.tabulated and self._list_bytes(n_pairs) <= room
             return self._listed(np.arange(n_pairs)) if listable else None
-        draws = [stage.recipe.events.size for stage in self.stages if stage.recipe.events]
+        draws = [stage.recipe.width for stage in self.stages if stage.recipe.is_random]
         if self.origin is None or len(draws) > 1 or n_pairs * sum(draws) * _LISTED_BYTES > room:
             return None
         if (known := self.origin.pairs()) is None:

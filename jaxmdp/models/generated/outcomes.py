@@ -14,6 +14,13 @@ from jaxmdp.models import validation
 from jaxmdp.models.validation import RowRule
 
 
+class Corners(NamedTuple):
+    """The points among which a successor is split, along a last axis, and their weights."""
+
+    successors: Array
+    weights: Array
+
+
 class Raw(NamedTuple):
     """What the user's functions return for each point, action and event."""
 
@@ -25,6 +32,8 @@ class Raw(NamedTuple):
     rewards: Array
     """Maximised."""
     factors: Array | None
+    corners: Corners | None
+    """None unless an axis is interpolated."""
     admissible: Array
     """For each point and action."""
     strays: Array | None = None
@@ -36,7 +45,7 @@ class Outcomes(NamedTuple):
 
     successors: Array
     probabilities: Array | None
-    """None if the step draws no event."""
+    """None if the step has one successor. Each event has an entry for each of its corners."""
     discounted: Array | None
     """The probabilities times their discounts, if there are any."""
     rewards: Array
@@ -134,7 +143,31 @@ def judge(rule: RowRule, raw: Raw, draws: bool, signed: bool = False) -> tuple[O
         rewards=means,
         stops=stops if rule.substochastic else None,
     )
+    if raw.corners is not None:
+        outcomes = _split(outcomes, raw.corners, signed)
+        weights = lax.stop_gradient(raw.corners.weights)
+        least = jnp.where(weights > 0, weights, 1).min((2, 3))
+        extent = extent._replace(rarity=extent.rarity - jnp.log2(least))
     return outcomes, jnp.stack([jnp.where(means > -jnp.inf, x, 0).max(1) for x in extent], 1)
+
+
+def _split(rows: Outcomes, corners: Corners, signed: bool) -> Outcomes:
+    """The rows with each event shared among its corners. The mean rewards stay as they are."""
+    shape = (*rows.rewards.shape, -1)
+
+    def shared(whole: Array | None) -> Array:
+        if whole is None:
+            return corners.weights.reshape(shape)
+        parts: Array = whole[..., None] * corners.weights
+        if signed:
+            parts = signs.keep_sign(parts, (whole[..., None] > 0) & (corners.weights > 0))
+        return parts.reshape(shape)
+
+    return rows._replace(
+        successors=corners.successors.reshape(shape),
+        probabilities=shared(rows.probabilities),
+        discounted=None if rows.discounted is None else shared(rows.discounted),
+    )
 
 
 def _extent(probabilities: Array, rewards: Array) -> Extent:

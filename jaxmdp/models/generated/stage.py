@@ -22,6 +22,7 @@ from jaxmdp.backend.snapshots import Snapshot
 from jaxmdp.backend.tangents import push
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
+from jaxmdp.models.generated.axes import SPLIT_ROUNDINGS
 from jaxmdp.models.generated.grid import Grid, Split
 from jaxmdp.models.generated.lookups import Watch, watched
 from jaxmdp.models.generated.outcomes import Outcomes, Raw, judge
@@ -59,6 +60,21 @@ class Recipe:
         """The numbers of points, actions and events."""
         actions, events = (1 if g is None else g.size for g in (self.actions, self.events))
         return self.source.own.size, actions, events
+
+    @property
+    def corners(self) -> int:
+        """The number of points among which a successor is split."""
+        return int(2 ** len(self.target.own._interpolated))
+
+    @property
+    def width(self) -> int:
+        """The entries of a row, before equal successors are merged."""
+        return self.shape[2] * self.corners
+
+    @property
+    def is_random(self) -> bool:
+        """Whether a row has probabilities, from events or from interpolation."""
+        return self.events is not None or self.corners > 1
 
     @property
     def cell_bytes(self) -> int:
@@ -99,14 +115,17 @@ class Stage:
     @property
     def width(self) -> int:
         """The entries of a row."""
-        return self.recipe.shape[2] if self.table is None else self.table.successors.shape[-1]
+        return self.recipe.width if self.table is None else self.table.successors.shape[-1]
 
     @property
     def roundings(self) -> int:
         """The most roundings that a term meets: in its row's sum, in scaling and in the mean."""
-        if self.recipe.events is None:
+        recipe = self.recipe
+        if not recipe.is_random:
             return 0
-        return 2 * self.recipe.shape[2] + 4 + 3 * len(self.factors + self.recipe.discounts)
+        scaling = 3 * len(self.factors + recipe.discounts)
+        splitting = SPLIT_ROUNDINGS * len(recipe.target.own._interpolated)
+        return recipe.shape[2] + recipe.width + 4 + scaling + splitting
 
     def block_rows(self, columns: int) -> int:
         """How many points a block may have, if each has so many actions or columns."""
@@ -246,7 +265,8 @@ class Stage:
             paid = jnp.broadcast_to((rows.rewards / mass)[..., None], rows.successors.shape)
         else:
             raw = self.raw(params, own, chosen)
-            rows, paid = judge(self.recipe.rule, raw, self._draws)[0], raw.rewards
+            rows = judge(self.recipe.rule, raw, self._draws)[0]
+            paid = jnp.repeat(raw.rewards, self.recipe.corners, 2)
         event, width = jnp.zeros_like(points), rows.successors.shape[2]
         if rows.probabilities is not None:
             law = rows.probabilities[:, 0]
@@ -304,7 +324,7 @@ def _call(recipe: Recipe, arguments: tuple[Any, ...], dtype: Any) -> tuple[Any, 
     for part, (label, axis) in zip(parts, target._axes.items(), strict=True):
         if part.ndim != axis.is_vector:
             raise ModelError(f"{name} returns {label} with shape {part.shape}; give one successor")
-    index, inside = target._locate(parts, np.int32)
+    index, inside, corners = target._place(parts, dtype)
     probability = _scalar(result[1] if recipe.events else 1, f"the probability from {name}", dtype)
     reward = _scalar(result[-1], f"the reward from {name}", dtype)
     gain = jnp.where(jnp.isinf(reward), jnp.inf, reward if recipe.sign > 0 else -reward)
@@ -313,4 +333,4 @@ def _call(recipe: Recipe, arguments: tuple[Any, ...], dtype: Any) -> tuple[Any, 
     for discount in recipe.discounts:
         own = _scalar(discount(*arguments), "the discount", dtype)
         factor = jnp.where(own >= 0, own, jnp.nan) * (1 if factor is None else factor)
-    return parts, index, inside, probability, gain, factor
+    return parts, index, inside, probability, gain, factor, corners

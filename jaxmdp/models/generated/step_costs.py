@@ -27,7 +27,7 @@ def accuracy(stages: Sequence[Stage]) -> Accuracy:
     dtype, counts = stages[0].extent.dtype, [stage.roundings + 1 for stage in stages]
     for i in range(2, len(counts)):
         # Multiplied out on the host, the paths through several draws end in one long sum.
-        if dtype == np.float64 and sum(bool(s.recipe.events) for s in stages[:i]) > 1:
+        if dtype == np.float64 and sum(s.recipe.is_random for s in stages[:i]) > 1:
             counts[i] += row_width(stages[:i])
     paying = [i for i, stage in enumerate(stages) if not stage.silent]
     own = 1 + sum(counts[: max(paying, default=0) + 1])
@@ -51,7 +51,7 @@ def _reward_error(stages: Sequence[Stage], roundings: int, dtype: Any) -> Array:
     earlier = mixed
     for stage, extent in zip(stages, extents, strict=True):
         pays = (extent.reward > 0) & (not stage.silent)
-        mixed, earlier = mixed | (pays & earlier), earlier | pays | bool(stage.recipe.events)
+        mixed, earlier = mixed | (pays & earlier), earlier | pays | stage.recipe.is_random
     cancelled = total.cancelled + xp.where(mixed, xp.minimum(total.gains, total.losses), 0)
     error = cancelled * (2 * allowance(2 * roundings, dtype)) + roundings * underflow(dtype)
     tiny = float(np.finfo(dtype).tiny)

@@ -46,9 +46,9 @@ def evaluate_on_host(
 ) -> Iterator[tuple[Outcomes, np.ndarray]]:
     """The results of `Stage.evaluate` in NumPy, a block of concrete points at a time."""
     stage = dataclasses.replace(stage, table=None, matrix=None)
-    count, n_actions, n_events = stage.recipe.shape
+    count, n_actions, _ = stage.recipe.shape
     size = balanced(count, stage.block_rows(n_actions))[1]
-    evaluate = compiled(_evaluate, count * n_actions * n_events > _FEW_TRANSITIONS)
+    evaluate = compiled(_evaluate, count * n_actions * stage.width > _FEW_TRANSITIONS)
     stage, params = jax.device_put((stage, params))
 
     def block(first: int) -> Any:
@@ -106,7 +106,7 @@ def _joined(*blocks: np.ndarray) -> np.ndarray:
 def table_bytes(stage: Stage, width: int) -> int:
     """The size of a step that is stored with rows of this width."""
     recipe, size = stage.recipe, stage.extent.dtype.itemsize
-    arrays = (recipe.events is not None) + bool(stage.factors or recipe.discounts)
+    arrays = recipe.is_random + bool(stage.factors or recipe.discounts)
     return recipe.shape[0] * recipe.shape[1] * (size + width * (4 + arrays * size))
 
 
