@@ -10,6 +10,7 @@ from jax import lax
 from jaxmdp.backend import signs
 from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.blocks import fused_sum
+from jaxmdp.backend.rounding import divide
 from jaxmdp.models import validation
 from jaxmdp.models.validation import RowRule
 
@@ -120,7 +121,8 @@ def judge(rule: RowRule, raw: Raw, draws: bool, signed: bool = False) -> tuple[O
         if rule.substochastic:
             slack = validation.sum_slack(fused_sum(happens.astype(dtype), 2), dtype)
         fine, stops = validation.judge_sums(sums, slack, rule)
-        probabilities /= validation.row_scale(sums, ~stops & (sums != 0), rule)[..., None]
+        scale = validation.row_scale(sums, ~stops & (sums != 0), rule)
+        probabilities = divide(probabilities, scale[..., None])
         probabilities = signs.keep_sign(probabilities, happens) if signed else probabilities
     if raw.factors is not None:
         proper = (raw.factors >= 0) & (raw.factors < jnp.inf)
