@@ -66,7 +66,7 @@ def _step(equation: Contraction, choice: Array, vector: Array) -> tuple[Array, A
     """T_f v, and the least rate of f."""
     policy, weights = equation.follow(stored(lambda: choice)), _weights(equation)
     carried = stored(lambda: policy.apply(weights))
-    return stored(lambda: policy.rewards + policy.apply(vector)), (carried / weights).min()
+    return stored(lambda: policy.rewards + policy.apply(vector)), equation.weighed(carried).min()
 
 
 @jax.jit

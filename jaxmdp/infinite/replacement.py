@@ -24,7 +24,7 @@ from jax import lax
 
 from jaxmdp.backend.arrays import Array, has_tracer, is_traced, pytree, static
 from jaxmdp.backend.precision import precision_scope
-from jaxmdp.backend.rounding import allowance, unit_roundoff
+from jaxmdp.backend.rounding import allowance, divide, exp, expm1, unit_roundoff
 from jaxmdp.backend.snapshots import Trace
 from jaxmdp.backend.tangents import frozen, with_tangent
 from jaxmdp.criteria.solution import Status
@@ -131,7 +131,7 @@ class _Machine(NamedTuple):
 
     def outlay(self, limit: Array) -> Array:
         """c + a (1 - E)."""
-        return self.cost - self.surcharge * jnp.expm1(-self.interest * limit - self.hazard(limit))
+        return self.cost - self.surcharge * expm1(-self.interest * limit - self.hazard(limit))
 
     def slope(self, limit: Array, value: Array) -> Array:
         rate = jax.jvp(self.hazard, (limit,), (jnp.ones_like(limit),))[1]
@@ -139,14 +139,14 @@ class _Machine(NamedTuple):
 
     def bounds(self, ages: Array) -> tuple[Array, Array]:
         """Bounds on the least V_m, from ages that start at 0."""
-        survival, whole = jnp.exp(-jax.vmap(self.hazard)(ages)), self.cost + self.surcharge
-        discounts, outlays = jnp.exp(-self.interest * ages), jax.vmap(self.outlay)(ages)
-        spans = discounts[:-1] * -jnp.expm1(-self.interest * jnp.diff(ages))
+        survival, whole = exp(-jax.vmap(self.hazard)(ages)), self.cost + self.surcharge
+        discounts, outlays = exp(-self.interest * ages), jax.vmap(self.outlay)(ages)
+        spans = discounts[:-1] * -expm1(-self.interest * jnp.diff(ages))
         most = jnp.cumsum(jnp.append(spans * survival[:-1], discounts[-1] * survival[-1]))
         least = jnp.cumsum(spans * survival[1:])
         error = allowance(len(ages) + 256, ages.dtype)
-        lower = (outlays / most).min() * (1 - error) - whole * (1 + error)
-        return jnp.maximum(lower, 0), (outlays[1:] / least).min() * (1 + error) - whole * (
+        lower = divide(outlays, most).min() * (1 - error) - whole * (1 + error)
+        return jnp.maximum(lower, 0), divide(outlays[1:], least).min() * (1 + error) - whole * (
             1 - error
         )
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array
-from jaxmdp.backend.rounding import allowance, flushed, underflow, up
+from jaxmdp.backend.rounding import allowance, divide, flushed, underflow, up
 from jaxmdp.backend.signs import narrowed
 from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.errors import ModelError
@@ -152,7 +152,7 @@ def _rank(block: Block, scores: Scores, doubts: Doubts) -> tuple[Any, Any]:
 
 def _reach(model: Model, vector: Array) -> Array:
     """The most that an expectation of `vector` moves, per unit of transition error."""
-    return (vector.max() - vector.min()) / 2 if model.stochastic else jnp.abs(vector).max()
+    return 0.5 * (vector.max() - vector.min()) if model.stochastic else jnp.abs(vector).max()
 
 
 @jax.jit
@@ -167,7 +167,7 @@ def examine_discounted(equation: Contraction, doubts: Doubts, vector: Array) -> 
         own, factors = block.pairs[1], equation.factors(block)
         q, doubt = block.rewards + future, (own.reward + factors * own.transition * reach) * margin
         by_state, by_pair = _rank(block, Scores(q, q - doubt, q + doubt, doubt), own)
-        moved = factors * own.transition * weights.max() / block.spread(block.states[1])
+        moved = divide(factors * own.transition * weights.max(), block.spread(block.states[1]))
         drift = block.best(jnp.where(by_pair[1] > -jnp.inf, moved, 0))[0]
         return (*by_state, drift), by_pair
 
@@ -213,10 +213,13 @@ def examine_average(
         rounding = allowance(accuracy.reward + 4, dtype) * jnp.abs(rewards) + accuracy.reward_error
         rounding += allowance(accuracy.expectation + 8, dtype) * size
         rounding += flushed(accuracy, size)
-        stated = own.reward + own.transition * reach + jnp.abs(gains) * own.duration / times
+        stated = own.reward + own.transition * reach + divide(jnp.abs(gains) * own.duration, times)
         shortest = jnp.maximum(times * (1 - margin) - own.duration, 0)
-        score, doubt = gains / times, jnp.where(shortest > 0, stated / shortest, jnp.inf)
-        error = (doubt + rounding / shortest + margin * jnp.abs(score)) * (1 + margin)
+        score, doubt = (
+            divide(gains, times),
+            jnp.where(shortest > 0, divide(stated, shortest), jnp.inf),
+        )
+        error = (doubt + divide(rounding, shortest) + margin * jnp.abs(score)) * (1 + margin)
         by_state, by_pair = _rank(block, Scores(score, score - error, score + error, doubt), own)
         chosen = by_pair[0] == 0
         floor = block.best(jnp.where(chosen, rounding / times + margin * jnp.abs(score), 0))[0]
@@ -227,7 +230,7 @@ def examine_average(
     )
     lower = jnp.full_like(low, jnp.where(jnp.isfinite(low).all(), low.min(), -jnp.inf))
     upper = jnp.full_like(low, jnp.where(jnp.isfinite(high).all(), high.max(), jnp.inf))
-    threshold = low - (upper - lower) * (1 / overlap - 1 + margin / overlap)
+    threshold = low - (upper - lower) * (divide(1, overlap) - 1 + divide(margin, overlap))
     threshold -= margin * (jnp.abs(threshold) + jnp.abs(low))
     active = _survivors(model, scores, jnp.where(overlap > 0, threshold, -jnp.inf))
     return Finding(best, choice, lower, upper, 2 * floor.max(), gaps, active, 2 * doubt)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace, present, pytree
-from jaxmdp.backend.rounding import allowance, underflow, up
+from jaxmdp.backend.rounding import allowance, divide, underflow, up
 from jaxmdp.backend.tangents import frozen, only_if
 from jaxmdp.criteria import backups
 from jaxmdp.criteria.average.coupling import coupling_steps
@@ -194,7 +194,7 @@ def _with_permanent_test(equation: Gain, pairs: Pairs) -> Gain:
     coupling = as_array(steps, model.dtype)
     if equation.pair_data is not None:
         longest = _longest(model.bare(), equation.pair_data)
-        coupling = coupling * as_array(longest) / equation.shortest
+        coupling = divide(coupling * as_array(longest), equation.shortest)
     return dataclasses.replace(equation, coupling=coupling)
 
 
@@ -210,7 +210,7 @@ def _mean_durations(model: Model, timed: Model) -> Array:
     if model.stochastic:
         return times
     mass = model.sweep(row_sums, ones)[1]
-    return jnp.where(mass == 0, 1, times / jnp.where(mass == 0, 1, mass))
+    return jnp.where(mass == 0, 1, divide(times, jnp.where(mass == 0, 1, mass)))
 
 
 @jax.jit(static_argnames="keep_q")

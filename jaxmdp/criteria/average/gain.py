@@ -19,7 +19,7 @@ import numpy as np
 from jaxmdp.backend.arrays import Array, Scalar, pytree, static, take
 from jaxmdp.backend.engine import xnp
 from jaxmdp.backend.kernels import scatter
-from jaxmdp.backend.rounding import allowance, flushed, underflow, up
+from jaxmdp.backend.rounding import allowance, divide, flushed, underflow, up
 from jaxmdp.criteria.base import Certificate, Equation, PolicyEquation, PolicyMatrix
 from jaxmdp.criteria.solution import Solution
 from jaxmdp.models.base import Block, Model
@@ -86,7 +86,7 @@ class Gain(Equation):
             scores, allowed = block.rewards + block.expected[0], block.rewards > -np.inf
             scores -= block.spread(own)
             if durations is not None:
-                scores, allowed = scores / durations, allowed & (durations > 0)
+                scores, allowed = divide(scores, durations), allowed & (durations > 0)
             inner = block._replace(expected=block.expected[1:], states=states, pairs=pairs)
             durations = 1.0 if durations is None else durations
             return visit(inner, xnp.where(allowed, scores, -np.inf), durations)
@@ -99,7 +99,7 @@ class Gain(Equation):
         dtype, accuracy = vector.dtype, self.model.accuracy
         size = self.greatest(xnp.abs(vector))
         carried = allowance(accuracy.expectation + 2 * accuracy.reward + 1, dtype) * size
-        fixed = (carried + (accuracy.reward_error + flushed(accuracy, size))) / self.shortest
+        fixed = divide(carried + (accuracy.reward_error + flushed(accuracy, size)), self.shortest)
         fixed = up(fixed, 7) + underflow(dtype)
         return allowance(accuracy.reward + 5, dtype), fixed
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, gather, namespace, present
 from jaxmdp.backend.engine import xnp
-from jaxmdp.backend.rounding import allowance, distance, flushed, up
+from jaxmdp.backend.rounding import allowance, distance, divide, flushed, up
 from jaxmdp.backend.signs import maybe_signs
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.base import Evidence, Runner, failed
@@ -53,7 +53,7 @@ def policy_floor(equation: Gain, vector: Array, choice: Array, counted: Array) -
     least score of all its states.
     """
     chain = equation.model.follow(choice)
-    scores = (chain.rewards + chain.expect(vector) - vector) / equation.durations(choice)
+    scores = divide(chain.rewards + chain.expect(vector) - vector, equation.durations(choice))
     relative, fixed = equation.error(vector)
     scores -= relative * xnp.abs(scores) + fixed
     scores = xnp.where(scores > -np.inf, scores, -np.inf)
