@@ -67,6 +67,7 @@ def simulate(
         start: a state, integers with one for each run, or probabilities `[S]` from which each run
             draws its own. By default the model's initial state, or else 0.
     """
+    mdp.require_linear("simulate")
     policy, key = as_policy(mdp, policy, ANY_STEPS), _key(key)
     if isinstance(policy, Randomized):
         given, by_step = policy.probabilities, policy.probabilities.shape != mdp.pair_shape

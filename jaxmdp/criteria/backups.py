@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmdp.backend import signs
 from jaxmdp.backend.arrays import Array, has_tracer
+from jaxmdp.backend.engine import xnp
 from jaxmdp.models import validation
 from jaxmdp.models.base import Block, Model
 
@@ -31,7 +32,7 @@ def indicator(states: Array, dtype: Any) -> Array:
 
     It is large, so that a product of small probabilities does not underflow.
     """
-    return jnp.where(states, np.asarray(2.0 ** (np.finfo(dtype).maxexp // 2), dtype), 0)
+    return xnp.where(states, np.asarray(2.0 ** (np.finfo(dtype).maxexp // 2), dtype), 0)
 
 
 def without_subnormals(tree: Any) -> Any:
@@ -47,7 +48,7 @@ def without_subnormals(tree: Any) -> Any:
 def best_admissible(block: Block, q: Array) -> tuple[Array, Array]:
     """`block.best`, whose choice is admissible even where every Q is minus infinity."""
     best, choice = block.best(q)
-    return best, jnp.where(best == -jnp.inf, block.best(block.rewards)[1], choice)
+    return best, xnp.where(best == -np.inf, block.best(block.rewards)[1], choice)
 
 
 @jax.jit(static_argnames=("earns", "keep_q"))

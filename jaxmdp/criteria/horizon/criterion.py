@@ -1,45 +1,30 @@
 """The sum of rewards over a fixed number of steps. Its bounds are in `induction.py`."""
 
 import dataclasses
-import functools
+import inspect
+from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from scipy import sparse
 
-from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace, pytree, static
-from jaxmdp.backend.engine import cond
-from jaxmdp.criteria.base import (
-    Counting,
-    Criterion,
-    Found,
-    Implicit,
-    Linear,
-    Runner,
-    Visits,
-    proven_size,
-)
-from jaxmdp.criteria.discounted.contraction import Contraction, with_rates
-from jaxmdp.criteria.discounted.criterion import Discounted
-from jaxmdp.criteria.horizon import stepwise
-from jaxmdp.criteria.horizon.induction import Induction, Outcome, policy_value
-from jaxmdp.criteria.policies import as_policy
-from jaxmdp.criteria.solution import Solution, Status
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, pytree, static
+from jaxmdp.criteria.base import Linear
+from jaxmdp.criteria.horizon import induction
+from jaxmdp.criteria.horizon.base import Horizon
+from jaxmdp.criteria.horizon.stepwise import Schedule, Steps, bind
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
-from jaxmdp.models.mixed import Randomized, checked_rows
-from jaxmdp.models.policies import admissible_pairs, each_step
 
 
 @pytree
-class FiniteHorizon(Criterion):
+class FiniteHorizon(Horizon):
     """Optimise the expected sum of rewards over a fixed number of steps.
 
     The solution's `policy` is `[steps, S]`, and `policy[0]` is the first decision. Its `value`
-    is that of the first step, and can be differentiated.
+    is that of the first step, and `values` has those of all. Both can be differentiated.
 
     Attributes:
         steps: the number of decisions.
@@ -47,6 +32,9 @@ class FiniteHorizon(Criterion):
         terminal: `[S]`, what the state after the last step is worth; zero by default. It may be
             -inf (inf when minimising) in the states in which the process must not end.
         per: as for `Discounted`.
+        by_step: the numbers that change with the step: "discount", and any keyword of the model's
+            `replace`, such as "rewards", "probabilities" or "params". Each array has a leading
+            axis of `steps`, and its rows take the place of the constant numbers.
     """
 
     steps: int = static()
@@ -54,72 +42,29 @@ class FiniteHorizon(Criterion):
     terminal: Any = None
     _: dataclasses.KW_ONLY
     per: str | None = static(None)
-    sums_rewards, bounding_iterations = True, None
+    by_step: Mapping[str, Any] | None = None
+    sums_rewards = True
 
     def __post_init__(self) -> None:
-        if isinstance(self.steps, bool) or not isinstance(self.steps, int | np.integer):
-            raise ModelError(f"steps is {self.steps!r}; give a concrete whole number")
-        if self.steps < 0:
-            raise ModelError(f"steps is {self.steps}; give a number from 0 upwards")
+        check_steps(self.steps, "steps")
 
-    @property
-    def policy_steps(self) -> int:
-        return self.steps
+    def equations(self, model: Model) -> Steps:
+        rows = _checked_rows(model, self.by_step, self.steps)
+        if not rows:
+            return Steps(bind(model, self.discount, self.per).bare())
+        if callable(self.discount) or sparse.issparse(self.discount):
+            schedule = Schedule(model, rows, None, self.per, lambda: self.discount)
+        else:
+            discount = validation.numbers(self.discount, "the discount")
+            schedule = Schedule(model, rows, discount, self.per)
+        steps = Steps(bind(model, 1.0, None).bare(), schedule)
+        if "rewards" in rows and self.steps and not is_traced(schedule):
+            # Only a concrete `replace` can refuse to admit a pair whose row was never stored.
+            for step in np.unique(np.isfinite(rows["rewards"]).argmax(0)):
+                steps.check(int(step))
+        return steps
 
-    def following(self, model: Model, policy: Any) -> tuple[Model, Criterion, Array]:
-        """The policy may have a row for each step."""
-        shape, policy = (self.steps, model.n_states), as_policy(model, policy, self.steps)
-        settings = (self.steps, self.discount, self.terminal)
-        if isinstance(policy, Randomized):
-            chances, known = checked_rows(model, policy.probabilities)
-            return model, _Followed(*settings, chances=chances, per=self.per), known
-        rows = validation.integers(policy, "policy").reshape(-1, model.n_states)
-        choices = each_step(model.to_choice, rows)
-        known, choices = choices >= 0, namespace(choices).maximum(choices, 0)
-        if not is_traced(model, choices):
-            validation.refuse(
-                ~(known & np.asarray(_admitted(model.bare(), choices))).reshape(-1),
-                lambda i: (
-                    f"step {i // shape[1]}, state {i % shape[1]}, action {rows.reshape(-1)[i]}: "
-                    "the policy takes an action that is not admissible"
-                ),
-            )
-        choices = namespace(choices).broadcast_to(choices, shape)
-        return model, _Followed(*settings, choices, per=self.per), as_array(known.all())
-
-    def equation(self, model: Model) -> Contraction:
-        if np.isscalar(self.discount) or getattr(self.discount, "shape", None) == ():
-            discount = as_array(validation.numbers(self.discount, "the discount"), model.dtype)
-            return Contraction(model, discount)
-        return Discounted(self.discount, per=self.per).bind(model)
-
-    def solve(self, model: Model, run: Runner) -> Solution:
-        if run.options.checkpoint is not None:
-            raise ValueError("FiniteHorizon saves no checkpoint; leave checkpoint out")
-        steps, terminal = self._steps(self._with_rates(model)), self._terminal(model)
-        plain = Induction(steps.equation, terminal, steps.choices, self.steps)
-        outcome = cond(
-            as_array(steps.chances is not None or (terminal == -np.inf).any()),
-            lambda: stepwise.induce(steps, terminal, self.steps, run),
-            lambda: _induce(plain, run),
-        )
-        return _solution(model, outcome, run)
-
-    def backup(self, model: Model, vector: Array, keep_q: bool) -> tuple[Any, Array | None]:
-        """One step back from `vector`, the value after the step."""
-        _refuse_infinite_gain(model, model.sign * vector, "value")
-        return stepwise.backup(self.equation(model).bare(), vector, keep_q)
-
-    def linear_parts(self, model: Model) -> Linear:
-        equation = self.equation(model)
-        by_pair = 1 if equation.pair_data is None else model.from_pair_data(equation.pair_data, 0)
-        others = (self.steps, equation.discount, by_pair)
-        return Linear(equation.model, (self._terminal(model),), others)
-
-    def _steps(self, equation: Contraction) -> stepwise.Steps:
-        return stepwise.Steps(equation)
-
-    def _terminal(self, model: Model) -> Array:
+    def last_value(self, model: Model) -> Array:
         if self.terminal is None:
             return np.zeros(model.n_states, model.dtype)
         terminal = validation.per_state(self.terminal, "terminal", model.n_states)
@@ -132,85 +77,79 @@ class FiniteHorizon(Criterion):
                     f"smaller number, or {-model.sign * np.inf} to forbid ending there"
                 ),
             )
-        _refuse_infinite_gain(model, terminal, "the terminal value")
+        _check_infinities(model, terminal, "the terminal value")
         return model.sign * terminal
 
-    def _with_rates(self, model: Model) -> Contraction:
-        equation = with_rates(self.equation(model).bare())[0]
-        rates = equation.rates
-        if not has_tracer(rates) and not 0 <= rates.low <= rates.high < np.inf:
-            raise ModelError("a discount is negative or not finite; give numbers from 0 upwards")
-        return equation
+    def backup(self, model: Model, vector: Array, keep_q: bool) -> tuple[Any, Array | None]:
+        """One step back from `vector`, the value after the step."""
+        if self.by_step:
+            raise ModelError(
+                "with by_step each step has its own Bellman operator; pass that step's model, "
+                "from mdp.replace, and FiniteHorizon(1, its discount)"
+            )
+        _check_infinities(model, model.sign * vector, "value")
+        return induction.backup(self.equation(model), vector, keep_q)
 
-    def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
-        steps, terminal = self._steps(self.equation(model).bare()), self._terminal(model)
-        if steps.chances is None:
-            steps = dataclasses.replace(steps, choices=found.choice)
-        finite = not has_tracer(terminal) and np.isfinite(terminal).all()
-        if not self.steps or (finite and steps.chances is None):
-            terminal = namespace(terminal).where(terminal == -np.inf, 0, terminal)
-            return {"value": model.sign * policy_value(steps.equation, terminal, found.choice)}
-        return {"value": model.sign * stepwise.policy_value(steps, terminal, self.steps)}
-
-
-@pytree
-class _Followed(FiniteHorizon):
-    """The horizon under a policy, as `Steps` holds one."""
-
-    choices: Array | None = None
-    chances: Array | None = None
-
-    def _steps(self, equation: Contraction) -> stepwise.Steps:
-        return stepwise.Steps(equation, self.choices, self.chances)
-
-    def visits(self, model: Model, count: Counting) -> Visits:
-        return count.by_step(self._steps(self._with_rates(model)), self.steps)
+    def linear_parts(self, model: Model) -> Linear:
+        rows = _checked_rows(model, self.by_step, self.steps)
+        if rows.keys() - {"discount"}:
+            raise ModelError("ranging needs one model for all steps; with by_step use jm.sweep")
+        equation = bind(model, self.discount, self.per)
+        by_pair = 1 if equation.pair_data is None else model.from_pair_data(equation.pair_data, 0)
+        others = (self.steps, equation.discount, by_pair, *rows.values())
+        return Linear(equation.model, (self.last_value(model),), others)
 
 
-def _refuse_infinite_gain(model: Model, values: Array, name: str) -> None:
-    if not has_tracer(values):
-        validation.refuse(
-            ~(model.sign * np.asarray(values) < np.inf),
-            lambda state: (
-                f"state {state}: {name} is {values[state]}; give a finite number, or "
-                f"{-model.sign * np.inf} for a state to keep out of"
-            ),
+def check_steps(steps: Any, name: str) -> None:
+    """Refuse anything but a number of steps."""
+    if isinstance(steps, bool) or not isinstance(steps, int | np.integer):
+        raise ModelError(f"{name} is {steps!r}; give a concrete whole number")
+    if steps < 0:
+        raise ModelError(f"{name} is {steps}; give a number from 0 upwards")
+
+
+def _checked_rows(model: Model, by_step: Any, steps: int) -> dict[str, Any]:
+    """`by_step` with arrays for its lists. Only names and numbers of rows are checked."""
+    if by_step is None:
+        return {}
+    if not isinstance(by_step, Mapping):
+        raise ModelError(
+            f'by_step is a {type(by_step).__name__}; give a dict such as {{"rewards": rewards}}'
         )
+    keywords = inspect.signature(model.replace).parameters
+    known = [name for name, it in keywords.items() if it.kind != it.VAR_KEYWORD and name != "sense"]
+    for name in by_step.keys() - {"discount"}:
+        if model.partition is not None:
+            raise ModelError(f"a sharded model cannot change {name} by step; solve it unsharded")
+        if name == "sense" or (known and name not in known):
+            raise ModelError(
+                f"by_step has {name!r}; for this model it may have "
+                f"{', '.join(map(repr, [*known, 'discount']))}. A reward of "
+                f"{-model.sign * np.inf} makes a pair inadmissible at a step"
+            )
+
+    def as_rows(path: Any, given: Any) -> Array:
+        name = f"by_step{jax.tree_util.keystr(path)}"
+        rows = validation.numbers(given, name)
+        if rows.shape[:1] != (steps,):
+            raise ModelError(f"{name} has shape {rows.shape}; give a leading axis of {steps} steps")
+        return rows
+
+    def is_array(part: Any) -> bool:
+        return isinstance(part, list) or (type(part) is tuple and np.isscalar((*part, 0)[0]))
+
+    given = {name: part for name, part in by_step.items() if part is not None}
+    return jax.tree_util.tree_map_with_path(as_rows, given, is_leaf=is_array)
 
 
-@jax.jit
-def _admitted(model: Model, choices: Array) -> Array:
-    return lax.map(lambda choice: model.follow(choice).rewards > -jnp.inf, choices)
-
-
-def _induce(induction: Induction, run: Runner) -> Outcome:
-    """One error for all states is tried first, since it is free."""
-    xp, (tol, rtol) = jnp if run.traced else np, run.options.tolerances(induction.terminal.dtype)
-    outcome = induction.run(run, by_state=False)
-    found = outcome.evidence()
-    status = run.decide(found, outcome.ended)
-    wide = (found.width > tol + rtol * proven_size(found.lower, found.upper)).any()
-    again = (status == int(Status.PRECISION)) | (wide & induction.expands)
-    again &= outcome.ended == int(Status.CONVERGED)
-    if run.traced or again:
-        finer = induction.run(run, by_state=True, wanted=again)
-        again &= finer.ended == int(Status.CONVERGED)
-        outcome = jax.tree.map(lambda new, old: xp.where(again, new, old), finer, outcome)
-    return outcome
-
-
-def _solution(model: Model, outcome: Outcome, run: Runner) -> Solution:
-    xp, found, stage = jnp if run.traced else np, outcome.evidence(), outcome.stage
-    admissible = functools.partial(admissible_pairs, model)
-    return Solution(
-        value=xp.where(stage.sound, stage.value, np.nan),
-        lower=found.lower,
-        upper=found.upper,
-        policy=each_step(model.to_policy, outcome.choices),
-        policy_loss=found.width.max(),
-        status=run.decide(found, outcome.ended),
-        iterations=stage.count,
-        _active=admissible() if model.holds_pairs else None,
-        solver="BackwardInduction",
-        _find_active=None if model.holds_pairs or run.traced else admissible,
+def _check_infinities(model: Model, values: Array, name: str) -> None:
+    if has_tracer(values):
+        return
+    gains, remedy = model.sign * np.asarray(values), ""
+    if model.is_linear:
+        gains = np.where(gains == -np.inf, 0, gains)
+        remedy = f", or {-model.sign * np.inf} for a state to keep out of"
+    validation.refuse(
+        ~np.isfinite(gains),
+        lambda state: f"state {state}: {name} is {values[state]}; give a finite number{remedy}",
     )

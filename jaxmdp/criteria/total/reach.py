@@ -9,7 +9,9 @@ import numpy as np
 from jaxmdp.backend.arrays import Array, as_array
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.criteria import backups
-from jaxmdp.criteria.base import Found, Implicit, Runner
+from jaxmdp.criteria.base import Criterion, Found, Implicit, Runner
+from jaxmdp.criteria.horizon.arrival import Arrival
+from jaxmdp.criteria.horizon.criterion import check_steps
 from jaxmdp.criteria.solution import Solution
 from jaxmdp.criteria.total.derivative import total
 from jaxmdp.criteria.total.ending import Decided, Ending, joined, listed, state_set
@@ -26,17 +28,49 @@ from jaxmdp.models.base import Model
 class Reach(Ending):
     """Optimise the probability of reaching `target`, in the model's sense. Rewards play no part.
 
-    Probabilities of 0 and 1 are found from the graph, and are exact.
+    With no limit on the steps, probabilities of 0 and 1 are found from the graph, and are exact.
 
     Attributes:
         target: a bool `[S]`, or the name of one of the model's labels.
         avoid: likewise. Entering such a state is failure, unless it is in the target too.
+        within: the most steps that it may take. The solution is then like that of `FiniteHorizon`,
+            with a policy and values for each step.
     """
 
     target: Any
     avoid: Any = None
+    _: dataclasses.KW_ONLY
+    within: int | None = None
+
+    def __post_init__(self) -> None:
+        if (steps := self.within) is not None:
+            check_steps(steps, "within")
+        super().__post_init__()
+        object.__setattr__(self, "within", None if steps is None else int(steps))
+
+    @property
+    def policy_steps(self) -> int | None:
+        return self.within
+
+    @property
+    def bounding_iterations(self) -> int | None:  # type: ignore[override]
+        return 1 if self.within is None else None
+
+    def _arrival(self, model: Model) -> Arrival | None:
+        """The same question as a finite horizon, if the steps are limited."""
+        target = state_set(model, self.target, "target")
+        return None if self.within is None else Arrival(target, self.ended(model), self.within)
+
+    def following(self, model: Model, policy: Any) -> tuple[Model, Criterion, Array]:
+        return (self._arrival(model) or super()).following(model, policy)
+
+    def settings(self, model: Model) -> list[Any]:
+        sets = [state_set(model, getattr(self, name), name) for name in ("target", "avoid")]
+        return [*sets, 0 if self.within is None else 1 + self.within]
 
     def solve(self, model: Model, run: Runner) -> Solution:
+        if arrival := self._arrival(model):
+            return arrival.solve(model, run)
         target = state_set(model, self.target, "target")
         over = target | state_set(model, self.avoid, "avoid")
         pairs = listed(model, "Reach")
@@ -63,6 +97,8 @@ class Reach(Ending):
         return joined(model, pairs, graph, decided, paths, run)
 
     def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
+        if arrival := self._arrival(model):
+            return arrival.differentiate(model, found, implicit)
         ended = self.ended(model)
         return {"value": model.sign * total(model.bare(), found, ended, False, implicit)}
 
