@@ -10,8 +10,8 @@ from jax import lax
 from jaxmdp.backend.arrays import Array, as_array, namespace, pytree, take
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
-from jaxmdp.models.mixed import checked_rows, row_states
-from jaxmdp.models.policies import checked_choice
+from jaxmdp.models.mixed import row_states
+from jaxmdp.models.policies import each_step
 
 
 @pytree
@@ -27,12 +27,9 @@ class _LookUp:
         return take(self.choices[row], states), take(self.actions[row], states), key
 
 
-def looking_up(model: Model, policy: Array) -> tuple[_LookUp, Array]:
-    """For actions `[S]` or `[steps, S]`, with whether they all exist."""
-    rows = policy.reshape(-1, model.n_states)
-    checked = [checked_choice(model, row) for row in rows]
-    choices, known = (namespace(checked).stack(part) for part in zip(*checked, strict=True))
-    return _LookUp(choices, rows.astype(np.int32)), as_array(known.all())
+def looking_up(model: Model, choices: Array) -> _LookUp:
+    """For checked choices `[rows, S]`."""
+    return _LookUp(choices, each_step(model.to_policy, choices).astype(np.int32))
 
 
 @pytree
@@ -67,11 +64,10 @@ class _Draw:
         return take(self.choices, slots), take(self.actions, slots), key
 
 
-def drawing(model: Model, probabilities: Array) -> tuple[_Draw, Array]:
-    """For probabilities, perhaps with a row for each step, with whether they are a policy."""
+def drawing(model: Model, chances: Array) -> _Draw:
+    """For checked rows of pair data."""
     if model.partition is not None:
         raise ModelError("a sharded model is not simulated; simulate the model that it came from")
-    chances, known = checked_rows(model, probabilities)
     owners, width = row_states(model), chances.shape[2]
     xp = namespace(owners)
     order = xp.argsort(owners, stable=True).astype(np.int32)
@@ -82,7 +78,7 @@ def drawing(model: Model, probabilities: Array) -> tuple[_Draw, Array]:
     actions = slots % width if named is None else xp.asarray(named).reshape(-1)[slots]
     running = _running_sums(as_array(chances).reshape(len(chances), -1), slots, states)
     choices = slots - states * width
-    return _Draw(running, starts.astype(np.int32), choices, actions.astype(np.int32)), known
+    return _Draw(running, starts.astype(np.int32), choices, actions.astype(np.int32))
 
 
 @jax.jit

@@ -1,7 +1,7 @@
 """Trajectories under a policy."""
 
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,15 @@ import numpy as np
 
 from jaxmdp.analysis.choosing import drawing, looking_up
 from jaxmdp.analysis.starts import start_distribution
-from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace, pytree
-from jaxmdp.backend.precision import precision_scope
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace, present, pytree
+from jaxmdp.backend.precision import in_current_precision, precision_scope
+from jaxmdp.criteria.base import Criterion
+from jaxmdp.criteria.horizon.criterion import FiniteHorizon
 from jaxmdp.criteria.policies import ANY_STEPS, as_policy
 from jaxmdp.criteria.solution import Solution
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
-from jaxmdp.models.base import Model
+from jaxmdp.models.base import Model, naming
 from jaxmdp.models.mixed import Randomized
 
 _START_KEY = np.uint32(2**32 - 1)
@@ -38,10 +40,18 @@ class Trajectories:
     running: Array
 
     def returns(self, discount: Array | float = 1.0) -> Array:
-        """Each run's sum of rewards, under one discount or one per current state."""
+        """Each run's sum of rewards, under a discount.
+
+        That is one number, one per current state `[S]`, or by step `[steps, 1]` or `[steps, S]`.
+        """
         xp, discount = namespace(self, discount), as_array(discount, self.rewards.dtype)
         if discount.ndim:
-            discount = xp.asarray(discount)[self.states[..., :-1]]
+            rows, states = xp.atleast_2d(discount), self.states[..., :-1]
+            if 1 < len(rows) < states.shape[-1]:
+                raise ModelError(f"the discount has {len(rows)} steps; give {states.shape[-1]}")
+            steps = np.minimum(np.arange(states.shape[-1], dtype=np.int32), len(rows) - 1)
+            states = 0 * states if discount.shape[1:] == (1,) else states
+            discount = rows[np.broadcast_to(steps, states.shape), states]
         factors = xp.broadcast_to(discount, self.rewards.shape)
         earlier = xp.concatenate([xp.ones_like(factors[..., :1]), factors[..., :-1]], -1)
         return (xp.cumprod(earlier, -1) * self.rewards).sum(-1)
@@ -55,6 +65,7 @@ def simulate(
     *,
     runs: int | None = None,
     start: Array | int | None = None,
+    criterion: Criterion | None = None,
 ) -> Trajectories:
     """Draw trajectories. It works under `jit` and `vmap`.
 
@@ -66,31 +77,64 @@ def simulate(
         runs: how many; by default one for each start.
         start: a state, integers with one for each run, or probabilities `[S]` from which each run
             draws its own. By default the model's initial state, or else 0.
+        criterion: a `FiniteHorizon` whose `by_step` changes the model. Others have no effect.
     """
+    if isinstance(policy, Solution) and policy._model_varies and criterion is None:
+        raise ModelError(
+            "the solution is of a model that changes with the step; pass its FiniteHorizon as "
+            "criterion=, or pass solution.policy to follow it in the unchanging model"
+        )
     mdp.require_linear("simulate")
     policy, key = as_policy(mdp, policy, ANY_STEPS), _key(key)
     if isinstance(policy, Randomized):
         given, by_step = policy.probabilities, policy.probabilities.shape != mdp.pair_shape
     else:
-        given, by_step = validation.integers(policy, "policy"), policy.ndim == 2
-    if by_step and steps is None:
-        steps = len(given)
+        policy = given = validation.integers(policy, "policy")
+        by_step = given.ndim == 2
+    horizon = _horizon(criterion, len(given) if by_step else None)
+    steps = horizon and horizon.steps if steps is None else steps
     if not isinstance(steps, (int, np.integer)) or steps < 1:
         raise ValueError(f"steps is {steps!r}; give a whole number from 1 upwards")
-    if by_step and steps > len(given):
-        raise ModelError(f"the policy has {len(given)} steps; it cannot be followed for {steps}")
-    traced = is_traced(mdp, given, key, start)
-    with precision_scope(mdp, given, key, start):
+    if horizon is not None and steps > horizon.steps:
+        raise ModelError(f"the policy has {horizon.steps} steps; it cannot be followed for {steps}")
+    traced = is_traced(mdp, horizon, given, key, start)
+    with precision_scope(mdp, horizon, given, key, start), naming(mdp.place):
         model = mdp.for_solving()
         first, proper = _starts(model, start, runs, key)
-        sampler = model.sampler()
-        chooser, known = (drawing if isinstance(policy, Randomized) else looking_up)(model, given)
-        drawn = _run(sampler, chooser, key, first, int(steps))
+        horizon = in_current_precision(horizon or FiniteHorizon(1))
+        equations = horizon.equations(model)
+        source = equations.schedule if equations.model_varies else _Unchanging(model.sampler())
+        followed, known = horizon.following(model, policy)[1:]
+        chooser = (
+            looking_up(model, present(followed.choices))
+            if followed.chances is None
+            else drawing(model, followed.chances)
+        )
+        drawn = _run(source, chooser, key, first, int(steps))
         drawn = drawn if traced else jax.tree.map(np.array, drawn)
     states, actions, rewards, running = drawn
     xp = namespace(rewards, known, proper)
     rewards = xp.where(known & proper, model.sign * rewards + 0, np.nan)
     return Trajectories(states, actions, rewards, running)
+
+
+def _horizon(criterion: Criterion | None, rows: int | None) -> FiniteHorizon | None:
+    """The steps that limit a run, with what changes in them."""
+    if not isinstance(criterion, Criterion | None):
+        raise TypeError(f"criterion is {criterion!r}; give the FiniteHorizon that was solved")
+    if getattr(criterion, "by_step", None):
+        return cast(FiniteHorizon, criterion)
+    return None if rows is None else FiniteHorizon(rows)
+
+
+@pytree
+class _Unchanging:
+    """One sampler for all steps, in place of a `Schedule`."""
+
+    prepared: Any
+
+    def sampler_at(self, step: Array) -> Any:
+        return self.prepared
 
 
 def _key(key: Any) -> Array:
@@ -150,11 +194,11 @@ def _starts(model: Model, start: Any, runs: int | None, key: Array) -> tuple[Arr
 
 
 @jax.jit(static_argnames="steps")
-def _run(sampler: Any, chooser: Any, key: Array, start: Array, steps: int) -> Any:
+def _run(source: Any, chooser: Any, key: Array, start: Array, steps: int) -> Any:
     def step(carry: tuple[Array, Array], index: Array) -> tuple[Any, Any]:
         (states, running), own_key = carry, jax.random.fold_in(key, index)
         choice, actions, own_key = chooser.choose(own_key, index, states)
-        following, rewards, stopped = sampler.sample(own_key, states, choice)
+        following, rewards, stopped = source.sampler_at(index).sample(own_key, states, choice)
         following = jnp.where(running, following.astype(jnp.int32), states)
         seen = (following, actions, jnp.where(running, rewards, 0), running)
         return (following, running & ~stopped), seen

@@ -138,7 +138,12 @@ def _add_question(parser: argparse.ArgumentParser) -> None:
     one("--average", **optional, help="the long-run reward per step, or the share of time in LABEL")
     one("--total", **optional, help="the total reward, until LABEL if it is given")
     one("--reach", metavar="LABEL", help="the probability of reaching LABEL")
-    one("--horizon", type=count, metavar="N", help="the reward of N steps, with --discount or not")
+    group.add_argument(
+        "--horizon",
+        type=count,
+        metavar="N",
+        help="the reward of N steps, with --discount or not; with --reach, arrive within N steps",
+    )
     group.add_argument("--avoid", metavar="LABEL", help="with --reach: fail on entering LABEL")
     group.add_argument(
         "--missed",

@@ -77,6 +77,8 @@ class Question:
         ]
         if chosen and "discount" in self.values:
             raise ValueError(f"--discount does not go with --{chosen[0]}; give one of them")
+        if options.horizon is not None and chosen not in ([], ["reach"]):
+            raise ValueError(f"--horizon does not go with --{chosen[0]}; give one of them")
         for option, needed in (("avoid", "reach"), ("missed", "total")):
             if getattr(options, option) is not None and getattr(options, needed) is None:
                 raise ValueError(f"--{option} needs --{needed}")
@@ -126,8 +128,10 @@ class Question:
         model = model if sense == model.sense else model.replace(sense=sense)
         if options.reach is not None:
             avoid = None if options.avoid is None else jm.states_where(model, options.avoid)
-            criterion: Any = jm.Reach(jm.states_where(model, options.reach), avoid)
+            target = jm.states_where(model, options.reach)
+            criterion: Any = jm.Reach(target, avoid, within=options.horizon)
             words = f"probability of reaching {options.reach}"
+            words += "" if options.horizon is None else f" within {options.horizon} steps"
             words += "" if avoid is None else f" while avoiding {options.avoid}"
         elif options.average:
             model = _paying_in(model, jm.states_where(model, options.average))
@@ -141,6 +145,8 @@ class Question:
     ) -> tuple[jm.Criterion, str]:
         options, reward = self.options, self._reward_words(model)
         if options.horizon is not None:
+            if isinstance(usual, jm.FiniteHorizon):
+                raise ValueError(f"{options.model} has its own horizon; set it with steps=N")
             criterion = jm.FiniteHorizon(options.horizon, 1.0 if discount is None else discount)
             return criterion, f"{reward} of {options.horizon} steps{_at(discount)}"
         if options.total is not None:
@@ -159,6 +165,8 @@ class Question:
             raise ValueError(
                 f"{options.model} has no usual criterion; give one, such as --discount"
             )
+        if isinstance(usual, jm.FiniteHorizon):
+            return usual, f"{reward} of {usual.steps} steps{_at(usual.discount)}"
         if isinstance(usual, jm.Discounted):
             return usual, f"discounted {reward}{_at(usual.discount)}"
         return usual, f"{type(usual).__name__.lower()} {reward}"

@@ -21,7 +21,7 @@ def run(options: argparse.Namespace) -> bool:
     report.check_outputs(options, (".csv", ".json", ".npz"))
     posed = question.pose(*question.load(values), values.get("discount"))
     state = question.state(posed.model)
-    history = options.plot is not None and options.horizon is None
+    history = options.plot is not None and posed.criterion.policy_steps is None
     solution = jm.solve(
         posed.model, posed.criterion, history=history, engine=options.engine, **question.settings()
     )
@@ -36,6 +36,8 @@ def run(options: argparse.Namespace) -> bool:
             print(report.as_json(_data(options, posed, solution, state)))
         else:
             _print(options, posed, solution, state)
+    if solution.status is jm.Status.INTERRUPTED:
+        raise KeyboardInterrupt
     return bool(solution.converged)
 
 

@@ -57,7 +57,8 @@ def test_a_frame_is_in_the_models_names():
     assert frame.state.tolist() == [(0, 0), (0, 1)] and frame.action.tolist() == [("go", 1), "stay"]
     assert frame.value.tolist() == [3, 6] and solution.to_frame().action.tolist() == [1, 0]
     last = solution.to_frame(mdp, step=1)
-    assert list(last) == ["state", "action"] and last.action.tolist() == ["stay", "stay"]
+    assert list(last) == ["state", "value", "action"] and last.action.tolist() == ["stay", "stay"]
+    assert last.value.tolist() == jm.solve(mdp, jm.FiniteHorizon(1)).value.tolist()
     assert "bias" in jm.solve(mdp, jm.Average()).to_frame(mdp)
     with pytest.raises(jm.ModelError, match="steps 0 to 1"):
         solution.to_frame(mdp, step=2)

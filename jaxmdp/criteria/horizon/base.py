@@ -158,7 +158,9 @@ def _checked_choices(
         validation.refuse(
             ~(known & (rewards > -np.inf)).reshape(-1),
             lambda i: (
-                f"step {i // n_states}, state {i % n_states}, action {rows.flat[i % rows.size]}: "
+                f"step {i // n_states}, "
+                * (policy.ndim == 2 or schedule is not None)
+                + f"state {i % n_states}, action {rows.flat[i % rows.size]}: "
                 "the policy takes an action that is not admissible"
             ),
         )

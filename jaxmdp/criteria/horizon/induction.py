@@ -99,7 +99,9 @@ def _back(steps: Steps, stage: Stage, step: Array, kind: Kind) -> tuple[Stage, A
     else:
         doubt = doubt.max()
         (value, choice), carried = equation.backup(vector, None, False)[0], rate * doubt
-    lost = flushed(accuracy, (xnp.abs(vector) + doubt).max()) * (1 + kind.ruin + rate)
+    # Lifting subnormal numbers may add as much as flushing them takes.
+    spread = 2 + rates.high if kind.ruin else 1 + rate
+    lost = flushed(accuracy, (xnp.abs(vector) + doubt).max()) * spread
     error = up(own * xnp.abs(value) + carried + (accuracy.reward_error + lost), 9)
     error = xnp.where((stage.error < np.inf).all(), xnp.where(alive, error, 0), np.inf)
     sound = stage.sound & (xnp.isfinite(value) | ~alive).all()

@@ -71,6 +71,10 @@ class Schedule:
         changes = jax.tree.map(lambda rows: row_of(rows, step), changes)
         return self.model.replace(**changes) if changes else self.model
 
+    def sampler_at(self, step: Any) -> Any:
+        """What draws the transitions of one step."""
+        return self.model_at(step).sampler()
+
     def at(self, step: Any) -> Contraction:
         """The equation of one step."""
         discount = self.discount if self.other_discount is None else self.other_discount()

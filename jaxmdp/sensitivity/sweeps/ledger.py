@@ -16,16 +16,18 @@ BLANKS: dict[str, Any] = {
     "upper": np.inf,
     "policy": -1,
     "bias": np.nan,
+    "values": np.nan,
     "policy_loss": np.inf,
     "status": int(Status.RUNNING),
     "iterations": 0,
     "n_states": 0,
     "signature": np.nan,
     "_soft": 0,
+    "_model_varies": 0,
 }
 """The fields that a sweep keeps, and what they hold where there is no answer."""
-PER_STATE = ("value", "lower", "upper", "policy", "bias")
-OPTIONAL = ("bias", "_soft")
+PER_STATE = ("value", "lower", "upper", "policy", "bias", "values")
+OPTIONAL = ("bias", "values", "_soft", "_model_varies")
 """The fields that only some criteria give. `_soft` marks a policy that is randomised."""
 
 
@@ -39,6 +41,7 @@ def answer_of(solution: Solution, states: np.ndarray | None) -> dict[str, Array]
         answer |= {k: answer[k][..., states] for k in PER_STATE if answer[k] is not None}
     answer["n_states"] = np.int32(answer["value"].shape[-1])
     answer["_soft"] = np.int32(1) if isinstance(solution, SoftSolution) else None
+    answer["_model_varies"] = np.int32(1) if solution._model_varies else None
     return {name: field for name, field in answer.items() if field is not None}
 
 

@@ -27,6 +27,7 @@ class SweepResult:
     Attributes:
         value, lower, upper, policy, bias: `[*shape, S]`. Under `FiniteHorizon` the policy is
             `[*shape, steps, S]`. `bias` is None unless the criterion has one.
+        values: `[*shape, steps + 1, S]` over a finite horizon, and otherwise None.
         policy_loss, status, iterations: `[*shape]`. `status` holds the codes of `Status`.
         n_states: `[*shape]`: how many entries along the last axis belong to each member.
         states: `[S]`: the state that each entry along the last axis describes.
@@ -45,7 +46,9 @@ class SweepResult:
     iterations: np.ndarray
     n_states: np.ndarray
     bias: np.ndarray | None = None
+    values: np.ndarray | None = None
     _soft: np.ndarray | None = None
+    _model_varies: np.ndarray | None = None
 
     @property
     def parameters(self) -> Mapping[str, np.ndarray]:
@@ -82,12 +85,15 @@ class SweepResult:
         fields = {k: field[index][..., own] for k, field in whole.items() if field is not None}
         if fields["policy"].ndim == 2:
             fields["policy"] = fields["policy"][fields["policy"][:, 0] >= 0]
+        if (values := fields.pop("values", None)) is not None:
+            fields["_values"] = values[: len(fields["policy"]) + 1]
         kind = SoftSolution if self._soft is not None and self._soft[index] else Solution
         return kind(
             **fields,
             policy_loss=self.policy_loss[index],
             status=Status(self.status[index]),
             iterations=int(self.iterations[index]),
+            _model_varies=self._model_varies is not None and bool(self._model_varies[index]),
         )
 
     def at(self, **parameters: Any) -> Solution:

@@ -87,7 +87,10 @@ def sweep(
     ledger, file = Ledger(members.size), None
 
     def answer(model: Model, criterion: Criterion, options: Options) -> dict[str, Array]:
-        fields = answer_of(solve_quietly(model, criterion, options), states)
+        solution = solve_quietly(model, criterion, options)
+        if solution.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        fields = answer_of(solution, states)
         if checkpoint is not None:
             model, criterion = in_jumps(model, criterion)
             fields["signature"] = signature(model.for_solving(), criterion)
