@@ -15,7 +15,7 @@ from jaxmdp.analysis.visits.stored import Stored
 from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, is_traced, namespace, pytree
 from jaxmdp.backend.kernels import scatter
 from jaxmdp.backend.precision import in_current_precision, precision_scope
-from jaxmdp.backend.rounding import allowance, underflow, up
+from jaxmdp.backend.rounding import allowance, divide, underflow, up
 from jaxmdp.backend.signs import lifted, narrowed
 from jaxmdp.backend.tangents import frozen
 from jaxmdp.criteria.base import Criterion, Visits
@@ -209,7 +209,7 @@ def _split(model: Model, visits: Array, chances: Array, durations: Array | None)
         shares, times = block.pairs
         if times is not None:
             shares = shares * jnp.where(jnp.isfinite(times), times, 0)
-            shares = shares / block.spread(block.total(shares))
+            shares = divide(shares, block.spread(block.total(shares)))
         own = block.spread(block.states)
         endless = own == jnp.inf
         return None, jnp.where(endless & (shares > 0), jnp.inf, jnp.where(endless, 0, own) * shares)

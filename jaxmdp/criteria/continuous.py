@@ -16,7 +16,7 @@ import numpy as np
 from jaxmdp.backend import signs
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace
 from jaxmdp.backend.precision import in_current_precision, precision_scope
-from jaxmdp.backend.rounding import FUNCTION_ROUNDINGS, Accuracy
+from jaxmdp.backend.rounding import FUNCTION_ROUNDINGS, Accuracy, divide, log
 from jaxmdp.criteria.average.criterion import Average
 from jaxmdp.criteria.base import Criterion
 from jaxmdp.criteria.discounted.criterion import Discounted
@@ -58,14 +58,14 @@ def _average(jumps: Table, totals: Array, criterion: Average) -> tuple[Table, Av
         raise ModelError("a model from from_rates has its own durations; use Average() without any")
     expectation, reward, error = map(as_array, jumps.errors)
     errors = on_device(Accuracy(expectation, reward + expectation + 3, error))
-    return dataclasses.replace(jumps, errors=errors), Average(1 / totals)
+    return dataclasses.replace(jumps, errors=errors), Average(divide(1, totals))
 
 
 def _discounted(jumps: Table, totals: Array, criterion: Discounted) -> tuple[Table, Discounted]:
     if criterion.temperature is not None:
         raise ModelError("a temperature is not defined for a model from from_rates; leave it out")
     interest = as_array(_interest(criterion.discount), jumps.dtype)
-    discounts = totals / (totals + interest)
+    discounts = divide(totals, totals + interest)
     rewards, factors = as_array(jumps.slot_rewards), jumps.to_pair_data(discounts)
     xp = namespace(rewards, factors)
     finite = xp.isfinite(rewards)
@@ -92,7 +92,7 @@ def _interest(discount: Array) -> Array:
     inside = (discount > 0) & (discount < 1)
     if has_tracer(discount):
         xp = namespace(discount)
-        return xp.where(inside, -xp.log(discount), np.nan)
+        return xp.where(inside, -log(discount), np.nan)
     if not inside:
         raise ModelError(
             f"the discount is {discount}; for each unit of time give one between 0 and 1, such as "

@@ -15,7 +15,15 @@ from scipy import sparse
 from jaxmdp.backend import signs
 from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, is_traced, namespace, pytree
 from jaxmdp.backend.host.ragged import starts_of
-from jaxmdp.backend.rounding import FUNCTION_ROUNDINGS, Accuracy, allowance, underflow, up
+from jaxmdp.backend.rounding import (
+    FUNCTION_ROUNDINGS,
+    Accuracy,
+    allowance,
+    divide,
+    log,
+    underflow,
+    up,
+)
 from jaxmdp.backend.tangents import frozen, jumps, with_tangent
 from jaxmdp.errors import ModelError
 from jaxmdp.graph.pairs import Pairs
@@ -242,7 +250,7 @@ def _normalised(model: Model, data: Array) -> tuple[Array, Array, Array]:
         sums = block.total(given)
         fine = jnp.abs(sums - 1) <= validation.ROW_SUM_TOLERANCE
         fine &= block.total(wrong.astype(jnp.int32)) == 0
-        chances = given / block.spread(jnp.where(sums > 0, sums, 1))
+        chances = divide(given, block.spread(jnp.where(sums > 0, sums, 1)))
         return (sums, fine), signs.keep_sign(chances, given > 0)
 
     (sums, fine), chances = model.sweep(visit, pairs=data)
@@ -291,7 +299,7 @@ def _summary(
         )
         means = block.total(terms)
         if temperature is not None:
-            entropy = -block.total(chance * jnp.log(jnp.where(used, chance, 1)))
+            entropy = -block.total(chance * log(jnp.where(used, chance, 1)))
             means, gains = means + temperature * entropy, gains + temperature * entropy
         # A probability near underflow has no relative accuracy.
         faint = block.total(jnp.where(used & (chance <= 4 * tiny), 4 * tiny * jnp.abs(rewards), 0))

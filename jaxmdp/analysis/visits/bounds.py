@@ -19,7 +19,7 @@ from jaxmdp.analysis.visits.flow import Flow
 from jaxmdp.backend.arrays import Array, gather, has_tracer, namespace
 from jaxmdp.backend.engine import cond
 from jaxmdp.backend.kernels import scatter
-from jaxmdp.backend.rounding import allowance, down, up
+from jaxmdp.backend.rounding import allowance, divide, down, up
 from jaxmdp.backend.tangents import frozen, jumps, only_if, with_tangent
 from jaxmdp.criteria.base import Visits
 
@@ -55,9 +55,9 @@ def _certified(flow: Flow, going: Array, weights: Array, times: Array) -> Array:
     """The w / c that `times` proves, which is infinite if it proves nothing."""
     xp = flow.xp
     times = xp.where(going & (times > 0) & (times < np.inf), times, 0)
-    spare = down((times - flow.expect_above(times)) / weights)
+    spare = down(divide(times - flow.expect_above(times), weights))
     least = xp.where(going, xp.where(spare > 0, spare, 0), 1).min()
-    return xp.where(least > 0, up(times / xp.where(least > 0, least, 1)), np.inf)
+    return xp.where(least > 0, up(divide(times, xp.where(least > 0, least, 1))), np.inf)
 
 
 def _time_to_leave(flow: Flow, going: Array, weights: Array) -> Array:
@@ -167,7 +167,7 @@ def long_run(flow: Flow, start: Array, durations: Array, duration_error: Array) 
     times = _time_to_leave(flow, going, durations)
     doubt = _class_sums(labels, xp.where(going & counted, residual * times, 0))
     summing = allowance(_class_sums(labels, (frozen(visits) > 0).astype(dtype)) + 4, dtype)
-    share = 2 * (doubt / frozen(cycle) + duration_error) * (1 + allowance(n, dtype))
+    share = 2 * (divide(doubt, frozen(cycle)) + duration_error) * (1 + allowance(n, dtype))
     share = share * (1 + 4 * summing + 4 * duration_error) + 2 * summing
 
     def absorbed() -> tuple[Array, Array]:
@@ -183,7 +183,7 @@ def long_run(flow: Flow, start: Array, durations: Array, duration_error: Array) 
     errors = xp.where(anchors, frozen(chance) * (share + 2 * adding) * (1 + 2 * adding), 0)
     error = up(sum_above(errors) + missed, 16)
     proven = flow.exact | ((single | ~anchors.any()) & (times < np.inf).all())
-    shares = chance * (spent / cycle)
+    shares = chance * divide(spent, cycle)
     if has_tracer(shares):
         # The shares jump if one of several classes is opened, or if a class begins to stop.
         opened = jumps(xp.where(single, 0, flow.leaving(classes).sum()))
