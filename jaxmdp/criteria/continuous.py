@@ -39,6 +39,11 @@ def in_jumps(mdp: Model, criterion: Criterion) -> tuple[Model, Criterion]:
     if not isinstance(mdp, ContinuousTime):
         return mdp, criterion
     if type(criterion) in (Total, Reach):
+        if criterion.policy_steps is not None:
+            raise ModelError(
+                "within counts steps, and a model from from_rates runs in continuous time; leave "
+                "it out for the probability of ever arriving"
+            )
         return mdp.jumps, criterion
     with precision_scope(mdp, criterion):
         jumps, totals = in_current_precision((mdp.jumps, mdp.totals))
