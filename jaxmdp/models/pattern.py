@@ -1,6 +1,7 @@
 """Which transitions a tabulated model has, kept on the host apart from their numbers."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -38,10 +39,17 @@ class Pattern:
     barred: np.ndarray | None = None
     assumed: bool = False
 
-    @property
+    @functools.cached_property
     def widths(self) -> np.ndarray:
         """The number of entries of each pair."""
-        return np.diff(self.starts)
+        return np.subtract(self.starts[1:], self.starts[:-1], dtype=np.int64)
+
+    @functools.cached_property
+    def counts(self) -> np.ndarray:
+        """The number of pairs of each state."""
+        if len(self.states) < 16 * self.n_states:
+            return np.bincount(self.states, minlength=self.n_states)
+        return np.diff(np.searchsorted(self.states, np.arange(self.n_states + 1, dtype=np.int32)))
 
     @property
     def sources(self) -> np.ndarray:

@@ -15,8 +15,7 @@ from scipy import sparse
 
 from jaxmdp.backend import signs
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace
-from jaxmdp.backend.host.ragged import run_sums
-from jaxmdp.backend.host.threads import in_pieces
+from jaxmdp.backend.host.ragged import copy_of, run_sums, sums_and_least
 from jaxmdp.backend.rounding import unit_roundoff
 from jaxmdp.backend.tangents import frozen
 from jaxmdp.errors import ModelError
@@ -80,8 +79,10 @@ def integers(values: Any, name: str) -> Array:
 def in_range(successors: Array, n_states: int) -> Array:
     """A copy as int32, with -1 for whatever is not a state."""
     xp = namespace(successors)
-    if xp is np and successors.min(initial=0) >= 0 and successors.max(initial=0) < n_states:
-        return successors.astype(np.int32)
+    if xp is np:
+        copy, least, most = copy_of(np.asarray(successors), np.int32)
+        if least >= 0 and most < n_states:
+            return copy
     inside = (successors >= 0) & (successors < n_states)
     return xp.where(inside, successors.astype(np.int32), -1)
 
@@ -182,18 +183,27 @@ def stopping_slack(pattern: Pattern, probabilities: Array, rule: RowRule, dtype:
     return sum_slack(pair_sums(pattern, (probabilities > 0).astype(np.float32)), dtype)
 
 
-def normalise_concrete(
-    pattern: Pattern, probabilities: np.ndarray, barred: np.ndarray, rule: RowRule, dtype: Any
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Checked rows in float64, which of them stop, and which were changed by normalising.
+class Checked(NamedTuple):
+    """Valid rows, what to divide each by, which of them stop, and whether no entry is zero."""
 
-    The rows of `barred` pairs become zero.
-    """
+    entries: np.ndarray
+    divisors: np.ndarray
+    stops: np.ndarray
+    positive: bool
+
+
+def checked_rows(
+    pattern: Pattern, probabilities: np.ndarray, barred: np.ndarray, rule: RowRule, dtype: Any
+) -> Checked:
+    """Check concrete rows, and find what normalises them. Those of `barred` pairs become zero."""
     # A deficit that float32 cannot show is real if the caller gave it in float64.
     dtype = np.float64 if probabilities.dtype == np.float64 else dtype
     if barred.any():
         probabilities = np.where(np.repeat(barred, pattern.widths), 0, probabilities)
-    if not (probabilities.min(initial=0) >= 0 and probabilities.max(initial=0) < np.inf):
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums, least = sums_and_least(probabilities, pattern.starts, np.float64)
+    ends = np.array([sums.min(), sums.max()])
+    if not (least >= 0 and ends[1] < np.inf):
 
         def complaint(entry: int) -> str:
             pair = pattern.pair_of(entry)
@@ -209,7 +219,8 @@ def normalise_concrete(
                 f"probability is out of range; states are numbered 0 to {pattern.n_states - 1}"
             ),
         )
-    sums = run_sums(probabilities, pattern.starts)
+    if not rule.substochastic and judge_sums(ends, 0, rule)[0].all():
+        return Checked(probabilities, sums, np.zeros(len(sums), bool), least > 0)
     slack = stopping_slack(pattern, probabilities, rule, dtype).astype(np.float64)
     fine, stops = judge_sums(sums, slack, rule)
     refuse(
@@ -218,16 +229,7 @@ def normalise_concrete(
             f"{pattern.place(pair)}: {advice.wrong_rows(pattern, probabilities, sums[pair])}"
         ),
     )
-    scale, widths = np.where(stops | barred, 1.0, sums), pattern.widths
-    normalised = np.empty(len(probabilities))
-
-    def divide(rows: slice, own: slice) -> None:
-        np.divide(probabilities[own], np.repeat(scale[rows], widths[rows]), out=normalised[own])
-
-    in_pieces(divide, pattern.starts)
-    if scale.max() >= 2:
-        normalised = np.asarray(signs.keep_sign(normalised, probabilities > 0))
-    return normalised, np.asarray(stops), scale != 1
+    return Checked(probabilities, np.where(stops | barred, 1.0, sums), np.asarray(stops), least > 0)
 
 
 def normalise_traced(
@@ -257,18 +259,22 @@ def check_rewards(pattern: Pattern, rewards: Array, sign: int) -> None:
             f"number, or {-sign * np.inf} to mark the pair inadmissible"
         ),
     )
-    check_actions(pattern.states[rewards > -np.inf], pattern.n_states)
+    if not (usable := rewards > -np.inf).all():
+        check_actions(pattern.states[usable], pattern.n_states)
 
 
 def check_actions(states: np.ndarray, n_states: int) -> None:
     """Refuse a model in which some state is not among the `states` of the admissible pairs."""
     usable = np.zeros(min(n_states, len(states) + 1), bool)
-    usable[states[states < len(usable)]] = True
+    firsts = np.r_[states[:1], states[1:][states[1:] != states[:-1]]]
+    usable[firsts[firsts < len(usable)]] = True
     refuse(~usable, advice.no_action)
 
 
 def check_range(pattern: Pattern, rewards: Array, dtype: Any) -> None:
     """Refuse finite rewards that would become infinite in the model's precision."""
+    if np.dtype(dtype).itemsize >= rewards.dtype.itemsize:
+        return
     refuse(
         np.isfinite(rewards) & (np.abs(rewards) > np.finfo(dtype).max),
         lambda pair: (
@@ -276,3 +282,6 @@ def check_range(pattern: Pattern, rewards: Array, dtype: Any) -> None:
             f"fit in {np.dtype(dtype)}; rescale it, or build the model with dtype=float64"
         ),
     )
+
+
+normalise_concrete = checked_rows

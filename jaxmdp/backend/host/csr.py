@@ -1,51 +1,44 @@
 """The host engine's product of padded rows with a vector, on SciPy and on several threads."""
 
-import functools
 import itertools
-import os
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.backend.host.threads import thread_count
+from jaxmdp.backend.host.threads import on_threads, thread_count
 
 _PER_THREAD = 150_000
 """A thread repays being woken for this many entries."""
 
 
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_count() - 1)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-def _view(successors: np.ndarray, probabilities: np.ndarray, n_states: int) -> sparse.csr_array:
-    """Assigning the arrays copies nothing, where the constructor would copy a view."""
-    matrix = sparse.csr_array((len(successors), n_states), dtype=probabilities.dtype)
-    matrix.data, matrix.indices = probabilities.reshape(-1), successors.reshape(-1)
-    matrix.indptr = np.arange(0, successors.size + 1, successors.shape[1], dtype=np.int32)
+def csr_view(
+    data: np.ndarray, columns: np.ndarray, starts: np.ndarray, n_states: int
+) -> sparse.csr_array:
+    """Assigning the arrays checks and copies nothing, where the constructor would copy a view."""
+    matrix = sparse.csr_array((len(starts) - 1, n_states), dtype=data.dtype)
+    kind = columns.dtype if len(data) < 2**31 else np.int64
+    matrix.data, matrix.indices = data, columns.astype(kind, copy=False)
+    matrix.indptr = starts.astype(kind, copy=False)
     return matrix
+
+
+def padded_view(successors: np.ndarray, chances: np.ndarray, n_states: int) -> sparse.csr_array:
+    """Rows `[R, K]` as a matrix."""
+    kind = np.int32 if successors.size < 2**31 else np.int64
+    starts = np.arange(0, successors.size + 1, successors.shape[1], dtype=kind)
+    return csr_view(chances.reshape(-1), successors.reshape(-1), starts, n_states)
 
 
 class RowProduct:
     """The map from a vector to the row sums of `probabilities * vector[successors]`, `[R, K]`."""
 
     def __init__(self, successors: np.ndarray, probabilities: np.ndarray, n_states: int) -> None:
-        pieces = max(
-            1, min(thread_count(), successors.size // _PER_THREAD), -(-successors.size // 2**30)
-        )
-        cuts = itertools.pairwise(np.linspace(0, len(successors), pieces + 1).astype(int))
-        self._pieces = [_view(successors[a:b], probabilities[a:b], n_states) for a, b in cuts]
+        size = successors.size
+        pieces = max(1, min(thread_count(), size // _PER_THREAD), -(-size // 2**30))
+        cuts = itertools.pairwise(len(successors) * k // pieces for k in range(pieces + 1))
+        self._pieces = [padded_view(successors[a:b], probabilities[a:b], n_states) for a, b in cuts]
 
     def __call__(self, vector: np.ndarray) -> np.ndarray:
-        first, *others = self._pieces
-        if not others:
-            return first @ vector
-        if thread_count() == 1:
-            return np.concatenate([piece @ vector for piece in self._pieces])
-        later = [_pool().submit(piece.__matmul__, vector) for piece in others]
-        return np.concatenate([first @ vector, *(each.result() for each in later)])
+        if len(self._pieces) == 1:
+            return self._pieces[0] @ vector
+        return np.concatenate(on_threads(lambda piece: piece @ vector, self._pieces))

@@ -1,6 +1,8 @@
 """How much memory there is, so that what cannot fit is refused before it is tried."""
 
 import contextlib
+import functools
+import importlib.util
 import os
 from pathlib import Path
 
@@ -9,6 +11,12 @@ import jax
 from jaxmdp.errors import ModelError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@functools.cache
+def may_have_accelerator() -> bool:
+    """Whether a plugin is installed. To ask JAX takes longer than to solve a small model."""
+    return any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
 
 
 def host_bytes() -> float:

@@ -1,13 +1,17 @@
 """Sharing NumPy's work on a long table among the host's cores."""
 
 import contextvars
+import functools
+import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import numpy as np
 
-_PIECE = 1 << 19
+_T, _R = TypeVar("_T"), TypeVar("_R")
+PIECE = 1 << 18
 """A piece has about this many entries, so that its temporaries stay in the cache."""
 _MOST_THREADS = 8
 
@@ -18,16 +22,36 @@ def thread_count() -> int:
     return min(cores or 1, _MOST_THREADS)
 
 
-def in_pieces(work: Callable[[slice, slice], None], starts: np.ndarray) -> None:
-    """Call `work(rows, entries)` on slices that cover the rows which begin at `starts`."""
-    if starts[-1] <= _PIECE:
-        return work(slice(0, len(starts) - 1), slice(0, starts[-1]))
-    inner = np.searchsorted(starts, np.arange(_PIECE, starts[-1], _PIECE, dtype=starts.dtype))
-    cuts = np.unique(np.r_[0, inner, len(starts) - 1])
-    context = contextvars.copy_context()  # It holds NumPy's settings for overflow.
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_MOST_THREADS)
 
-    def piece(begin: int, end: int) -> None:
-        context.copy().run(work, slice(begin, end), slice(starts[begin], starts[end]))
 
-    with ThreadPoolExecutor(thread_count()) as pool:
-        list(pool.map(piece, cuts[:-1], cuts[1:]))
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def on_threads(work: Callable[[_T], _R], tasks: Sequence[_T]) -> list[_R]:
+    """`work` of each task. The caller takes tasks too, so it never waits for a busy pool."""
+    waiting, results = iter(enumerate(tasks)), {}
+
+    def drain() -> None:
+        for index, task in waiting:
+            results[index] = work(task)
+
+    # The context holds the engine, and NumPy's settings for overflow.
+    count = min(thread_count(), len(tasks)) if len(tasks) > 1 else 1
+    others = [_pool().submit(contextvars.copy_context().run, drain) for _ in range(count - 1)]
+    drain()
+    for other in others:
+        if not other.cancel():
+            other.result()
+    return [results[index] for index in range(len(tasks))]
+
+
+def in_pieces(work: Callable[[slice, slice], _R], starts: np.ndarray) -> list[_R]:
+    """`work(rows, entries)` for slices that cover the rows which begin at `starts`."""
+    inner = np.searchsorted(starts, np.arange(PIECE, starts[-1], PIECE, dtype=starts.dtype))
+    cuts = sorted({0, *inner.tolist(), len(starts) - 1})
+    pieces = [(slice(a, b), slice(starts[a], starts[b])) for a, b in itertools.pairwise(cuts)]
+    return on_threads(lambda piece: work(*piece), pieces)

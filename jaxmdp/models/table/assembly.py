@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, is_traced, namespace
+from jaxmdp.backend.host.memory import may_have_accelerator
 from jaxmdp.backend.host.ragged import run_sums, starts_of
 from jaxmdp.backend.precision import fits_float32
 from jaxmdp.backend.rounding import Accuracy
@@ -67,8 +68,13 @@ class Listed(NamedTuple):
 
 
 def on_device(tree: Any) -> Any:
-    """Inside `jit` concrete arrays stay on the host, where graph analysis can still read them."""
-    return tree if is_traced() else jax.device_put(tree)
+    """The tree on the accelerator, if there may be one. XLA on a CPU reads NumPy's own memory.
+
+    Inside `jit` concrete arrays stay on the host, where graph analysis can still read them.
+    """
+    if is_traced() or not may_have_accelerator():
+        return jax.tree.map(lambda leaf: leaf if has_tracer(leaf) else np.asarray(leaf), tree)
+    return jax.device_put(tree)
 
 
 def _reward_fields(
@@ -93,7 +99,7 @@ def store(
     successors = pattern.successors if successors is None else successors
     fields = _reward_fields(layout, rewards, depth + rows.roundings, poisoned, dtype)
     leaves = {
-        "rows": layout.to_rows(probabilities, successors),
+        "rows": layout.to_rows(probabilities, successors, rows.divisors),
         "row_of": None if layout.row_of_pair is None else layout.to_slots(layout.row_of_pair, 0),
         "owners": layout.slots.owners,
         "poisoned": poisoned,
@@ -131,7 +137,7 @@ def store_checked(
     """Check, normalise and store the caller's numbers."""
     successors = pattern.successors if traced_successors is None else traced_successors
     barred = None if has_tracer(entries, successors, given.values) else given.barred(pattern)
-    rows = numbers.normalise(pattern, entries, successors, rule, dtype, barred)
+    rows = numbers.normalise(pattern, entries, successors, rule, dtype, barred, not given.per_entry)
     rewards = _checked_rewards(rows, given, sign, dtype)
     return store(rows, rewards, dtype, traced_successors) | _entry_rewards(given, dtype)
 

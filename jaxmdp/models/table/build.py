@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace
-from jaxmdp.backend.host.ragged import runs, starts_of
+from jaxmdp.backend.host.ragged import copy_of, runs, starts_of
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.errors import ModelError
 from jaxmdp.models import frames, validation
@@ -198,14 +198,17 @@ def _sorted_pairs(
         values = validation.integers(values, name)
         if values.shape != (n_pairs,):
             raise ModelError(f"{name} has shape {values.shape}; expected one per row, ({n_pairs},)")
-        if (wrong := np.flatnonzero((values < 0) | (values >= limit))).size:
+        copy, least, most = copy_of(np.asarray(values), np.int32)
+        if least < 0 or most >= limit:
+            wrong = np.flatnonzero((values < 0) | (values >= limit))
             raise ModelError(
                 f"{name}[{wrong[0]}] is {values[wrong[0]]}; it must be from 0 to {limit - 1}"
             )
-        lists.append(np.array(values, np.int32))
-    keys = (lists[0].astype(np.int64) << 32) + lists[1]
-    if (keys[1:] > keys[:-1]).all():
+        lists.append(copy)
+    (now, later), rises = (lists[0][:-1], lists[0][1:]), lists[1][1:] > lists[1][:-1]
+    if ((later > now) | ((later == now) & rises)).all():
         return lists[0], lists[1], None
+    keys = (lists[0].astype(np.int64) << 32) + lists[1]
     order = np.argsort(keys, kind="stable")
     validation.refuse(
         np.diff(keys[order]) == 0,

@@ -6,7 +6,6 @@ import hashlib
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, gather, has_tracer, namespace
 from jaxmdp.backend.host.ragged import run_sums, runs, starts_of
@@ -61,8 +60,9 @@ class Layout:
     @functools.cached_property
     def slot_actions(self) -> np.ndarray | None:
         """Pair data: the caller's action numbers. None if they are the columns."""
-        columns = self.slots.of_pair % self.slots.shape[1]
-        if self.slots.owners is None and np.array_equal(columns, self.pattern.actions):
+        # A state's actions rise, so they are its columns if the last one is.
+        counts = self.pattern.counts
+        if self.slots.owners is None and (self.pattern.actions[counts.cumsum() - 1] < counts).all():
             return None
         return np.asarray(self.to_slots(self.pattern.actions, -1))
 
@@ -81,26 +81,32 @@ class Layout:
 
     def to_slots(self, values: Array, fill: float) -> Array:
         """Spread one value per pair into pair data."""
-        if not self.fills_slots:
-            values = _gather_or(values, self.slots.pairs(), fill)
-        return values.reshape(self.slots.shape)
+        if self.fills_slots:
+            return values.reshape(self.slots.shape)
+        if has_tracer(values):
+            return _gather_or(values, self.slots.pairs(), fill).reshape(self.slots.shape)
+        return self.slots.spread(np.asarray(values), fill)
 
     def from_slots(self, data: Array) -> Array:
         """The inverse of `to_slots`."""
         flat = namespace(data).asarray(data).reshape(-1)
         return flat if self.fills_slots else gather(flat, self.slots.of_pair)
 
-    def to_rows(self, probabilities: Array, successors: Array | None) -> Rows:
-        """Pack one probability and successor per entry of the pattern."""
-        blocks = self._pack(probabilities)
+    def to_rows(
+        self, probabilities: Array, successors: Array | None, divisors: np.ndarray | None = None
+    ) -> Rows:
+        """Pack one probability and successor per entry, and divide each pair's row if asked."""
+        if divisors is None:
+            blocks = self._pack(probabilities)
+        else:
+            if self.row_of_pair is None:
+                divisors = np.asarray(self.to_slots(divisors, 1)).reshape(-1)
+            divisors = divisors if self.distinct is None else divisors[self.distinct]
+            blocks = self.packing.pack(self._stored(np.asarray(probabilities)), 0, divisors)
         if self.pattern.dense or successors is None:
             return DenseRows(blocks[0])
-        # An exact packing is a view, which must not be of the pattern's own array.
-        fine = (
-            not (has_tracer(successors) or self.packing.is_exact())
-            and successors.min(initial=0) >= 0
-        )
-        targets = self._pack(successors if fine else namespace(successors).maximum(successors, 0))
+        padded = has_tracer(successors) or self.pattern.support is not None or self.pattern.assumed
+        targets = self._pack(namespace(successors).maximum(successors, 0) if padded else successors)
         width = None if self.packing.chunk else self.packing.main
         hints = Hints()
         if not has_tracer(successors):
@@ -125,7 +131,9 @@ class Layout:
         entries = entries if self.kept is None else entries[self.kept]
         if self.distinct is None:
             return entries
-        starts = starts_of(self.packing.widths[self.row_of_pair])
+        starts = self.pattern.starts
+        if self.kept is not None:
+            starts = starts_of(self.packing.widths[self.row_of_pair])
         return entries[runs(starts[self.distinct], self.packing.widths)]
 
     def from_rows(self, rows: Rows, part: str = "probabilities") -> Array:
@@ -165,7 +173,7 @@ def _gather_or(values: Array, positions: np.ndarray, fill: float) -> Array:
 def plan_layout(pattern: Pattern, probabilities: Array) -> Layout:
     """Decide how to store a pattern. Concrete probabilities let zeros and repeats be left out."""
     n_pairs, widths = len(pattern.states), pattern.widths
-    counts = np.bincount(pattern.states, minlength=pattern.n_states)
+    counts = pattern.counts
     widest = pattern.pair_shape[1] if len(pattern.pair_shape) == 2 else int(counts.max())
     small = pattern.n_states * widest * int(widths.max()) <= SMALL
     slots = plan_slots(counts, widest if small else None)
@@ -176,9 +184,8 @@ def plan_layout(pattern: Pattern, probabilities: Array) -> Layout:
             widths = run_sums(kept, pattern.starts, np.int64)
             probabilities, successors = probabilities[kept], successors[kept]
         starts = pattern.starts if kept is None else starts_of(widths)
-        starts = starts.astype(np.int32 if len(successors) < 2**31 else np.int64)
-        matrix = sparse.csr_array((probabilities, successors, starts), (n_pairs, pattern.n_states))
-        if (shared := find_shared_rows(matrix)) is not None:
+        lists = (np.asarray(probabilities), successors, starts)
+        if (shared := find_shared_rows(*lists, pattern.n_states)) is not None:
             distinct, index = shared
             return Layout(pattern, slots, plan_packing(widths[distinct]), kept, index, distinct)
     n_slots = slots.shape[0] * slots.shape[1]

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer
+from jaxmdp.backend.host.ragged import divided
 from jaxmdp.backend.rounding import unit_roundoff
-from jaxmdp.backend.signs import narrowed
+from jaxmdp.backend.signs import keep_sign, narrowed
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.pattern import Pattern
@@ -143,7 +144,8 @@ class Transitions(NamedTuple):
 
     `sound` marks the usable pairs of traced data, and `roundings` bounds each entry's error.
     `given` holds the caller's own entries, while those are known, and `rounded` marks the pairs
-    whose stored rows may differ from them.
+    whose stored rows may differ from them. If there are `divisors`, the rows have yet to be divided
+    by them, which storing can do without a copy.
     """
 
     pattern: Pattern
@@ -152,6 +154,7 @@ class Transitions(NamedTuple):
     roundings: Array | int
     given: Array | None = None
     rounded: Array | None = None
+    divisors: np.ndarray | None = None
 
 
 def normalise(
@@ -161,10 +164,12 @@ def normalise(
     rule: RowRule,
     dtype: Any,
     barred: Array | None,
+    defer: bool = False,
 ) -> Transitions:
     """Check and normalise the rows of all pairs but the `barred`.
 
-    If some of the data is traced then `barred` is None, and nothing is raised.
+    If some of the data is traced then `barred` is None, and nothing is raised. With `defer`, the
+    result may have `divisors`.
     """
     probabilities: Array
     if barred is not None:
@@ -174,9 +179,16 @@ def normalise(
             numbers = as_array(entries, np.float64)
             barred = barred & ~validation.normalise_traced(pattern, numbers, successors, rule)[1]
             sound = ~barred if barred.any() else None
-        probabilities, stops, rounded = validation.normalise_concrete(
+        given, divisors, stops, positive = validation.checked_rows(
             pattern, np.asarray(entries), np.asarray(barred), rule, dtype
         )
+        rounded, gentle = divisors != 1, divisors.max() < 2
+        if defer and gentle and given.dtype == dtype == np.float64:
+            pattern = measured(pattern, np.ones(1) if positive else given, rule, stops)
+            terms = most_terms(pattern, given)
+            return Transitions(pattern, given, sound, terms, entries, rounded, divisors)
+        probabilities = divided(given, divisors, pattern.starts)
+        probabilities = probabilities if gentle else keep_sign(probabilities, given > 0)
     else:
         # Concrete rows are judged in the caller's precision, which may show a smaller deficit.
         wide = not has_tracer(entries, successors) and entries.dtype == np.float64

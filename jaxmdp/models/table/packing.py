@@ -1,21 +1,21 @@
 """Fitting ragged lists into rectangles, with little padding."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmdp.backend.host.ragged import runs, starts_of
+from jaxmdp.backend.host.ragged import aligned, runs, starts_of
 from jaxmdp.backend.host.threads import in_pieces
 from jaxmdp.backend.products import LANE, WIDEST_UNROLLED
 
 SMALL = 1 << 14
 """Up to this many cells, padding costs less than compiling a second shape."""
-_ALIGNMENT = 64
 
 
 def _histogram(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The lengths that occur, how often, and at most 64 of them to try as a width."""
+    if (longest := lengths.max()) == lengths.min():
+        return np.array([longest]), np.array([len(lengths)]), np.array([max(longest, 1)])
     counts = np.bincount(lengths)
     seen = np.flatnonzero(counts)
     trials = seen[np.unique(np.linspace(0, len(seen) - 1, 64).astype(int))]
@@ -31,9 +31,14 @@ class Slots(NamedTuple):
 
     def pairs(self) -> np.ndarray:
         """The pair in each slot, flat, with -1 for padding."""
-        pairs = np.full(self.shape[0] * self.shape[1], -1, np.int32)
-        pairs[self.of_pair] = np.arange(len(self.of_pair), dtype=np.int32)
-        return pairs
+        return self.spread(np.arange(len(self.of_pair), dtype=np.int32), -1).reshape(-1)
+
+    def spread(self, values: np.ndarray, fill: float) -> np.ndarray:
+        """Pair data with one value for each pair, and `fill` for padding."""
+        data = aligned(self.shape, values.dtype)
+        data.fill(fill)
+        data.reshape(-1)[self.of_pair] = values
+        return data
 
 
 def plan_slots(counts: np.ndarray, width: int | None = None, rounded: bool = False) -> Slots:
@@ -51,21 +56,21 @@ def plan_slots(counts: np.ndarray, width: int | None = None, rounded: bool = Fal
         width = int(trials[np.argmin(cost)])
     extras = np.maximum(counts - 1, 0) // width
     if not extras.any():
-        return Slots((n_states, width), _int32(runs(np.arange(n_states) * width, counts)), None)
+        return Slots((n_states, width), _positions(np.arange(n_states) * width, counts), None)
     owners = np.repeat(np.arange(n_states, dtype=np.int32), extras)
     if rounded:
         spare = (1 << (len(owners) - 1).bit_length()) - len(owners)
         owners = np.pad(owners, (0, spare), "edge")
     firsts = np.stack([np.arange(n_states), n_states + starts_of(extras)[:-1]], 1) * width
     lengths = np.stack([np.minimum(counts, width), np.maximum(counts - width, 0)], 1)
-    of_pair = _int32(runs(firsts.ravel(), lengths.ravel()))
+    of_pair = _positions(firsts.ravel(), lengths.ravel())
     return Slots((n_states + len(owners), width), of_pair, owners)
 
 
-def _int32(positions: np.ndarray) -> np.ndarray:
-    if positions.max(initial=0) > np.iinfo(np.int32).max:
+def _positions(firsts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    if (firsts + lengths).max(initial=0) > np.iinfo(np.int32).max:
         raise MemoryError("a table holds fewer than 2^31 pairs; shard or generate this model")
-    return positions.astype(np.int32)
+    return runs(firsts, lengths, np.int32)
 
 
 class Packing(NamedTuple):
@@ -111,25 +116,33 @@ class Packing(NamedTuple):
         """Whether the entries fill the main block, so that packing only reshapes."""
         return not self.chunk and int(self.widths.min()) == self.main
 
-    def pack(self, entries: np.ndarray, fill: int = 0) -> list[np.ndarray]:
-        """The main block, followed by the tail if there is one."""
-        if self.is_exact():
+    def pack(
+        self, entries: np.ndarray, fill: int = 0, divisors: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """The main block, followed by the tail if there is one. Rows are divided by `divisors`."""
+        if self.is_exact() and divisors is None:
             return [entries.reshape(-1, self.main)]
-        main = _aligned((len(self.widths), self.main), entries.dtype)
-        if self.chunk:
-            in_main, in_tail, late = self._masks()
-            assert in_tail is not None and late is not None
-            tail = _aligned(in_tail.shape, entries.dtype)
-            _fill(main, in_main, entries[~late], fill)
-            _fill(tail, in_tail, entries[late], fill)
-            return [main, tail]
+        main = aligned((len(self.widths), self.main), entries.dtype)
 
-        def fill_rows(rows: slice, own: slice) -> None:
-            used = self._replace(widths=self.widths[rows])._masks()[0]
-            _fill(main[rows], used, entries[own], fill)
+        def fill_rows(rows: slice, own: slice) -> np.ndarray:
+            part, block = self._replace(widths=self.widths[rows]), main[rows]
+            tail = block[:0]
+            if part.is_exact():
+                block[:] = entries[own].reshape(block.shape)
+            else:
+                in_main, in_tail, late = part._masks()
+                _fill(block, in_main, entries[own] if late is None else entries[own][~late], fill)
+                if in_tail is not None:
+                    tail = np.empty(in_tail.shape, entries.dtype)
+                    _fill(tail, in_tail, entries[own][late], fill)
+            if divisors is not None and ((scale := divisors[rows]) != 1).any():
+                block /= np.repeat(scale, self.main).reshape(block.shape)
+                if self.chunk:
+                    tail /= np.repeat(scale[part.widths > self.main], part.chunks)[:, None]
+            return tail
 
-        in_pieces(fill_rows, starts_of(self.widths))
-        return [main]
+        tails = in_pieces(fill_rows, starts_of(self.widths))
+        return [main, np.concatenate(tails)] if self.chunk else [main]
 
     def unpack(self, blocks: list[np.ndarray]) -> np.ndarray:
         """The inverse of `pack`."""
@@ -141,13 +154,6 @@ class Packing(NamedTuple):
         entries = np.empty(len(late), blocks[0].dtype)
         entries[~late], entries[late] = blocks[0][in_main], blocks[1][in_tail]
         return entries
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty block that JAX on a CPU takes over without a copy."""
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def _fill(block: np.ndarray, used: np.ndarray, entries: np.ndarray, fill: int) -> None:
