@@ -22,6 +22,7 @@ from jaxmdp.io.reading import read
 from jaxmdp.io.writing import write
 from jaxmdp.models.base import Model
 from jaxmdp.models.continuous.build import from_rates
+from jaxmdp.models.generated.axes import Interpolated
 from jaxmdp.models.generated.dynamics import Chance, Decision, from_afterstates, from_function
 from jaxmdp.models.generated.grid import Grid
 from jaxmdp.models.mixed import Randomized
@@ -47,6 +48,7 @@ __all__ = [
     "Discounted",
     "FiniteHorizon",
     "Grid",
+    "Interpolated",
     "Hastings",
     "HordijkTijms",
     "Model",
