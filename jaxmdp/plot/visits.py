@@ -12,6 +12,9 @@ from jaxmdp.plot.views import view
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_FAINT = 1e-5
+"""A cell with less than this share of the most visits counts as not visited."""
+
 
 def occupancy(
     visits: Any,
@@ -26,7 +29,8 @@ def occupancy(
 
     Dimensions that are neither shown nor fixed by `at` are summed over, so `along` gives a
     marginal. A row for each step is a map of steps and states, unless `step` chooses one; over
-    two dimensions the steps are summed. Infinite visits are left out.
+    two dimensions the steps are summed. Infinite visits are left out, and so are the ends of a
+    long axis that are hardly visited.
     """
     rows = np.asarray(visits.states, float)
     if step is not None:
@@ -41,8 +45,11 @@ def occupancy(
     ax, data = axes_or_new(ax), finite(data)
     if data.ndim == 2:
         axes = shown.axes if len(shown.axes) == 2 else {"step": np.arange(len(data))} | shown.axes
-        mesh = plane(ax, axes, data, cmap="Blues", norm=_root_scale())
-        ax.figure.colorbar(mesh, ax=ax, label=label)
+        mesh = plane(ax, axes, data, cmap="Blues", norm=(scale := _scale(data)))
+        capped = (data > scale.vmax).any()
+        ax.figure.colorbar(mesh, ax=ax, label=label, extend="max" if capped else "neither")
+        across, up = axes.values()
+        ax.set(xlim=_visited(across, np.nansum(data, 1)), ylim=_visited(up, np.nansum(data, 0)))
         if names.states is None and names.state_names is not None:
             name_ticks(ax.yaxis, names.state_names)
     else:
@@ -52,14 +59,26 @@ def occupancy(
             ax.bar(positions, data, 0.8 * np.diff(borders).min(), color=BLUE)
         else:
             ax.fill_between(borders, np.append(data, data[-1]), step="post", color=BLUE, lw=0.8)
-        ax.set(xlim=(borders[0], borders[-1]), ylabel=label)
+        ax.set(xlim=_visited(positions, np.nan_to_num(data)), ylabel=label)
         ax.set_ylim(bottom=0)
     shown.entitle(ax, step)
     return ax
 
 
-def _root_scale() -> Any:
-    """Colours by the square root, so that a certain start does not hide all the rest."""
+def _visited(positions: np.ndarray, visits: np.ndarray) -> tuple[float, float]:
+    """The limits of an axis, with a margin around the cells that are visited."""
+    order = np.argsort(positions)
+    borders, seen = edges(positions[order]), np.flatnonzero(visits[order] > _FAINT * visits.max())
+    if len(positions) <= FEW or not len(seen):
+        return borders[0], borders[-1]
+    margin = 2 + (seen[-1] - seen[0]) // 10
+    return borders[max(seen[0] - margin, 0)], borders[min(seen[-1] + margin + 1, len(positions))]
+
+
+def _scale(data: np.ndarray) -> Any:
+    """Colours by the square root, and capped, so that a certain start does not hide the rest."""
     from matplotlib.colors import PowerNorm
 
-    return PowerNorm(0.5, vmin=0)
+    most = np.max(data, where=data > 0, initial=0) or 1
+    seen = data[data > _FAINT * most]
+    return PowerNorm(0.5, 0, np.quantile(seen, 0.98) if len(seen) > FEW else most)
