@@ -12,7 +12,8 @@ from jaxmdp.backend.precision import precision_scope
 from jaxmdp.backend.signs import narrowed
 from jaxmdp.criteria.average.criterion import Average
 from jaxmdp.criteria.backups import only_choice
-from jaxmdp.criteria.continuous import in_jumps
+from jaxmdp.criteria.continuous import policy_in_jumps
+from jaxmdp.criteria.policies import as_policy
 from jaxmdp.errors import ModelError, warn_unchecked
 from jaxmdp.graph.markov import MarkovChain, as_chain
 from jaxmdp.models.base import Model
@@ -30,8 +31,9 @@ class PolicyChain:
     def __init__(self, mdp: Model, policy: Any, *, durations: Any = None) -> None:
         if is_traced(mdp, policy, durations):
             raise ModelError("PolicyChain needs a concrete call; use it outside jit, vmap and grad")
-        n, (mdp, average) = mdp.n_states, in_jumps(mdp, Average(durations))
+        n, policy = mdp.n_states, as_policy(mdp, policy)
         with precision_scope():
+            mdp, average, policy = policy_in_jumps(mdp, Average(durations), policy)
             model, timed, _ = average.following(mdp, policy)
             by_pair, matrix = timed.pair_durations(model), _matrix(model)
             if not mdp.stochastic:

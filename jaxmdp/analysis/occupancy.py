@@ -15,10 +15,11 @@ from jaxmdp.analysis.visits.stored import Stored
 from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, is_traced, namespace, pytree
 from jaxmdp.backend.kernels import scatter
 from jaxmdp.backend.precision import in_current_precision, precision_scope
-from jaxmdp.backend.rounding import allowance, divide, underflow, up
+from jaxmdp.backend.rounding import FUNCTION_ROUNDINGS, allowance, divide, underflow, up
 from jaxmdp.backend.signs import lifted, narrowed
 from jaxmdp.backend.tangents import frozen
 from jaxmdp.criteria.base import Criterion, Visits
+from jaxmdp.criteria.continuous import paces, policy_in_jumps
 from jaxmdp.criteria.policies import as_policy
 from jaxmdp.errors import warn_unchecked
 from jaxmdp.models import validation
@@ -51,7 +52,8 @@ def occupancy(mdp: Model, criterion: Criterion, policy: Any, start: Any = None) 
 
     Under `Discounted` these are expected discounted visits, and under `FiniteHorizon` the same for
     each step. Under `Total` and `Reach` they are the expected visits before the target or a state
-    to avoid, which get none. Under `Average` they are long-run shares of time.
+    to avoid, which get none. Under `Average` they are long-run shares of time. In continuous
+    time each counts time, and not jumps.
 
     Args:
         policy: actions `[S]`, probabilities shaped like the pair rewards, or a solution.
@@ -61,16 +63,20 @@ def occupancy(mdp: Model, criterion: Criterion, policy: Any, start: Any = None) 
     policy = as_policy(mdp, policy, criterion.policy_steps)
     traced = is_traced(mdp, criterion, policy, start)
     with precision_scope(mdp, criterion, policy, start), np.errstate(all="ignore"):
-        model, criterion = mdp.for_solving(), in_current_precision(criterion)
+        stepped, jumping, drawn = policy_in_jumps(mdp, criterion, policy)
+        model, pace = stepped.for_solving(), paces(mdp, criterion)
+        criterion = in_current_precision(jumping)
         first, proper = start_distribution(model, start)
-        restricted, followed, known = criterion.following(model, policy)
-        states, error = followed.visits(restricted, _Counter(first, model.dtype, traced))
+        restricted, followed, known = criterion.following(model, drawn)
+        stays, roundings = _stays(restricted, policy, pace)
+        states, error = followed.visits(restricted, _Counter(first, stays, traced))
         if traced:
             # The factor spoils the derivatives too.
             sound = known & proper & _is_sound(frozen(restricted.bare()))
             states = states * jnp.where(sound, 1, np.nan).astype(states.dtype)
-        states, error = _rounded(as_array(states), as_array(error), model.dtype)
-        pairs = _by_pair(model, policy, states, criterion.pair_durations(model))
+        states, error = _rounded(as_array(states), as_array(error), roundings, model.dtype)
+        durations = criterion.pair_durations(model) if pace is None else None
+        pairs = _by_pair(model, policy, states, durations)
     if traced:
         return Occupancy(states, pairs, error)
     if not error <= _VAGUE * max(states.sum(where=np.isfinite(states)), 1):
@@ -83,11 +89,22 @@ def _is_sound(model: Model) -> Array:
     return model.valid()
 
 
-def _rounded(states: Array, error: Array, dtype: Any) -> tuple[Array, Array]:
+def _stays(model: Model, policy: Any, pace: Array | None) -> tuple[Array, Array | int]:
+    """The time that a visit to each state counts for, and how often that was rounded."""
+    if pace is None:
+        return np.ones(model.n_states, model.dtype), 0
+    roundings = 2 * (as_array(model.accuracy.expectation) + FUNCTION_ROUNDINGS + pace.shape[1])
+    if isinstance(policy, Randomized):
+        shares = as_array(policy.probabilities, model.dtype)
+        return divide(shares.sum(1), (shares * pace).sum(1)), roundings
+    return divide(np.ones((), model.dtype), model.to_pair_data(pace)[:, 0]), roundings
+
+
+def _rounded(states: Array, error: Array, roundings: Any, dtype: Any) -> tuple[Array, Array]:
     """Both in the model's precision. The error grows by the rounding of `states` and the start."""
-    xp = namespace(states, error)
+    xp = namespace(states, error, roundings)
     size = bounds.sum_above(xp.where(frozen(states) == np.inf, 0, frozen(states)))
-    error = error + as_array(allowance(2, dtype), size.dtype) * size
+    error = error + as_array(allowance(as_array(roundings + 2), dtype), size.dtype) * size
     error = up(as_array(error + states.size * underflow(dtype), dtype))
     return as_array(states, dtype), as_array(frozen(xp.where(error < np.inf, error, np.inf)))
 
@@ -95,8 +112,8 @@ def _rounded(states: Array, error: Array, dtype: Any) -> tuple[Array, Array]:
 class _Counter:
     """`Counting` from one start: on the host if the call is concrete and the rows can be listed."""
 
-    def __init__(self, start: Array, dtype: Any, traced: bool) -> None:
-        self._start, self._dtype, self._traced = start, dtype, traced
+    def __init__(self, start: Array, stays: Array, traced: bool) -> None:
+        self._start, self._stays, self._dtype, self._traced = start, stays, stays.dtype, traced
 
     def _count(
         self, method: Callable[..., Visits], model: Model, discount: Array | None, *others: Any
@@ -105,7 +122,7 @@ class _Counter:
         discount = np.ones((), model.dtype) if discount is None else discount
         flow = None if self._traced else Stored.of(model, discount, graph)
         if flow is not None:
-            return method(flow, as_array(self._start, np.float64), *others)
+            return method(flow, as_array(self._start, np.float64), *map(as_array, others))
         start = lifted(narrowed(self._start, self._dtype))
         return _compiled(method, Products.of(model, discount, graph), start, *others)
 
@@ -119,10 +136,10 @@ class _Counter:
         uniform = model.stochastic and not np.ndim(discount)
         wrong = (discount < 0) | (uniform & (discount >= 1))
         discount = discount * xp.where(wrong, np.nan, 1).astype(discount.dtype)
-        return self._count(_uniform if uniform else _varying, model, discount)
+        return self._count(_uniform if uniform else _varying, model, discount, self._stays)
 
     def until(self, model: Model, ended: np.ndarray) -> Visits:
-        return self._count(bounds.until, model, None, ended)
+        return self._count(bounds.until, model, None, self._stays, ended)
 
     def long_run(self, model: Model, durations: Array | None, error: Array) -> Visits:
         durations = np.ones(model.n_states, model.dtype) if durations is None else durations
@@ -134,12 +151,12 @@ class _Counter:
         return _by_step(chain_at, narrowed(self._start, self._dtype), steps)
 
 
-def _uniform(flow: Any, start: Array) -> Visits:
-    return bounds.discounted(flow, start, True)
+def _uniform(flow: Any, start: Array, stays: Array) -> Visits:
+    return bounds.discounted(flow, start, stays, True)
 
 
-def _varying(flow: Any, start: Array) -> Visits:
-    return bounds.discounted(flow, start, False)
+def _varying(flow: Any, start: Array, stays: Array) -> Visits:
+    return bounds.discounted(flow, start, stays, False)
 
 
 @jax.jit(static_argnums=0)

@@ -12,14 +12,17 @@ import numpy as np
 from jaxmdp.backend.arrays import Array, as_array, is_traced
 from jaxmdp.backend.precision import in_current_precision, precision_scope
 from jaxmdp.criteria.base import Criterion
+from jaxmdp.criteria.continuous import in_jumps
 from jaxmdp.criteria.solution import Solution
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 from jaxmdp.solve import check_problem
 
 
-def _apply(mdp: Model, criterion: Criterion, value: Any, keep_q: bool) -> tuple[Any, Any]:
+def _apply(mdp: Model, criterion: Criterion, value: Any, keep_q: bool) -> tuple[Any, ...]:
+    """The model with steps, T v with a greedy choice, and if asked the pair data Q."""
     check_problem(mdp, criterion)
+    mdp, criterion = in_jumps(mdp, criterion)
     if isinstance(value, Solution):
         value = value.value if value.bias is None else value.bias
     value = validation.per_state(value, "value", mdp.n_states)
@@ -30,12 +33,12 @@ def _apply(mdp: Model, criterion: Criterion, value: Any, keep_q: bool) -> tuple[
         model = mdp.for_solving()
         vector = model.sign * as_array(value, model.dtype)
         result = in_current_precision(criterion).backup(model, vector, keep_q)
-    return result if traced else jax.tree.map(np.array, result)
+    return mdp, *(result if traced else jax.tree.map(np.array, result))
 
 
 def bellman(mdp: Model, criterion: Criterion, value: Any) -> Array:
     """T v: the best of `q_values` in each state."""
-    return mdp.sign * _apply(mdp, criterion, value, False)[0][0]
+    return mdp.sign * _apply(mdp, criterion, value, False)[1][0]
 
 
 def q_values(mdp: Model, criterion: Criterion, value: Any) -> Array:
@@ -43,11 +46,14 @@ def q_values(mdp: Model, criterion: Criterion, value: Any) -> Array:
 
     Under `Average` it is v + (reward + P v - v) / duration, for relative values v. Under `Total`
     and `Reach` every action of a state in which the process has ended is worth what that state is.
+    In continuous time the action is held until the next jump.
     An inadmissible pair gets -inf, or +inf when minimising.
     """
-    return mdp.sign * mdp.from_pair_data(_apply(mdp, criterion, value, True)[1], -np.inf)
+    model, _, q = _apply(mdp, criterion, value, True)
+    return model.sign * model.from_pair_data(q, -np.inf)
 
 
 def greedy_policy(mdp: Model, criterion: Criterion, value: Any) -> Array:
     """The action that attains T v in each state. A tie goes to the lowest number."""
-    return mdp.to_policy(_apply(mdp, criterion, value, False)[0][1])
+    model, (_, choice), _ = _apply(mdp, criterion, value, False)
+    return model.to_policy(choice)

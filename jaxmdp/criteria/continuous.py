@@ -9,7 +9,7 @@ counts of roundings, so the bounds hold for the rates as they were given.
 """
 
 import dataclasses
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 from jaxmdp.models.continuous.model import ContinuousTime
+from jaxmdp.models.mixed import Randomized, checked_chances
 from jaxmdp.models.table.assembly import on_device
 from jaxmdp.models.table.model import Table
 
@@ -55,6 +56,37 @@ def in_jumps(mdp: Model, criterion: Criterion) -> tuple[Model, Criterion]:
         f"{type(criterion).__name__} is not defined for a model from from_rates, which runs in "
         "continuous time; use Average, Discounted, Total or Reach"
     )
+
+
+def paces(mdp: Model, criterion: Criterion) -> Array | None:
+    """`[S, A]`: one over the expected discounted time of a sojourn. None for a model with steps."""
+    if not isinstance(mdp, ContinuousTime):
+        return None
+    totals = as_array(in_current_precision(mdp.totals))
+    if type(criterion) is not Discounted:
+        return totals
+    return totals + as_array(_interest(criterion.discount), totals.dtype)
+
+
+def policy_in_jumps(mdp: Model, criterion: Criterion, policy: Any) -> tuple[Model, Any, Any]:
+    """`in_jumps`, with the policy that is drawn at each jump.
+
+    In continuous time a randomised policy mixes the rates, so its probabilities are shares of time.
+    An action is then drawn in proportion to its probability and its pace.
+    """
+    stepped, jumping = in_jumps(mdp, criterion)
+    if not isinstance(policy, Randomized) or (pace := paces(mdp, criterion)) is None:
+        return stepped, jumping, policy
+    table = stepped.table.for_solving()
+    known = checked_chances(table, policy.probabilities)[1]
+    shares = signs.lifted(signs.narrowed(policy.probabilities, table.dtype))
+    xp = namespace(shares, pace, known)
+    chances = shares * divide(pace, (shares * pace).sum(1, keepdims=True))
+    chances = xp.where(known, signs.keep_sign(chances, shares > 0), np.nan)
+    expectation, reward, error = map(as_array, table.errors)
+    added = 2 * (expectation + 5)
+    errors = on_device(Accuracy(expectation + added, reward + added, error))
+    return dataclasses.replace(table, errors=errors), jumping, Randomized(chances)
 
 
 def _average(jumps: Table, totals: Array, criterion: Average) -> tuple[Table, Average]:

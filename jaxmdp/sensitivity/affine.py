@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmdp.backend.arrays import Array
 from jaxmdp.criteria.base import Criterion
+from jaxmdp.criteria.continuous import in_jumps
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Block, Model
 from jaxmdp.solve import check_problem
@@ -57,7 +58,7 @@ class Affine:
         if not isinstance(posed, tuple | list) or len(posed) != 2:
             raise ModelError("problem must return a model and a criterion")
         check_problem(*posed)
-        return posed[0], posed[1]
+        return in_jumps(*posed)
 
     def _check(self, own: _Numbers, at: float) -> None:
         first, last = self._numbers

@@ -67,33 +67,34 @@ def _time_to_leave(flow: Flow, going: Array, weights: Array) -> Array:
     return _certified(flow, going, weights, times)
 
 
-def discounted(flow: Flow, start: Array, uniform: bool) -> Visits:
-    """Discounted visits. They are NaN if the policy seems not to contract."""
+def discounted(flow: Flow, start: Array, weights: Array, uniform: bool) -> Visits:
+    """Discounted visits, times `weights`. They are NaN if the policy seems not to contract."""
     xp, ones = flow.xp, flow.xp.ones(len(start), flow.dtype)
     every, found = ones > 0, flow.solve(ones, start, True)
-    times = plain = _certified(flow.frozen(), every, ones, ones)
+    times = plain = _certified(flow.frozen(), every, frozen(weights), ones)
     if not uniform:
-        clear = plain[0] * _CLEAR_GAP <= 1
+        clear = plain[0] * _CLEAR_GAP <= frozen(weights).max()
         times = cond(
-            clear, lambda: plain, lambda: xp.minimum(plain, _time_to_leave(flow, every, ones))
+            clear, lambda: plain, lambda: xp.minimum(plain, _time_to_leave(flow, every, weights))
         )
         diverges = (times[0] == np.inf) & (frozen(found).min() < -_CLEAR_GAP * frozen(found).max())
         found = found * xp.where(diverges, np.nan, ones)
     visits = _positive(flow, found)
-    return Visits(visits, sum_above(_residual(flow, start, visits, visits) * times))
+    return Visits(visits * weights, sum_above(_residual(flow, start, visits, visits) * times))
 
 
-def until(flow: Flow, start: Array, ended: Array) -> Visits:
-    """Visits before the process has `ended`. They are infinite in a recurrent class that it meets.
+def until(flow: Flow, start: Array, weights: Array, ended: Array) -> Visits:
+    """Visits before the process has `ended`, times `weights`.
 
-    The error is that of the finite entries. If it is finite, the others are right too.
+    They are infinite in a recurrent class that it meets. The error is that of the finite entries.
+    If it is finite, the others are right too.
     """
     xp, still, seeds = flow.xp, flow.frozen(), frozen(start) > 0
     classes = still.classes(ended)
     trapped, going = classes >= 0, still.relevant(seeds, ended) & ~ended & (classes < 0)
     arrivals = flow.solve(going.astype(flow.dtype), start, True)
     visits = _positive(flow, xp.where(going, arrivals, 0))
-    times = _time_to_leave(flow, going, xp.ones(len(start), flow.dtype))
+    times = _time_to_leave(flow, going, weights)
     error = sum_above(xp.where(going, _residual(flow, start, visits, visits) * times, 0))
     endless = cond(xp.any(trapped), lambda: trapped & still.reached(seeds, ended), lambda: trapped)
     if has_tracer(visits):
@@ -101,7 +102,7 @@ def until(flow: Flow, start: Array, ended: Array) -> Visits:
         entered = jumps(xp.where(trapped & ~endless, arrivals - frozen(arrivals), 0))
         visits = with_tangent(visits, visits + opened + entered)
     error = xp.where(flow.exact | ~trapped.any(), error, np.inf)
-    return Visits(xp.where(endless, np.inf, visits), error)
+    return Visits(xp.where(endless, np.inf, visits * weights), error)
 
 
 def _class_sums(labels: Array, values: Array) -> Array:
