@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxmdp.backend.engine import is_host
 
@@ -66,7 +67,13 @@ def is_traced(*trees: Any) -> bool:
 
     Inside `jit` that is so even when every argument is concrete.
     """
-    return has_tracer(trees) or has_tracer(jax.device_put(np.int32(0)))
+    if has_tracer(trees):
+        return True
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        # Outside every transformation no device is asked for, since the first request is slow.
+        outside = state == get_opaque_trace_state()
+    return not outside and has_tracer(jax.device_put(np.int32(0)))
 
 
 def namespace(*trees: Any) -> ModuleType:
