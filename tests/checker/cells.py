@@ -1,6 +1,7 @@
 """Running the models of one cell, and choosing the cells."""
 
 import collections
+import functools
 import itertools
 import time
 import warnings
@@ -70,7 +71,7 @@ def covering(seed):
 def run(cell, models, seconds=np.inf):
     """Check so many models, or for so long after the first. Returns counts and failures."""
     rng, kind, form = np.random.default_rng(cell.seed), CRITERIA[cell.criterion], FORMS[cell.form]
-    (dtype, x64), sense = PRECISIONS[cell.precision], str(rng.choice(["max", "min"]))
+    dtype, sense = PRECISIONS[cell.precision][0], str(rng.choice(["max", "min"]))
     shape = str(rng.choice(kind.patterns))
     pattern, options = PATTERNS[shape](rng), dict(OPTIONS[rng.integers(len(OPTIONS))])
     if cell.call == "concrete" and (solver := SOLVERS[rng.integers(len(SOLVERS))]):
@@ -80,26 +81,31 @@ def run(cell, models, seconds=np.inf):
     first = draw(rng, pattern, "tame", dtype, sense)
     bench = Bench(form, kind, first, form.build(first), options)
     call = (derivatives if cell.call == "grad" else CALLS[cell.call])(bench)
-    counts, failures = collections.Counter(), []
-    families, deadline = (
-        rng.permutation(kind.families or list(FAMILIES)),
-        np.inf,
-    )
+    families = rng.permutation(kind.families or list(FAMILIES))
     # The long chain's exact answers take far longer.
-    for index in range(min(models, 10 + models // 20) if shape == "line" else models):
+    models = min(models, 10 + models // 20) if shape == "line" else models
+    check = functools.partial(_check, cell, bench, call)
+    return check_each(check, cell, first, families, models, seconds, f"{shape}, {options}")
+
+
+def check_each(check, cell, first, families, models, seconds, label):
+    """Draw problems like the `first`, and add up `check(rng, problem, setting, family)`."""
+    kind, (dtype, x64) = CRITERIA[cell.criterion], PRECISIONS[cell.precision]
+    counts, failures, deadline = collections.Counter(), [], np.inf
+    for index in range(models):
         deadline = time.monotonic() + seconds if index == 1 else deadline
         if time.monotonic() > deadline:
             break
         own, family = np.random.default_rng([cell.seed, index]), families[index % len(families)]
-        problem = draw(own, pattern, family, dtype, sense, kind.signs)
+        problem = draw(own, first.pattern, family, dtype, first.sense, kind.signs)
         setting = kind.draw(own, problem).astype(dtype)
         try:
             with warnings.catch_warnings(), jax.enable_x64(x64):
                 warnings.simplefilter("ignore", jm.ConvergenceWarning)
                 warnings.filterwarnings("ignore", "overflow encountered in cast")
-                counts += _check(cell, bench, call, own, problem, setting, family)
+                counts += check(own, problem, setting, family)
         except AssertionError as error:
-            failures.append(f"{cell}, {shape}, {options}, model {index} ({family}): {error}")
+            failures.append(f"{cell}, {label}, model {index} ({family}): {error}")
     return counts, failures
 
 

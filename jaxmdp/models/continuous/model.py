@@ -132,7 +132,7 @@ class ContinuousTime(Model):
         """Stop whatever would count jumps as if they were steps of equal length."""
         raise ModelError(
             "a model from from_rates runs in continuous time, and this needs one with steps. It "
-            "can be solved, evaluated and swept, and PolicyChain gives its shares of time; to keep "
+            "can be solved, evaluated and swept, and occupancy gives its shares of time; to keep "
             "it, save the rates that it was built from"
         )
 
