@@ -21,7 +21,7 @@ from jaxmdp.backend import signs
 from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, namespace, pytree, static
 from jaxmdp.backend.host.ragged import starts_of
 from jaxmdp.backend.precision import precision_scope
-from jaxmdp.backend.rounding import Accuracy
+from jaxmdp.backend.rounding import Accuracy, divide
 from jaxmdp.backend.tangents import frozen
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
@@ -261,14 +261,14 @@ def _with_fictitious_jumps(
     # A pair that never jumps waits as long as the slowest other one, which costs no accuracy.
     slowest = frozen(xp.where(sums > 0, sums, np.inf).min())
     pace = xp.where(sums > 0, frozen(sums), xp.where(slowest < np.inf, slowest, 1))
-    exponent = xp.frexp(pace)[1] - xp.where(sums > 0, _FICTITIOUS, 0).astype(np.int32)
-    own = xp.ldexp(xp.ones_like(pace), exponent)
+    # Dividing by the significand leaves a power of two, which an accelerator's ldexp may miss.
+    own = divide(xp.where(sums > 0, pace * 2.0**-_FICTITIOUS, pace), xp.frexp(pace)[0])
     least, most = _limits(dtype)
     sound = (sums + own >= least) & (sums + own <= 2 * most)
 
     paid, flows = (signs.lifted(signs.narrowed(x, working)) for x in numbers[1:3])
     with np.errstate(over="ignore", invalid="ignore"):
-        lumps = signs.keep_sign(flows / as_array(own, working), flows > 0, flows < 0)
+        lumps = signs.keep_sign(divide(flows, as_array(own, working)), flows > 0, flows < 0)
     lumps = namespace(lumps, sound).where(
         sound & (lumps > -np.inf) & (lumps < np.inf), lumps, np.nan
     )
