@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from jaxmdp.backend import platforms
 from jaxmdp.backend.engine import is_host
 
 Array: TypeAlias = jax.Array | np.ndarray
+"""A NumPy array, a JAX array or a tracer."""
 Scalar: TypeAlias = Array | np.number | np.bool_ | float
 """One number or truth value: Python's, NumPy's, or an array without axes that may be traced."""
-"""A NumPy array, a JAX array or a tracer."""
 
 _T = TypeVar("_T")
+_LANES = 128
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -99,6 +101,13 @@ def take(values: Array, indices: Array) -> Array:
     """Gather along the first axis, with indices that are known to be in range."""
     if is_host():
         return np.take(values, indices, axis=0)
+    if np.ndim(indices) > 1 and len(indices) > np.shape(indices)[-1] and platforms.has_tiles():
+        last = np.ndim(indices) - 1
+        return jnp.moveaxis(_gathered(values, jnp.moveaxis(indices, 0, last)), last, 0)
+    return _gathered(values, indices)
+
+
+def _gathered(values: Array, indices: Array | tuple[Array, ...]) -> Array:
     gather = jnp.asarray(values).at[indices]
     return gather.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -106,10 +115,11 @@ def take(values: Array, indices: Array) -> Array:
 def stored(compute: Callable[[], _T]) -> _T:
     """The result of `compute`, written to memory once.
 
-    XLA fuses a producer into a gather and then repeats it for every index. It fuses across an
-    optimisation barrier too, but not across a branch that it cannot decide.
+    On a CPU, XLA fuses a producer into a gather and then repeats it for every index. It fuses
+    across an optimisation barrier too, but not across a branch that it cannot decide. Elsewhere
+    it counts the cost of repeating, and a branch would wait for the host.
     """
-    if is_host():
+    if is_host() or not platforms.on_cpu():
         return compute()
     opaque, shapes = jax.lax.optimization_barrier(jnp.array(True)), jax.eval_shape(compute)
     return jax.lax.cond(opaque, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
@@ -132,4 +142,14 @@ def gather(values: Array, indices: Array) -> Array:
 
 def flat_gather(values: Array, positions: Array) -> Array:
     """`gather` from the flattened array."""
+    if has_tracer(values, positions) and np.ndim(values) == 2 and platforms.has_tiles():
+        return _gathered(values, jnp.divmod(positions, values.shape[1]))
     return gather(namespace(values).asarray(values).reshape(-1), positions)
+
+
+def in_rows(flat: Array, shape: tuple[int, ...]) -> Array:
+    """`flat.reshape(shape)`, for two axes. A TPU would pad each short row to a whole tile."""
+    if not platforms.has_tiles() or not 1 < shape[1] < min(shape[0], _LANES):
+        return flat.reshape(shape)
+    rows, columns = (jax.lax.broadcasted_iota(np.int32, shape, axis) for axis in (0, 1))
+    return take(flat, rows * shape[1] + columns)

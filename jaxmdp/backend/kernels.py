@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmdp.backend import platforms
 from jaxmdp.backend.arrays import Array, gather, has_tracer, namespace
 
 LONG_BACKUP = 2_000_000
@@ -82,7 +83,7 @@ def _better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Arra
 def row_best(scores: Array) -> tuple[Array, Array]:
     """Each row's maximum and its first column, in one pass that JAX cannot differentiate."""
     columns = lax.broadcasted_iota(jnp.int32, scores.shape, 1)
-    if scores.shape[1] >= 32:
+    if scores.shape[1] >= 32 and platforms.on_cpu():
         # The reduction is scalar code, so the quarters of a wide row first meet side by side.
         width = -(-scores.shape[1] // 4)
         firsts = (0, width, 2 * width, scores.shape[1] - width)

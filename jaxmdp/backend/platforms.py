@@ -43,6 +43,11 @@ def on_cpu() -> bool:
     return current() == "cpu"
 
 
+def has_tiles() -> bool:
+    """Whether an array's last axis is padded to a tile, so that the states belong there."""
+    return current() == "tpu"
+
+
 def forced(platform: str) -> contextlib.AbstractContextManager[None]:
     """A scope in which this thread traces for `platform`. A CPU can run the result."""
     return _FORCED(platform)

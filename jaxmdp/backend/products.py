@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxmdp.backend import platforms
 from jaxmdp.backend.arrays import Array, stored, take
 
 WIDEST_UNROLLED = 32
@@ -20,11 +21,17 @@ _FEW_MEMBERS = 8
 def dot(successors: Array, probabilities: Array, vector: Array) -> Array:
     """Row sums of `probabilities * vector[successors]`.
 
-    XLA stores the gathered values before a reduction. Written as a chain of additions, the
-    gather fuses with the sum and each transition is read once.
+    A GPU fuses the gather with the reduction, and each transition is read once. On a CPU that
+    takes a chain of additions, and on a TPU a loop over the columns.
     """
     width = successors.shape[-1]
-    if successors.size < FEW_ENTRIES or (width > WIDEST_UNROLLED and width % LANE):
+    if platforms.has_tiles():
+        return _by_columns(successors, probabilities, vector)
+    if (
+        not platforms.on_cpu()
+        or successors.size < FEW_ENTRIES
+        or (width > WIDEST_UNROLLED and width % LANE)
+    ):
         return (probabilities * take(vector, successors)).sum(-1)
     if width > WIDEST_UNROLLED:
         shape = (*successors.shape[:-1], width // LANE, LANE)
@@ -34,10 +41,23 @@ def dot(successors: Array, probabilities: Array, vector: Array) -> Array:
     return functools.reduce(operator.add, terms)
 
 
+def _by_columns(successors: Array, probabilities: Array, vector: Array) -> Array:
+    """A TPU keeps a tall array with its long axis last, so these transpositions move nothing."""
+
+    def add(sums: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
+        return sums + column[1] * take(vector, column[0]), None
+
+    zeros = jnp.zeros(successors.shape[:-1], jnp.result_type(probabilities, vector))
+    columns = (jnp.moveaxis(successors, -1, 0), jnp.moveaxis(probabilities, -1, 0))
+    return jax.lax.scan(add, zeros, columns)[0]
+
+
 def shared_dot(successors: Array, probabilities: Array, vector: Array) -> Array:
     """`dot`, quicker under `vmap`. It cannot be transposed."""
     plain = successors.size < FEW_ENTRIES or successors.shape[1] > WIDEST_UNROLLED
-    return (dot if plain else _differentiable)(successors, probabilities, vector)
+    return (dot if plain or not platforms.on_cpu() else _differentiable)(
+        successors, probabilities, vector
+    )
 
 
 _batchable = jax.custom_batching.custom_vmap(dot)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from jaxmdp.backend import platforms
 from jaxmdp.backend.arrays import Array, pytree, static, stored, take
 from jaxmdp.backend.products import FEW_ENTRIES, dot, shared_dot
 
@@ -77,7 +78,7 @@ class SparseRows:
         """`expect` for the given rows. Short ones are copied by column, which XLA vectorises."""
         width = self.successors.shape[1]
         narrow = width <= _WIDEST_BY_COLUMN and not (self.tail or self.scattered)
-        if len(rows) * width < FEW_ENTRIES or not narrow:
+        if len(rows) * width < FEW_ENTRIES or not (narrow and platforms.on_cpu()):
             return self.select(rows).expect
         columns = [
             (take(self.successors[:, k], rows), take(self.probabilities[:, k], rows))
