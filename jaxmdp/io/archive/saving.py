@@ -54,7 +54,8 @@ def _take_apart(solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
     """Arrays go by their fields' names, and a subclass's further fields with them."""
     names = [field.name for field in dataclasses.fields(solution)]
     fields = {name: getattr(solution, name) for name in names if not name.startswith("_")}
-    fields["active"] = solution.active
+    fields |= {"active": solution.active, "values": solution.values}
+    fields |= {"_model_varies": True} if solution._model_varies else {}
     if (history := fields.pop("history")) is not None:
         fields |= {f"history.{name}": values for name, values in history._asdict().items()}
     plain = {k: v for k, v in fields.items() if type(v) in (str, bool, int, float)}
@@ -64,7 +65,7 @@ def _take_apart(solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def _put_together(meta: dict[str, Any], arrays: Any) -> Solution:
     fields = {name: array[()] for name, array in arrays.items()} | meta["fields"]
-    fields["_active"] = fields.pop("active", None)
+    fields |= {f"_{name}": fields.pop(name, None) for name in ("active", "values")}
     if "history.width" in fields:
         fields["history"] = History(*(fields.pop(f"history.{name}") for name in History._fields))
     if not np.ndim(fields["status"]):
