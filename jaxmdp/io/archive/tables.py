@@ -127,7 +127,7 @@ def _check(rows: numbers.Transitions, rewards: Rewards, sign: int, stochastic: b
         raise ModelError("its lists do not fit together")
     validation.check_rewards(pattern, values, sign)
     rule, barred = RowRule(not stochastic, not stochastic), values == -np.inf
-    validation.normalise_concrete(pattern, probabilities, barred, rule, probabilities.dtype)
+    validation.checked_rows(pattern, probabilities, barred, rule, probabilities.dtype)
 
 
 def _description_parts(description: Description) -> Parts:
