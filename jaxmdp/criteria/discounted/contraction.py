@@ -79,6 +79,11 @@ class Contraction(Equation):
     """Whether all rates are equal, so that adding a constant to v changes no bound."""
     is_discounted = True
 
+    @property
+    def _stepping(self) -> Model:
+        """The model, which is told the discounts in case its backup is not linear."""
+        return self.model.discounted(self.discount, self.pair_data)
+
     def factors(self, block: Block) -> Array:
         """The discounts of a block that `scan` visits."""
         if self.pair_data is not None:
@@ -89,7 +94,8 @@ class Contraction(Equation):
         self, visit: Visitor, vectors: Sequence[Array], states: Any = None, pairs: Any = None
     ) -> Any:
         """`Model.sweep`. Each block's data is a pair: the discounts, and then what is given."""
-        return self.model.sweep(visit, vectors, (self._per_state, states), (self.pair_data, pairs))
+        data = (self._per_state, states), (self.pair_data, pairs)
+        return self._stepping.sweep(visit, vectors, *data)
 
     def scan(self, visit: Any, vector: Array | None, states: Any = None, pairs: Any = None) -> Any:
         """Visit each block with the discounted expectations of one vector, or of zero."""
@@ -113,7 +119,7 @@ class Contraction(Equation):
             return xnp.where(allowed, block.rewards + future, -np.inf)
 
         vectors, per_state = () if vector is None else (vector,), self._per_state
-        return self.model.maximise(
+        return self._stepping.maximise(
             scores, vectors, (per_state, None), (self.pair_data, active), keep_q
         )
 
@@ -196,7 +202,7 @@ class Contraction(Equation):
         return gather(self.discount, states) if np.ndim(self.discount) else as_array(self.discount)
 
     def follow(self, choice: Array) -> PolicyEquation:
-        chain, discount = self.model.follow(choice), self.policy_discount(choice)
+        chain, discount = self._stepping.follow(choice), self.policy_discount(choice)
         policy = PolicyEquation(chain.rewards, lambda vector: discount * chain.expect(vector))
         if self.uniform:
             return policy._replace(project=lambda residual: residual - residual.mean())
@@ -209,7 +215,7 @@ class Contraction(Equation):
         return self.discount if one else None
 
     def policy_system(self, choice: np.ndarray) -> PolicyMatrix | None:
-        matrix = self.model.policy_matrix(choice)
+        matrix = self._stepping.policy_matrix(choice)
         if matrix is None:
             return None
         discount = np.broadcast_to(np.asarray(self.policy_discount(choice), float), choice.shape)

@@ -209,6 +209,7 @@ def _usable(temperature: Array) -> Array:
 
 def soften(equation: Contraction, temperature: Any) -> Soft:
     """The same equation at a temperature. A bad concrete one raises a `ModelError`."""
+    equation.model.require_linear("a temperature")
     given = validation.numbers(temperature, "the temperature")
     if given.shape:
         raise ModelError(f"the temperature has shape {given.shape}; give one number")
