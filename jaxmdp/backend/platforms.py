@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxmdp.backend.engine import is_host
+from jaxmdp.backend.host.memory import may_have_accelerator
 
 _T = TypeVar("_T")
 _Flat = Callable[..., Sequence[Any]]
@@ -30,7 +31,8 @@ def _name(place: Any) -> str:
 
 def default() -> str:
     """The platform of JAX's default device."""
-    return _name(jax.config.jax_default_device or jax.default_backend())
+    place = jax.config.jax_default_device
+    return _name(place or (jax.default_backend() if may_have_accelerator() else "cpu"))
 
 
 def current() -> str:
