@@ -13,7 +13,7 @@ from jaxmdp.backend.rounding import distance
 from jaxmdp.backend.tangents import frozen
 from jaxmdp.criteria.average.bias import BiasSolution
 from jaxmdp.criteria.base import Criterion, failed
-from jaxmdp.criteria.continuous import in_jumps
+from jaxmdp.criteria.continuous import in_jumps, policy_in_jumps
 from jaxmdp.criteria.discounted.soft import SoftSolution
 from jaxmdp.criteria.policies import as_policy
 from jaxmdp.criteria.solution import Solution, Status
@@ -190,9 +190,9 @@ def evaluate(
     policy = as_policy(mdp, policy, criterion.policy_steps)
     numbers = (mdp, criterion, policy, solver, tol, rtol, max_iterations, initial)
     with precision_scope(numbers), naming(mdp.place):
-        stepped, criterion = in_jumps(mdp, criterion)
+        stepped, criterion, drawn = policy_in_jumps(mdp, criterion, policy)
         model = _for_solving(stepped, criterion)
-        restricted, followed, known = criterion.following(model, policy)
+        restricted, followed, known = criterion.following(model, drawn)
         with interruptible(options) as options:
             own = _solve_frozen(restricted, followed, options)
             best = _against_optimum(model, criterion, own, options)
