@@ -1,15 +1,17 @@
 """`solve` and `evaluate`: checking the arguments, and choosing the traced or the concrete path."""
 
 import dataclasses
+import functools
 import time
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from jaxmdp.backend import platforms
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace, pytree
 from jaxmdp.backend.precision import in_current_precision, is_narrow, precision_scope
-from jaxmdp.backend.rounding import distance
+from jaxmdp.backend.rounding import distance, platform_errors
 from jaxmdp.backend.tangents import frozen
 from jaxmdp.criteria.average.bias import BiasSolution
 from jaxmdp.criteria.base import Criterion, failed
@@ -137,19 +139,23 @@ def _solve_frozen(mdp: Model, criterion: Criterion, options: Options) -> Solutio
             "under jit, vmap and grad"
         )
     with precision_scope(mdp, criterion, options.solver, numbers):
-        model, criterion = _for_solving(mdp, criterion), in_current_precision(criterion)
+        problem = _for_solving(mdp, criterion), in_current_precision(criterion), vars(options)
         if traced:
-            model, criterion = frozen((model, criterion))
-            options = dataclasses.replace(options, **frozen(vars(options)))
-        if options.initial is not None:
-            initial = model.sign * as_array(checked_initial(model, options.initial), model.dtype)
-            options = dataclasses.replace(options, initial=initial)
-        with journaled(model, criterion, options) as options:
-            driver = Driver(options, traced, IMPLICIT)
-            solution = criterion.solve(model, driver)
-            solution = solution._with_remarks(driver.selection, driver.engine)
-    solution = solution if model.sign > 0 else solution._negated()
-    return solution if traced else in_plain_types(solution)
+            return platforms.for_platform(functools.partial(_drive, True), *frozen(problem))
+        with platforms.beside(mdp):
+            return in_plain_types(_drive(False, *problem))
+
+
+def _drive(traced: bool, model: Model, criterion: Criterion, settings: dict[str, Any]) -> Solution:
+    platform_errors(model.dtype)
+    options = Options(**settings)
+    if options.initial is not None:
+        initial = model.sign * as_array(checked_initial(model, options.initial), model.dtype)
+        options = dataclasses.replace(options, initial=initial)
+    with journaled(model, criterion, options) as options:
+        driver = Driver(options, traced, IMPLICIT)
+        solution = criterion.solve(model, driver)._with_remarks(driver.selection, driver.engine)
+    return solution if model.sign > 0 else solution._negated()
 
 
 def evaluate(

@@ -16,7 +16,7 @@ from scipy import sparse
 from jaxmdp.backend import signs
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace
 from jaxmdp.backend.host.ragged import copy_of, run_sums, sums_and_least
-from jaxmdp.backend.rounding import unit_roundoff
+from jaxmdp.backend.rounding import divide, unit_roundoff
 from jaxmdp.backend.tangents import frozen
 from jaxmdp.errors import ModelError
 from jaxmdp.models import advice, frames
@@ -246,7 +246,7 @@ def normalise_traced(
     fine, stops = judge_sums(sums, stopping_slack(pattern, probabilities, rule, dtype), rule)
     fine &= pair_sums(pattern, (~usable).astype(dtype)) == 0
     scale = pair_repeat(pattern, row_scale(sums, fine & ~stops, rule))
-    normalised = signs.keep_sign(probabilities / scale, probabilities > 0)
+    normalised = signs.keep_sign(divide(probabilities, scale), probabilities > 0)
     return xp.where(pair_repeat(pattern, fine), normalised, 0), fine
 
 

@@ -16,7 +16,15 @@ import numpy as np
 
 from jaxmdp.backend.arrays import Array, namespace, pytree
 from jaxmdp.backend.engine import while_loop, xnp
-from jaxmdp.backend.rounding import Accuracy, allowance, flushed, underflow, unit_roundoff, up
+from jaxmdp.backend.rounding import (
+    Accuracy,
+    allowance,
+    divide,
+    flushed,
+    underflow,
+    unit_roundoff,
+    up,
+)
 from jaxmdp.criteria.base import (
     Certificate,
     Equation,
@@ -92,7 +100,7 @@ def _least_factor(residual: Array, drift: Interval, otherwise: float) -> Array:
     """The least e with `residual <= e d` for every d in the interval, where that is positive."""
     xp = namespace(residual)
     least = drift.middle - drift.radius
-    ratio = residual / xp.where(residual > 0, least, drift.middle + drift.radius)
+    ratio = divide(residual, xp.where(residual > 0, least, drift.middle + drift.radius))
     return xp.where((least > 0) & (ratio < np.inf), ratio, otherwise)
 
 

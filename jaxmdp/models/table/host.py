@@ -7,11 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmdp.backend import kernels
+from jaxmdp.backend import kernels, platforms
 from jaxmdp.backend.arrays import Array, pytree, static
 from jaxmdp.backend.engine import host_engine
 from jaxmdp.backend.host.csr import RowProduct
-from jaxmdp.backend.host.memory import may_have_accelerator
 from jaxmdp.models.base import Block, Chain, Visitor
 from jaxmdp.models.restricted import Restricted
 from jaxmdp.models.table.model import Table
@@ -87,9 +86,7 @@ def for_host(model: Any) -> HostTable | None:
         return table
     leaves = jax.tree.leaves(table := table.bare())
     places = {device.platform for x in leaves if isinstance(x, jax.Array) for device in x.devices()}
-    if places - {"cpu"} or (
-        may_have_accelerator() and jax.default_backend() != "cpu" and not places
-    ):
+    if places - {"cpu"} or not platforms.on_cpu():
         return None
     table, meter = jax.tree.map(np.asarray, table), Meter()
     if follows:
