@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.backend import kernels
+from jaxmdp.backend import kernels, platforms
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace, stored
 from jaxmdp.backend.engine import cond
 from jaxmdp.backend.rounding import Accuracy
@@ -346,7 +346,7 @@ class Model(abc.ABC):
 
     def unless_zero(self, backup: Callable[[Array | None], Any], vector: Array) -> Any:
         """`backup(vector)`. Runs start from zero, for which `backup(None)` reads no transition."""
-        if self.work.sweep <= kernels.LONG_BACKUP:
+        if self.work.sweep <= kernels.LONG_BACKUP or not platforms.on_cpu():
             return backup(vector)
         return cond((vector != 0).any(), lambda: backup(vector), lambda: backup(None))
 

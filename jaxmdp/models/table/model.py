@@ -16,6 +16,7 @@ from jaxmdp.backend.arrays import (
     flat_gather,
     gather,
     has_tracer,
+    in_rows,
     namespace,
     pytree,
     static,
@@ -128,7 +129,7 @@ class Table(Model):
     ) -> tuple[Any, Any]:
         def expect(vector: Array) -> Array:
             if self.row_of is None:
-                return self.rows.expect(vector, shared=True).reshape(self.slot_rewards.shape)
+                return in_rows(self.rows.expect(vector, shared=True), self.slot_rewards.shape)
             return self._expect_at(self.row_of, vector)
 
         expected = tuple(expect(vector) for vector in vectors)

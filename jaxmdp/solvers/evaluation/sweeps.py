@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxmdp.backend import platforms
 from jaxmdp.backend.arrays import Array, pytree, static, stored
 from jaxmdp.backend.engine import fori_loop, while_loop, xnp
 from jaxmdp.criteria.base import Equation, PolicyEquation
@@ -37,6 +38,8 @@ def _repeat(
         between = stored(lambda: step(pair[0]))
         return step(between), between
 
+    # On a GPU the copy and the loop's own counting are launches, as a step is.
+    paired = paired or not platforms.on_cpu()
     trips = (count + 1) // 2 if paired else count
     return fori_loop(0, trips, twice if paired else once, (start, start))
 
