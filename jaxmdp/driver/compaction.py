@@ -3,9 +3,18 @@
 import jax
 import numpy as np
 
+from jaxmdp.backend import platforms
+from jaxmdp.backend.arrays import Array
 from jaxmdp.criteria.base import Equation
 from jaxmdp.driver.loop import Run
 from jaxmdp.solvers import costs
+
+
+def _share(mask: Array) -> float:
+    """An accelerator counts for itself. On a CPU that would only cost a compilation."""
+    if platforms.on_cpu():
+        return np.count_nonzero(np.asarray(mask)) / mask.size
+    return float(mask.mean(dtype=np.float32))
 
 
 class Dropper:
@@ -31,11 +40,10 @@ class Dropper:
         price = costs.COPY_BACKUPS * work + costs.RECOMPILING
         if run.active is None or left * work < price:
             return None
-        active = np.asarray(run.active)
-        share = np.count_nonzero(active) / active.size
+        share = _share(run.active)
         if share > 0.4 or left * work * (1 - 2 * share) < price:
             return None
-        if (compaction := equation.model.compact(active)) is None:
+        if (compaction := equation.model.compact(active := np.asarray(run.active))) is None:
             return None
         model, positions = compaction
 

@@ -14,10 +14,12 @@ from typing import cast
 import jax
 import numpy as np
 
+from jaxmdp.backend import platforms
 from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.compiling import compiled
 from jaxmdp.backend.engine import host_engine
 from jaxmdp.criteria.base import Equation
+from jaxmdp.criteria.hosting import is_built_in
 from jaxmdp.criteria.solution import Selected, Solution, Status
 from jaxmdp.driver import engines, loop
 from jaxmdp.driver.budget import Options
@@ -75,7 +77,10 @@ class _Session:
         self.equation = on_host or _on_devices(self.whole.bare())
         self._advance, start = loop.advance, loop.start
         with self.engine():
-            self.solver = loop.as_pytree(self.options.solver or select(self.equation, False))
+            # To evaluate a policy on the host, an accelerator would have to send it the rows.
+            alone = not platforms.on_cpu()
+            chosen = self.options.solver or select(self.equation, alone)
+            self.solver = loop.as_pytree(chosen)
             if not on_host:
                 start = compiled(
                     loop.apart(start, self.equation, self.solver), optimise, "eliminate"
@@ -83,7 +88,8 @@ class _Session:
                 self._compile(optimise)
             self.run: Run = start(self.equation, self.solver, initial, self.options.eliminate)
             self.note(self.solver.selected(self.equation)._replace(iteration=self.iteration))
-        self.method, self.adviser = self.solver.name, self.solver.adviser()
+        self.method = self.solver.name
+        self.adviser = None if alone and is_built_in(chosen) else self.solver.adviser()
 
     def _compile(self, optimise: bool) -> None:
         self._advance = compiled(loop.apart(loop.advance, self.equation, self.solver), optimise)

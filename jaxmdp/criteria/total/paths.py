@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmdp.backend import platforms
 from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, namespace, present
 from jaxmdp.backend.rounding import Accuracy, distance
 from jaxmdp.criteria.base import Evidence, Runner
@@ -67,7 +68,7 @@ def solve_problem(
     quotient = collapse(problem, None if problem.free is None else self_loops(graph))
     initial = _initial(problem, quotient, options.initial)
     solution = None
-    if not run.traced and _leaves_method_open(options):
+    if not run.traced and platforms.on_cpu() and _leaves_method_open(options):
         options = dataclasses.replace(options, initial=initial)
         proposal = run.methods.shortest_paths(quotient.pairs, accuracy, options, problem.loops)
         initial = proposal.value.astype(quotient.pairs.rewards.dtype)
