@@ -29,6 +29,8 @@ class Status(enum.IntEnum):
     INVALID = 5
     GAIN_VARIES = 6
     INTERRUPTED = 7
+    INFEASIBLE = 8
+    UNDECIDED = 9
 
     @property
     def message(self) -> str:
@@ -52,6 +54,10 @@ _MESSAGES = {
         "the graph analysis of a tabulated model"
     ),
     Status.INTERRUPTED: "the run was stopped by Ctrl-C",
+    Status.INFEASIBLE: "no policy meets the limits",
+    Status.UNDECIDED: (
+        "no policy was proven to meet the limits, nor that none does; raise a limit slightly"
+    ),
 }
 
 
