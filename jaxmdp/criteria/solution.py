@@ -117,6 +117,7 @@ class Solution:
         bias: relative values, under the average-reward criteria.
         history: the course of the run, if it was asked for.
         solver: the method that produced the last iterate.
+        assumption: what the caller vouched for, if the bounds rest on it; otherwise None.
     """
 
     value: Array
@@ -135,6 +136,7 @@ class Solution:
     _values: Array | None = None
     _find_values: Callable[[], Array] | None = static(None)
     _model_varies: bool = static(False)
+    assumption: str | None = static(None)
 
     @property
     def converged(self) -> Array:
