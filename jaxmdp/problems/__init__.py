@@ -3,6 +3,7 @@
 from jaxmdp.problems._bus_engine import bus_engine
 from jaxmdp.problems._forest import forest
 from jaxmdp.problems._inventory import inventory
+from jaxmdp.problems._life_cycle import life_cycle
 from jaxmdp.problems._moving_interest import moving_interest
 from jaxmdp.problems._perishable import perishable
 from jaxmdp.problems._queue import queue
@@ -29,6 +30,7 @@ __all__ = [
     "forest",
     "group_replacement",
     "inventory",
+    "life_cycle",
     "machine_replacement",
     "moving_interest",
     "perishable",

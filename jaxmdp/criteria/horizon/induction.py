@@ -92,13 +92,17 @@ def _back(steps: Steps, stage: Stage, step: Array, kind: Kind) -> tuple[Stage, A
         equation = equation if is_host() else without_subnormals(equation)
         ruined, vector = vector == -np.inf, xnp.where(vector == -np.inf, 0, vector)
     doubt = stage.error + inherited * xnp.abs(vector)
+    exposes = steps.model_varies and equation.model.is_linear and not kind.by_state
     if kind.by_state:
         # The expectation of the doubt is rounded too.
         doubt = doubt * (1 + inherited)
         value, choice, carried, alive = _backup_with_doubt(equation, vector, doubt, ruined, own)
     else:
         doubt = doubt.max()
-        (value, choice), carried = equation.backup(vector, None, False)[0], rate * doubt
+        value, choice = (
+            _exposing(equation, vector) if exposes else equation.backup(vector, None, False)[0]
+        )
+        carried = rate * doubt
     # Lifting subnormal numbers may add as much as flushing them takes.
     spread = 2 + rates.high if kind.ruin else 1 + rate
     lost = flushed(accuracy, (xnp.abs(vector) + doubt).max()) * spread
@@ -108,12 +112,24 @@ def _back(steps: Steps, stage: Stage, step: Array, kind: Kind) -> tuple[Stage, A
     sound &= (rates.low >= 0) & (rates.high < np.inf)
     rewards, expands = stage.rewards, stage.expands | (rates.high > 1 + 2 * rates.error)
     if steps.model_varies:
-        sound, rewards = sound & equation.model.valid(), equation.follow(choice).rewards
+        sound, rewards = (
+            sound & (exposes or equation.model.valid()),
+            equation.follow(choice).rewards,
+        )
     if steps.choices is not None or steps.chances is not None:
         choice = equation.model.choice
     return Stage(
         value, error, rewards, expands, sound, stage.count + sound.astype(np.int32)
     ), choice
+
+
+def _exposing(equation: Contraction, vector: Array) -> tuple[Array, Array]:
+    """A backup that a faulty pair makes infinite, which saves a sweep to look for one."""
+
+    def visit(block: Block, future: Array) -> tuple[Any, None]:
+        return block.best(xnp.where(block.rewards < np.inf, block.rewards + future, np.inf)), None
+
+    return equation.scan(visit, vector)[0]
 
 
 def _safe_q(block: Block, factors: Array, future: Array, *risk: Array) -> tuple[Array, Array]:
