@@ -20,6 +20,7 @@ def write(mdp: Model, path: PathLike) -> None:
 
     if not isinstance(mdp, Model):
         raise TypeError(f"mdp is a {type(mdp).__name__}; call write(model, path)")
+    mdp.require_linear("write")
     if has_tracer(mdp):
         raise ValueError("write needs a concrete call; write the model outside jit, vmap and grad")
     formats = {".csv": writers.to_csv, ".drn": writers.to_drn}

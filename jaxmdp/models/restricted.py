@@ -71,12 +71,29 @@ class Restricted(Model):
     def place(self, state: int, action: int | None = None) -> str:
         return self.base.place(state, action)
 
+    @property
+    def is_linear(self) -> bool:
+        return self.base.is_linear
+
     def at(self, vector: Array) -> "Restricted":
         return dataclasses.replace(self, base=self.base.at(vector))
+
+    def discounted(self, discount: Array, by_pair: Array | None = None) -> "Restricted":
+        if self.is_linear:
+            return self
+        own = discount if by_pair is None else by_pair[:, 0]
+        return dataclasses.replace(self, base=self.base.discounted(own))
+
+    def without_rewards(self) -> "Restricted":
+        return dataclasses.replace(self, base=self.base.without_rewards())
 
     def sweep(
         self, visit: Visitor, vectors: Sequence[Array] = (), states: Any = None, pairs: Any = None
     ) -> tuple[Any, Any]:
+        if len(vectors) > 1 and not self.is_linear:
+            whole = self.base.sweep(lambda block: (None, (block.rewards, *block.expected)), vectors)
+            rewards, *rest = (self.base.pick(part, self.choice)[:, None] for part in whole[1])
+            return visit(Block(rewards, tuple(rest), states, pairs))
         chain = self.base.follow(self.choice)
         expected = tuple(chain.expect(vector)[:, None] for vector in vectors)
         return visit(Block(chain.rewards[:, None], expected, states, pairs))

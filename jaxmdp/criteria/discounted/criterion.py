@@ -116,7 +116,8 @@ class Discounted(Criterion):
         The flag says that time ran out first, and the equation then proves nothing.
         """
         equation, highest = with_rates(self._plain(model))
-        if self.weights is not None or equation.uniform or self._plainly_contracts(model):
+        settled = self.weights is not None or equation.uniform or not model.is_linear
+        if settled or self._plainly_contracts(model):
             return _checked(equation, highest), False
         wanted = lifetime.wants_weights(equation.rates, model.dtype)
         if not has_tracer(wanted) and not wanted:
@@ -190,6 +191,7 @@ class Discounted(Criterion):
     def _weights(self, model: Model) -> Array | None:
         if self.weights is None:
             return None
+        model.require_linear("a weighted norm")
         weights = validation.per_state(self.weights, "weights", model.n_states)
         weights = as_array(weights, model.dtype)
         if not has_tracer(weights):
@@ -260,6 +262,7 @@ def _check_rates(equation: Contraction, highest: np.ndarray) -> None:
         raise ModelError(
             f"the discount is too close to 1 for {dtype}; use a wider dtype, or Average()"
         )
+    equation.model.require_linear(f"state {state}: a discount of 1 or more")
     raise ModelError(
         f"state {state}: an action multiplies the weights by {highest[state]:.9g} in one step, "
         f"which is not below 1 in {dtype}; give weights= under which the problem contracts, or "

@@ -1,0 +1,1 @@
+"""Tables whose probabilities nature chooses, or whose outcomes are weighed by their risk."""
