@@ -171,6 +171,13 @@ class MarkovChain:
         visits, accurate = self._cycles[2]
         return Checked(visits / np.where(self._recurrent, self.class_sums(visits), 1), accurate)
 
+    def steps_to_anchors(self) -> tuple[np.ndarray, np.ndarray]:
+        """All states but a much visited one of each class, and the unchecked steps to those."""
+        system, anchors, _ = self._cycles
+        if not self._recurrent.all():
+            system = _Leaving(self._moves, ~anchors, self._dtype)
+        return ~anchors, system.solve(np.ones(len(anchors))).numbers
+
     def _before_recurrence(self, right: np.ndarray, transposed: bool, terms: Any = None) -> Checked:
         with np.errstate(all="ignore"):
             found = self._transient.solve(right, transposed, terms)

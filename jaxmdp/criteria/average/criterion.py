@@ -14,6 +14,7 @@ from jaxmdp.backend.tangents import frozen, only_if
 from jaxmdp.criteria import backups
 from jaxmdp.criteria.average.coupling import coupling_steps
 from jaxmdp.criteria.average.derivative import gain_and_bias
+from jaxmdp.criteria.average.elimination import eliminated
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.average.multichain import Stages
 from jaxmdp.criteria.base import Counting, Criterion, Found, Implicit, Linear, Runner, Visits
@@ -146,21 +147,18 @@ class Average(Criterion):
         """The solution, and the stages behind it if the gain may differ between states."""
         equation, pairs = self.equation(model), table_pairs(model)
         if pairs is None:
-            return run(equation), None
-        components = end_components(Graph.of(pairs))
-        if components.count > 1 or not model.stochastic:
+            solution = run(equation)
+        elif (components := end_components(Graph.of(pairs))).count > 1 or not model.stochastic:
             stages = Stages(equation, pairs, components, run)
             return stages.solve(), stages
-        if run.options.eliminate and not has_tracer(
-            pairs.probabilities, model.accuracy.expectation
-        ):
-            equation = _with_permanent_test(equation, pairs)
-        solution = run(equation)
-        # One end component has one gain. Only probabilities that underflow can suggest otherwise.
-        solution = _with_status(
-            solution, solution.status == int(Status.GAIN_VARIES), Status.STALLED
-        )
-        return solution, None
+        else:
+            known = not has_tracer(pairs.probabilities, model.accuracy.expectation)
+            tested = run.options.eliminate and known
+            solution = run(_with_permanent_test(equation, pairs) if tested else equation)
+            # One end component has one gain. Only underflow can suggest otherwise.
+            varies = solution.status == int(Status.GAIN_VARIES)
+            solution = _with_status(solution, varies, Status.STALLED)
+        return eliminated(equation, solution, run), None
 
 
 @pytree

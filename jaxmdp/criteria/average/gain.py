@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, Scalar, pytree, static, take
+from jaxmdp.backend.arrays import Array, Scalar, present, pytree, static, take
 from jaxmdp.backend.engine import xnp
 from jaxmdp.backend.kernels import scatter
 from jaxmdp.backend.rounding import allowance, divide, flushed, underflow, up
@@ -113,6 +113,16 @@ class Gain(Equation):
             return block.best(scores), scores
 
         (best, choice), scores = self.scan(visit, vector, pairs=active if eliminating else None)
+        lower, upper, floor = self.enclose(best, vector)
+        best = best if self.shift is None else best - self.shift
+        if eliminating:
+            threshold = self.threshold(lower, upper, present(self.coupling), vector)
+            active = (scores > -np.inf) & ~(scores < threshold)
+        lower, upper, floor = (xnp.broadcast_to(x, vector.shape) for x in (lower, upper, floor))
+        return Certificate(vector + self.step * best, choice, lower, upper, floor, active)
+
+    def enclose(self, best: Array, vector: Array) -> tuple[Array, Array, Array]:
+        """Bounds on the exact d of each part, and how much of their distance is rounding."""
         relative, fixed = self.error(vector)
         low, high = self.least(best), self.greatest(best)
         below, above = relative * xnp.abs(low) + fixed, relative * xnp.abs(high) + fixed
@@ -120,22 +130,15 @@ class Gain(Equation):
             # Both |score| and |score - shift| are at most this.
             size = self.greatest(xnp.abs(best) + xnp.abs(self.shift))
             below = above = (relative + allowance(1, vector.dtype)) * size + fixed
-            best = best - self.shift
-            low, high = self.least(best), self.greatest(best)
+            low, high = self.least(best - self.shift), self.greatest(best - self.shift)
         if self.leaks:
             low, high = xnp.minimum(low, 0), xnp.maximum(high, 0)
-        lower, upper = low - below, high + above
-        if eliminating:
-            active = self._survivors(scores, lower - self.coupling * (upper - lower), vector)
-        lower, upper, floor = (
-            xnp.broadcast_to(x, vector.shape) for x in (lower, upper, below + above)
-        )
-        return Certificate(vector + self.step * best, choice, lower, upper, floor, active)
+        return low - below, high + above, below + above
 
-    def _survivors(self, scores: Array, threshold: Array, vector: Array) -> Array:
-        relative, fixed = self.error(vector)
-        threshold -= 2 * (relative * xnp.abs(threshold) + fixed)
-        return (scores > -np.inf) & ~(scores < threshold)
+    def threshold(self, lower: Array, upper: Array, coupling: Array, vector: Array) -> Array:
+        """The permanent test drops a pair whose computed score is below this."""
+        (relative, fixed), exact = self.error(vector), lower - coupling * (upper - lower)
+        return exact - 2 * (relative * xnp.abs(exact) + fixed)
 
     def durations(self, choice: Array) -> Array | float:
         """The durations of one policy."""
