@@ -159,7 +159,8 @@ def test_the_permanent_test_needs_its_condition():
     for transitions in (dense, ladder):
         solution = jm.solve(jm.from_dense(transitions, rewards), jm.Average())
         assert (solution.active == (np.arange(2) == solution.policy[:, None])).all()
-    ladder[:, 1] = np.eye(4)
+    # Staying earns the same everywhere, so the relative values are not unique.
+    ladder[:, 1], rewards[:, 1], rewards[:, 0] = np.eye(4), 1, [0.9, 0.5, 0.8, 0.7]
     assert jm.solve(jm.from_dense(ladder, rewards), jm.Average()).active.all()
 
 
