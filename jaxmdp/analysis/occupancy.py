@@ -76,7 +76,7 @@ def occupancy(mdp: Model, criterion: Criterion, policy: Any, start: Any = None) 
             states = states * jnp.where(sound, 1, np.nan).astype(states.dtype)
         states, error = _rounded(as_array(states), as_array(error), roundings, model.dtype)
         durations = criterion.pair_durations(model) if pace is None else None
-        pairs = _by_pair(model, policy, states, durations)
+        pairs = _by_pair(model, policy, states, durations, getattr(followed, "chances", None))
     if traced:
         return Occupancy(states, pairs, error)
     if not error <= _VAGUE * max(states.sum(where=np.isfinite(states)), 1):
@@ -180,11 +180,16 @@ def _by_step(chain_at: Any, start: Array, steps: int) -> Visits:
     return Visits(rows.states, bounds.sum_above(rows.error))
 
 
-def _by_pair(model: Model, policy: Any, states: Array, durations: Array | None) -> Array:
-    """Each state's visits, split among its actions in proportion to their chances and durations."""
+def _by_pair(
+    model: Model, policy: Any, states: Array, durations: Array | None, checked: Array | None
+) -> Array:
+    """Each state's visits, split among its actions in proportion to their chances and durations.
+
+    A finite horizon has `checked` the chances already, against the model of each step.
+    """
     rows = states.reshape(-1, model.n_states)
     if isinstance(policy, Randomized):
-        chances = checked_rows(model, policy.probabilities)[0]
+        chances = checked_rows(model, policy.probabilities)[0] if checked is None else checked
 
         def split(visits: Array, own: Array) -> Array:
             return model.from_pair_data(as_array(_split(model.bare(), visits, own, durations)), 0)
