@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmdp.backend import platforms
 from jaxmdp.backend.arrays import Array, pytree, static, stored, take
 from jaxmdp.backend.blocks import map_blocks, rows_of
 from jaxmdp.backend.signs import narrowed
@@ -130,7 +131,7 @@ class Stage:
     def block_rows(self, columns: int) -> int:
         """How many points a block may have, if each has so many actions or columns."""
         cells = _CACHED_CELLS if self.table is None else _STREAMED_CELLS
-        cells = cells if jax.default_backend() == "cpu" else _ACCELERATOR_CELLS
+        cells = cells if platforms.on_cpu() else _ACCELERATOR_CELLS
         size = self.recipe.cell_bytes if self.table is None else 16
         cells = int(min(cells, self.recipe.memory / BLOCK_SHARE / size))
         return max(1, cells // (columns * self.width))
