@@ -23,6 +23,8 @@ from helpers.assertions import encloses
 import jaxmdp as jm
 from jaxmdp.backend import rounding, signs
 from jaxmdp.backend.arrays import as_array
+from jaxmdp.backend.engine import host_engine
+from jaxmdp.criteria.average import elimination
 from jaxmdp.criteria.total.loops import Residuals
 from jaxmdp.driver.runner import Driver
 from jaxmdp.models.mixed import mix
@@ -181,6 +183,12 @@ def coupling(mdp):
     return equations[0].coupling
 
 
+def hitting(mdp):
+    """The same constant, from a vector of steps."""
+    with jax.enable_x64(True), host_engine():
+        return elimination._bound(mdp, np.array([0.0, 2, 3]), np.array([0.0, 2.5, 3.25]))
+
+
 def results():
     """Numbers in which every allowance shows, each as a function so that a test can stop early."""
 
@@ -200,6 +208,7 @@ def results():
         lambda: of(with_rivals(ROWS[:, ::-1], REWARDS[:, ::-1]), CRITERIA["total"]),
     )
     yield "coupling", lambda: [coupling(mdp)]
+    yield "hitting", lambda: [hitting(mdp)]
     yield "total by the driver", lambda: of(mdp, CRITERIA["total"], plain, tol=4.0)
     yield "total in order", lambda: of(mdp, CRITERIA["total"], tol=1.0)
     yield (
