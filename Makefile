@@ -2,8 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+COMPILERS ?= .venv-accelerators
+OFFLINE = experiments/accelerators/offline
+# The extra for this machine's accelerator: cuda, tpu, or none.
+DEVICE ?= $(if $(wildcard /dev/nvidia0 /dev/dxg),cuda,$(if $(wildcard /dev/accel0 /dev/vfio/0),tpu))
 
-.PHONY: demo test test-thorough lint bench clean
+.PHONY: demo test test-thorough lint bench benchmark accelerators network-can-be-cut clean
 
 demo: $(VENV)/.base
 	$(BIN)/python experiments/demo.py
@@ -24,6 +28,22 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.bench
 	$(BIN)/python experiments/first_answer.py
 
+benchmark:
+	$(PYTHON) -m venv .venv-device
+	.venv-device/bin/python -m pip install --quiet --editable ".$(if $(DEVICE),[$(DEVICE)])"
+	.venv-device/bin/python experiments/on_device.py $(ARGS)
+
+accelerators: network-can-be-cut $(COMPILERS)/.compilers
+	$(OFFLINE) $(COMPILERS) experiments/accelerators/check.py $(ARGS)
+
+network-can-be-cut:
+	@$(OFFLINE)
+
+$(COMPILERS)/.compilers: pyproject.toml experiments/accelerators/requirements.txt
+	$(PYTHON) -m venv $(COMPILERS)
+	$(COMPILERS)/bin/python -m pip install --quiet --editable . -r experiments/accelerators/requirements.txt
+	touch $@
+
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .
@@ -34,4 +54,4 @@ $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
 	touch $@
 
 clean:
-	rm -rf .venv .venv-newest build *.egg-info
+	rm -rf .venv .venv-newest .venv-accelerators .venv-device build *.egg-info

@@ -12,6 +12,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxmdp.backend import platforms
 from jaxmdp.backend.engine import is_host
+from jaxmdp.errors import ModelError
 
 Array: TypeAlias = jax.Array | np.ndarray
 """A NumPy array, a JAX array or a tracer."""
@@ -20,6 +21,7 @@ Scalar: TypeAlias = Array | np.number | np.bool_ | float
 
 _T = TypeVar("_T")
 _LANES = 128
+_MOST_INT32 = 2**31 - 1
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -97,10 +99,20 @@ def present(values: Array | None) -> Array:
     return values
 
 
+def index_type(count: int) -> type:
+    """The type for positions from 0 to `count`."""
+    return np.int32 if count <= _MOST_INT32 else np.int64
+
+
 def take(values: Array, indices: Array) -> Array:
     """Gather along the first axis, with indices that are known to be in range."""
     if is_host():
         return np.take(values, indices, axis=0)
+    if len(values) > _MOST_INT32 and not jax.config.jax_enable_x64:
+        raise ModelError(
+            f"positions among {len(values):,} transitions need 64 bits; turn on JAX's x64 mode, "
+            "or split the model with jm.from_shards"
+        )
     if np.ndim(indices) > 1 and len(indices) > np.shape(indices)[-1] and platforms.has_tiles():
         last = np.ndim(indices) - 1
         return jnp.moveaxis(_gathered(values, jnp.moveaxis(indices, 0, last)), last, 0)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from scipy import sparse
 
-from jaxmdp.backend.arrays import Array, has_tracer
+from jaxmdp.backend.arrays import Array, has_tracer, index_type
 from jaxmdp.backend.host.ragged import run_sums, starts_of
 from jaxmdp.backend.sequential import buffer, capacity, on_host, read, write
 from jaxmdp.graph.pairs import Pairs
@@ -47,14 +47,15 @@ class Graph:
     @functools.cached_property
     def matrix(self) -> sparse.csr_array:
         """Bool `[L, S]`: which pair leads where."""
-        parts = (np.ones(len(self.successors), bool), self.successors, self.starts.astype(np.int32))
+        starts = self.starts.astype(index_type(len(self.successors)))
+        parts = (np.ones(len(self.successors), bool), self.successors, starts)
         return sparse.csr_array(parts, (len(self.states), self.n_states))
 
     @functools.cached_property
     def backward(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For the search: where each state's incoming pairs begin, those, and each pair's state."""
         columns, size = self.matrix.tocsc(), capacity(max(len(self.successors), len(self.states)))
-        starts = buffer(capacity(self.n_states), np.int32, columns.indptr)
+        starts = buffer(capacity(self.n_states), index_type(size), columns.indptr)
         return starts, buffer(size, np.int32, columns.indices), buffer(size, np.int32, self.states)
 
     def enters(self, states: np.ndarray) -> np.ndarray:
@@ -168,7 +169,7 @@ def _search(
     queue: Array,
     seeds: Array,
 ) -> tuple[Array, ...]:
-    spare, zero = jnp.int32(len(fresh) - 1), jnp.int32(0)
+    spare, zero = jnp.int32(min(len(fresh), 2**31) - 1), jnp.int32(0)
 
     def step(old: _Worklist) -> _Worklist:
         # A step first writes what the one before decided, so nothing reads an outdated array.
@@ -186,13 +187,13 @@ def _search(
         pair = lax.select(busy, read(incoming, entry), spare)
         state, counts = read(owners, pair), read(fresh, pair).astype(np.int32)
         left = read(needed, state) - counts
-        places = (head, tail, entry + busy.astype(np.int32), end)
+        places = (head, tail, entry + busy.astype(entry.dtype), end)
         decided = (pair, state, left, (counts > 0) & (left == 0), busy | (head < tail))
         return _Worklist(fresh, needed, queue, through, *places, *decided)
 
     nothing = (spare, zero, needed[0], jnp.array(False), jnp.array(True))
     first = _Worklist(
-        fresh, needed, queue, jnp.zeros_like(queue), zero, seeds, zero, zero, *nothing
+        fresh, needed, queue, jnp.zeros_like(queue), zero, seeds, starts[0], starts[0], *nothing
     )
     last = lax.while_loop(lambda work: work.going, step, first)
     return last.fresh, last.queue, last.through, last.tail

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, as_array, has_tracer, pytree, static, take
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, index_type, pytree, static, take
 
 
 @pytree
@@ -35,7 +35,7 @@ class Sampler:
         per_entry = table.entry_rewards is not None
         return cls(
             np.maximum(table.layout.slots.pairs(), 0).reshape(table.layout.slots.shape),
-            pattern.starts.astype(np.int32),
+            pattern.starts.astype(index_type(pattern.starts[-1])),
             as_array(_running_sums(probabilities, pattern.starts), table.dtype),
             pattern.successors if traced is None else traced,
             as_array(table.entry_rewards if per_entry else rewards, table.dtype),
@@ -63,6 +63,7 @@ class Sampler:
         stopped = entry >= end
         entry = jnp.where(stopped, 0, entry)
         following = entry - first if self.successors is None else take(self.successors, entry)
+        following = following.astype(states.dtype)
         rewards: Array
         if self.per_entry:
             rewards = jnp.where(stopped, 0, take(self.rewards, entry))
