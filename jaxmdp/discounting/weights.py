@@ -20,6 +20,7 @@ from jaxmdp.solve import check_problem
 def check_arguments(mdp: Any, criterion: Any) -> None:
     """Refuse anything but a model and a `Discounted`."""
     check_problem(mdp, criterion)
+    mdp.require_linear("jm.discounting")
     if not isinstance(criterion, Discounted):
         raise TypeError(f"criterion is {criterion!r}; give a jm.Discounted")
 

@@ -51,6 +51,10 @@ class Term:
     durations: Any = None
     duration_error: Any = np.inf
 
+    def __post_init__(self) -> None:
+        if isinstance(self.mdp, Model):
+            self.mdp.require_linear("a converging sequence")
+
 
 class Doubts(NamedTuple):
     """A term's errors and sets, as pair data."""

@@ -108,6 +108,7 @@ class BiasOptimal(Criterion):
         return {"value": model.sign * gain, "bias": terms[0], "terms": terms[1:]}
 
     def solve(self, model: Model, run: Runner) -> Solution:
+        model.require_linear("BiasOptimal")
         if not model.holds_pairs:
             raise ModelError(
                 "BiasOptimal keeps a number for each pair, and this model is sharded or has too "
