@@ -168,3 +168,29 @@ def check_horizon_seed(seed, dtype=np.float64):
     check_bounds(evaluated, sign * induct(other))
     check_loss(evaluated, best - induct(other))
     return [solution, evaluated]
+
+
+# Each action is a reward and the next state. Then come the best action, g, y_0, y_1 and y_2.
+LADDER = [
+    ([(0, 0)], 0, [0, 0, 0, 0]),
+    ([(1, 2), (0, 1)], 1, [0, 0, 0, 0]),
+    ([(-2, 0)], 0, [0, -2, 2, -2]),
+    ([(0, 1), (0.25, 0)], 1, [0, 0.25, -0.25, 0.25]),
+    ([(0, 5), (1, 0)], 1, [0, 1, -1, 1]),
+    ([(1, 0)], 0, [0, 1, -1, 1]),
+    ([(2, 7)], 0, [1, 0.5, -0.25, 0.125]),
+    ([(0, 6)], 0, [1, -0.5, 0.25, -0.125]),
+    ([(100, 0), (0, 6)], 1, [1, -0.5, 0.25, -0.125]),
+    ([(0, 0), (1, 10)], 1, [0, 0, 0, 1]),
+    ([(-2, 5)], 0, [0, -1, 0, 1]),
+    ([(0, 11), (1, 0)], 1, [0, 1, -1, 1]),
+]
+
+
+def ladder():
+    """The transitions and rewards of `LADDER`."""
+    transitions, rewards = np.zeros((12, 2, 12)), np.full((12, 2), -np.inf)
+    for state, (actions, *_) in enumerate(LADDER):
+        for action, (reward, successor) in enumerate(actions):
+            rewards[state, action], transitions[state, action, successor] = reward, 1
+    return transitions, rewards
