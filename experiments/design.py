@@ -16,7 +16,7 @@ from measure import print_table
 
 import jaxmdp as jm
 from jaxmdp.sensitivity.descent import descend_design
-from jaxmdp.sensitivity.design import search_design
+from jaxmdp.sensitivity.search import search_design
 
 ROOM, ARRIVAL, TOL = 30, 0.3, 1e-6
 LIMITS = (np.array([0.35, 0.1]), np.array([0.7, 0.6]))

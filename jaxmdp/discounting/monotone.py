@@ -10,8 +10,9 @@ reported upper bound comes from one exact sweep at the end.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +29,14 @@ from jaxmdp.criteria.discounted.criterion import Discounted
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.derivatives.rule import with_derivatives
 from jaxmdp.discounting.weights import check_arguments, contracting
-from jaxmdp.driver.budget import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE, Budget
+from jaxmdp.driver.budget import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE, Budget, Options
+from jaxmdp.driver.fingerprint import Fingerprint
 from jaxmdp.driver.status import Goal, decide
+from jaxmdp.driver.watch import Watch
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
-from jaxmdp.solve import checked_initial, in_plain_types, warn_unless_converged
+from jaxmdp.solve import checked_initial, checked_options, in_plain_types, warn_unless_converged
 
 _RUNNING = int(Status.RUNNING)
 _CHUNK_WORK = 2e8
@@ -119,6 +122,34 @@ def _advance(
     return lax.while_loop(lambda s: (s.status == _RUNNING) & (s.iteration < until), iterate, loop)
 
 
+def _in_chunks(
+    equation: Contraction, advance: Any, first: Array, tol: float, limit: int, options: Options
+) -> _Loop:
+    """A concrete run. It resumes from any vector, since `_start` makes that a valid one."""
+    model, rates, done, chunk = equation.model, equation.rates, 0, 1
+
+    def describe(problem: Fingerprint) -> None:
+        problem.add_model(model)
+        problem.add("rates", np.float32([rates.low, rates.high]))
+
+    with Watch(options) as watch:
+        if saved := watch.resume("monotone_iteration", describe):
+            first = saved.shaped("vector", first.shape).astype(model.dtype)
+            done = max(min(int(saved["iterations"]), limit - 1), 0)
+        loop = _start(equation, first)._replace(iteration=jnp.int32(done))
+        while loop.status == _RUNNING and done < limit:
+            loop = advance(loop, min(done + chunk, limit))
+            done, value = int(loop.iteration), np.asarray(loop.value)
+            chunk = min(2 * chunk, 1 + int(_CHUNK_WORK / (model.work.sweep + 2000)))
+            if loop.status == int(Status.INVALID):
+                break
+            excess = float((value - np.asarray(loop.before)).max() / rates.gap) / tol
+            watch.note(f"step {done}", excess=excess, state={"vector": value, "iterations": done})
+            if loop.status == _RUNNING and (stop := watch.stop):
+                loop = loop._replace(status=jnp.int32(stop))
+    return loop
+
+
 @jax.jit
 def _conclude(equation: Contraction, tol: Array, loop: _Loop) -> MonotoneSolution:
     model = equation.model
@@ -130,7 +161,9 @@ def _conclude(equation: Contraction, tol: Array, loop: _Loop) -> MonotoneSolutio
     lower = dataclasses.replace(equation, rates=measured).enclose(loop.before, followed).lower
     width, goal = distance(exact.upper, lower), Goal.of(Budget(tol=tol), model.dtype)
     blame = jnp.where(2 * exact.floor.max() > 0.1 * tol, int(Status.PRECISION), int(Status.STALLED))
-    status = jnp.where(loop.status == _RUNNING, int(Status.MAX_ITERATIONS), blame)
+    stopped = (loop.status == int(Status.TIME_LIMIT)) | (loop.status == int(Status.INTERRUPTED))
+    status = jnp.where(stopped, loop.status, blame)
+    status = jnp.where(loop.status == _RUNNING, int(Status.MAX_ITERATIONS), status)
     solution = MonotoneSolution(
         lower / 2 + exact.upper / 2,
         lower,
@@ -159,6 +192,9 @@ def monotone_iteration(
     maximize: Maximiser | None = None,
     initial: Array | None = None,
     max_iterations: Array | int = DEFAULT_MAX_ITERATIONS,
+    progress: bool | None = None,
+    time_limit: float | None = None,
+    checkpoint: Any = None,
 ) -> MonotoneSolution:
     """Improve values monotonically, with a maximisation that may be inexact.
 
@@ -172,6 +208,8 @@ def monotone_iteration(
             Steps then read only that policy's transitions and the last one's. By default a state
             keeps its action until another is better by more than `slack`.
         initial: a guess `[S]`. It is worsened as far as is needed for the iterates to be monotone.
+        progress, time_limit, checkpoint: as for `solve`. Ctrl-C returns the bounds so far.
+            All need a concrete call.
     """
     check_arguments(mdp, criterion)
     if criterion.temperature is not None:
@@ -179,7 +217,12 @@ def monotone_iteration(
     if not has_tracer(tol, max_iterations) and not (tol > 0 and max_iterations >= 0):
         raise ValueError("tol must be positive, and max_iterations from 0 upwards")
     numbers = (mdp, criterion, tol, slack, initial, max_iterations)
-    traced = is_traced(numbers)
+    traced, options = (
+        is_traced(numbers),
+        checked_options(progress=progress, time_limit=time_limit, checkpoint=checkpoint),
+    )
+    if traced:
+        options.require_concrete()
     with precision_scope(numbers):
         tol, slack, initial = frozen((tol, slack, initial))
         problem = (mdp.for_solving(), in_current_precision(criterion))
@@ -191,12 +234,13 @@ def monotone_iteration(
             raise ValueError(f"slack is {slack}; for this tol it must be from 0 to {room:.3g}")
         slack = as_array(room / 2 if slack is None else slack, model.dtype)
         first = np.zeros(model.n_states) if initial is None else checked_initial(model, initial)
-        loop = _start(equation, model.sign * as_array(first, model.dtype))
+        first = model.sign * as_array(first, model.dtype)
+        advance = functools.partial(_advance, equation, maximize, tol, slack)
         if traced:
-            loop = _advance(equation, maximize, tol, slack, loop, max_iterations)
-        while not traced and loop.status == _RUNNING and int(loop.iteration) < max_iterations:
-            until = int(loop.iteration) + 1 + int(_CHUNK_WORK / (model.work.sweep + 2000))
-            loop = _advance(equation, maximize, tol, slack, loop, int(min(until, max_iterations)))
+            loop = advance(_start(equation, first), max_iterations)
+        else:
+            limit = int(min(max_iterations, 2**30))
+            loop = _in_chunks(equation, advance, first, float(tol), limit, options)
         solution = _conclude(equation, tol, loop)
         active = None if solution._active is None else model.from_pair_data(solution._active, False)
         policy = model.to_policy(solution.policy)

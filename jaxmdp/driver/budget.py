@@ -33,6 +33,14 @@ class Budget:
         """Whether the caller gave a tolerance. If not, the floor of the precision may do."""
         return self.tol is not None or self.rtol is not None
 
+    def require_concrete(self) -> None:
+        """Refuse, for a traced call, what only a concrete one can do."""
+        if self.history or self.checkpoint or self.deadline or self.progress:
+            raise ValueError(
+                "progress, time_limit, checkpoint and history need a concrete call; leave them out "
+                "under jit, vmap and grad"
+            )
+
     def tolerances(self, dtype: Any) -> tuple[Array, Array]:
         """The absolute and the relative tolerance. Given one, the other is zero."""
         tol = DEFAULT_TOLERANCE * (self.rtol is None) if self.tol is None else self.tol

@@ -1,21 +1,26 @@
 """The algorithm of Haurie and L'Ecuyer (1986, section III). Its bounds are in `assumptions.py`."""
 
+import bisect
+import itertools
 import math
-import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxmdp.backend.arrays import is_traced
 from jaxmdp.criteria.solution import Status
-from jaxmdp.errors import ConvergenceWarning, ModelError
+from jaxmdp.driver.fingerprint import Fingerprint, probe
+from jaxmdp.driver.watch import Watch
+from jaxmdp.errors import ModelError, warn_unconverged
 from jaxmdp.infinite.accuracy import FinerGrid, Monotone, check_model
 from jaxmdp.infinite.approximation import Approximation, is_ordered
 from jaxmdp.infinite.assumptions import Margins, Residuals
 from jaxmdp.infinite.iterate import Iterate
 from jaxmdp.infinite.process import Process
 from jaxmdp.infinite.result import Check, ContinuousSolution, Estimate, Evidence
+from jaxmdp.solve import checked_options
 
 Schedule = Sequence[tuple[Approximation, int]]
 
@@ -40,21 +45,60 @@ class _Run:
     """The iterates, and all that has been measured about them."""
 
     def __init__(
-        self, first: Iterate, errors: Monotone | FinerGrid, goal: _Goal, limit: int
+        self, first: Iterate, errors: Monotone | FinerGrid, goal: _Goal, limit: int, watch: Watch
     ) -> None:
         self.model, self.errors, self.goal, self.limit = first.model, errors, goal, limit
         self.operator = errors.operator(self.model)
         self.terms = self.model.assumption.terms(self.model.sign)
         self.old = self.new = first
-        self.iterations = 0
+        self.watch, self.iterations, self.refinements = watch, 0, 0
         self.history: list[Check] = []
         self.evidence: list[Evidence] = []
 
-    def sweep(self, approximation: Approximation) -> None:
+    def resume(self, schedule: Schedule, adaptive: bool) -> None:
+        """Go back to just before a checkpoint's last sweep."""
+        grid, terms = schedule[0][0], self.terms
+
+        def describe(problem: Fingerprint) -> None:
+            values = terms.low + (terms.high - terms.low) * (probe(len(grid.nodes)) - 1)
+            costs, _ = Iterate.of(self.model, grid, values).stages(self.model, grid.nodes)
+            problem.add("sense", self.model.sense)
+            problem.add("first grid", {"nodes": grid.nodes, "backup": np.float32(costs)})
+
+        if not (saved := self.watch.resume("solve_continuous", describe)):
+            return
+        size, done = len(saved["values"]), int(saved["iterations"])
+        if not adaptive:
+            ends = list(itertools.accumulate(sweeps for _, sweeps in schedule))
+            done = min(done, ends[-1] - 1)
+            grid = schedule[bisect.bisect_left(ends, done)][0]
+        while adaptive and len(grid.nodes) < size:
+            grid = grid.refined(2)
+        if len(grid.nodes) != size:
+            raise saved.file.foreign(f"nodes: {size} there, {len(grid.nodes)} here")
+        while adaptive and self.refinements < saved["refinements"]:
+            self.refine_operator()
+        self.old = self.new = Iterate.of(self.model, grid, saved.shaped("values", (size,)))
+        self.iterations = min(done, self.limit - 1)
+
+    def refine_operator(self) -> None:
+        """Double the resolution of quadrature and of the scan of a continuous action."""
+        self.model, self.operator = self.operator, self.errors.operator(self.operator)
+        self.refinements += 1
+
+    @property
+    def stop(self) -> Status | None:
+        """Why no further sweep may be made, if that is so."""
+        return Status.MAX_ITERATIONS if self.iterations >= self.limit else self.watch.stop
+
+    def sweep(self, approximation: Approximation, **progress: float) -> None:
         """Step 2."""
         values, _ = self.new.stages(self.model, approximation.nodes)
+        state = {"iterations": self.iterations, "refinements": self.refinements}
         self.old, self.new = self.new, Iterate.of(self.model, approximation, values)
         self.iterations += 1
+        text = f"sweep {self.iterations}, {len(values)} nodes"
+        self.watch.note(text, state=state | {"values": self.old.values}, **progress)
 
     def measure(self) -> float:
         """Steps 3, 4 and 6. It returns the excess over the goal."""
@@ -72,42 +116,48 @@ class _Run:
 
     def settle(self, approximation: Approximation, target: float) -> bool:
         """Sweep until the changes alone account for an excess below `target`, or stop falling."""
-        least, idle = math.inf, 0
-        while self.iterations < self.limit:
-            self.sweep(approximation)
+        least, idle, excess = math.inf, 0, math.inf
+        while True:
+            self.sweep(approximation, excess=excess)
+            if self.stop:
+                return False
             if self.old.approximation != approximation:
                 continue
             change = self.new.values - self.old.values
             residuals = Residuals(max(change.max(), 0), max(-change.min(), 0))
-            if self.excess(residuals) <= target:
+            if (excess := self.excess(residuals)) <= target:
                 return True
             size = abs(change).max()
             least, idle = min(size, least), 0 if size < least else idle + 1
             if idle > 20 + min(self.terms.steps, 1000):
                 return False
-        return False
 
     def follow(self, schedule: Schedule) -> Status:
         """Make the sweeps that the user listed."""
-        for approximation, sweeps in schedule:
-            for _ in range(min(sweeps, self.limit - self.iterations)):
-                self.sweep(approximation)
+        ends = list(itertools.accumulate(sweeps for _, sweeps in schedule))
+        for (approximation, _), end in zip(schedule, ends, strict=True):
+            if self.iterations >= end:
+                continue
+            while self.iterations < end:
+                self.sweep(approximation, done=(self.iterations + 1) / ends[-1])
+                if self.stop:
+                    break
             if self.measure() <= 1:
                 return Status.CONVERGED
-            if self.iterations >= self.limit:
-                break
+            if self.iterations < ends[-1] and (stop := self.stop):
+                return stop
         return Status.MAX_ITERATIONS
 
-    def adapt(self, approximation: Approximation, max_nodes: int) -> Status:
+    def adapt(self, max_nodes: int) -> Status:
         """Refine the grid, or the operator, whenever its error keeps the bounds from the goal."""
-        target, best, futile = 0.25, math.inf, 0
+        approximation, target, best, futile = self.new.approximation, 0.25, math.inf, 0
         while True:
             settled = self.settle(approximation, target)
             excess = self.measure()
             if excess <= 1:
                 return Status.CONVERGED
-            if self.iterations >= self.limit:
-                return Status.MAX_ITERATIONS
+            if stop := self.stop:
+                return stop
             residuals = self.history[-1].residuals
             lasting = self.excess(residuals._replace(rise=0.0, fall=0.0))
             if settled and lasting < 0.95 and target > 1e-3:
@@ -122,7 +172,7 @@ class _Run:
             if len(approximation.nodes) > max_nodes or futile >= 2:
                 return Status.STALLED
             if inexact > 0.25 * error:
-                self.model, self.operator = self.operator, self.errors.operator(self.operator)
+                self.refine_operator()
             target = max(0.25, lasting / 32) if lasting < math.inf else 0.25
 
     def solution(self, status: Status) -> ContinuousSolution:
@@ -180,6 +230,9 @@ def solve_continuous(
     max_iterations: int = 10_000,
     max_nodes: int = 100_000,
     initial: float | None = None,
+    progress: bool | None = None,
+    time_limit: float | None = None,
+    checkpoint: Any = None,
 ) -> ContinuousSolution:
     """Value iteration on a continuous state space, with bounds on both kinds of error.
 
@@ -197,6 +250,8 @@ def solve_continuous(
         max_iterations: stop after this many sweeps.
         max_nodes: refine no further than this.
         initial: the first value, a constant. By default it is the favourable a priori bound.
+        progress, time_limit, checkpoint: as for `solve`. Ctrl-C returns the bounds so far.
+            A run stops between two sweeps, and then measures its errors once more.
     """
     if not isinstance(model, Process):
         raise TypeError(f"model is {model!r}; give a ContinuousModel or a RenewalModel")
@@ -213,7 +268,8 @@ def solve_continuous(
         raise ModelError(f"initial is {initial}; give a finite number")
     schedule, adaptive = _checked_schedule(approximation), isinstance(approximation, Approximation)
     goal = _Goal(1e-2 if adaptive and tol is None and policy_tol is None else tol, policy_tol)
-    with jax.enable_x64(True):
+    options = checked_options(progress=progress, time_limit=time_limit, checkpoint=checkpoint)
+    with jax.enable_x64(True), Watch(options) as watch:
         model, orders = model.snapshot(), {is_ordered(grid) for grid, _ in schedule}
         if errors.proven and len(orders) > 1:
             raise ModelError("a proof needs the same states throughout; order all grids or none")
@@ -221,14 +277,13 @@ def solve_continuous(
             check_model(model, grid, ordered=errors.proven and is_ordered(grid))
             errors.check(model, grid)
         level = model.assumption.terms(model.sign).low if initial is None else model.sign * initial
-        run = _Run(Iterate.first(model, schedule[0][0], level), errors, goal, max_iterations)
-        status = run.adapt(schedule[0][0], max_nodes) if adaptive else run.follow(schedule)
-    if status != Status.CONVERGED and any(goal):
-        kind = "The bounds hold, and are" if errors.proven else "The estimated bounds are"
-        warnings.warn(
-            f"not converged after {run.iterations} iterations: {_REASONS[status]}. {kind} up to "
-            f"{run.history[-1].margins.width:.3g} apart.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        first = Iterate.first(model, schedule[0][0], level)
+        run = _Run(first, errors, goal, max_iterations, watch)
+        run.resume(schedule, adaptive)
+        status = run.adapt(max_nodes) if adaptive else run.follow(schedule)
+    if status != Status.CONVERGED and (any(goal) or status not in _REASONS):
+        reason, width = _REASONS.get(status, status.message), run.history[-1].margins.width
+        if not errors.proven:
+            reason += f". The estimated bounds are up to {width:.3g} apart."
+        warn_unconverged(f"{run.iterations} iterations", reason, width if errors.proven else None)
     return run.solution(status)

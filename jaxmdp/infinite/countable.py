@@ -1,80 +1,26 @@
-"""Countably many states with unbounded rewards (van Nunen and Wessels 1977).
-
-Let discount P mu <= rate mu for every pair, with rate < 1, and let every state's best reward lie
-between low mu and high mu, where low <= 0 <= high. Then in all states
-
-    low mu / (1 - rate)  <=  v*  <=  high mu / (1 - rate)
-
-A truncation is solved twice, with the states just beyond it held at the one side and at the other.
-The Bellman operator is monotone, so the two solutions enclose v*. Reflecting at the edge would not.
-"""
+"""Enclosing the values of a countable model, by truncations that grow until they suffice."""
 
 import dataclasses
-import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxmdp.backend.arrays import is_traced
-from jaxmdp.backend.rounding import allowance
+from jaxmdp.backend.rounding import distance, up
 from jaxmdp.criteria.base import proven_size
-from jaxmdp.criteria.discounted.criterion import Discounted
 from jaxmdp.criteria.solution import Solution, Status
-from jaxmdp.driver.budget import Options
-from jaxmdp.errors import ConvergenceWarning, ModelError
+from jaxmdp.driver.fingerprint import Fingerprint
+from jaxmdp.driver.watch import Watch
+from jaxmdp.errors import ModelError, warn_unconverged
+from jaxmdp.infinite.truncation import CountableModel, check_claims, solve_held, truncate
 from jaxmdp.models import validation
-from jaxmdp.models.table.build import from_successors
-from jaxmdp.solve import checked_options, solve_quietly
+from jaxmdp.solve import checked_options
 
-_ROOM = 1e-12
-"""By this relative amount a stated constant may be missed, as when it is attained but rounded."""
 _FIRST_STATES = 32
-
-OfStates = Callable[[np.ndarray], Any]
-
-
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class CountableModel:
-    """A model on the states 0, 1, 2, ..., or on vectors of such numbers.
-
-    The functions take a NumPy array of `N` states. The conditions on `rate` and `reward_bounds`
-    are tested inside each truncation. Beyond it, you vouch for them.
-
-    Attributes:
-        dynamics: gives successors `[N, A, K]` (`[N, A, K, dimensions]` for vectors), probabilities
-            `[N, A, K]` and rewards `[N, A]`, as in `from_successors`.
-        discount: a number, or a function that gives `[N]` or `[N, A]`.
-        weights: gives the positive weights mu `[N]`.
-        rate: below 1, with `discount * P mu <= rate * mu` for every admissible pair.
-        reward_bounds: `(low, high)`, with every state's best reward, or least cost, between
-            `low * mu` and `high * mu`.
-        potential: optional, gives u `[N]` with E u(state after n steps), discounted, tending to 0.
-            `reward_bounds` then speak of r - u + discount P u, and the values lie around u.
-        dimensions: the length of a state, if it is a vector.
-        sense: "max" for rewards or "min" for costs.
-    """
-
-    dynamics: OfStates
-    discount: Any
-    weights: OfStates
-    rate: float
-    reward_bounds: tuple[float, float]
-    potential: OfStates | None = None
-    dimensions: int | None = None
-    sense: str = "max"
-
-    def __post_init__(self) -> None:
-        validation.check_sense(self.sense)
-        if not 0 <= self.rate < 1 - 1e3 * _ROOM:
-            raise ModelError(f"rate is {self.rate}; it must be from 0 to below 1")
-        if not -np.inf < self.reward_bounds[0] <= self.reward_bounds[1] < np.inf:
-            raise ModelError(f"reward_bounds is {self.reward_bounds}; give finite (low, high)")
-
-    @property
-    def state_shape(self) -> tuple[int, ...]:
-        """The shape of one state."""
-        return () if self.dimensions is None else (self.dimensions,)
+_REASONS = {
+    Status.MAX_ITERATIONS: "max_states is reached; raise it",
+    Status.STALLED: "the tail keeps the bounds apart; list more successors",
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,7 +30,8 @@ class CountableSolution:
     Attributes:
         policy: the action in each of these states.
         policy_loss: the most that is lost, from one of them, by following `whole_policy` until the
-            process first leaves the truncation, and from then on the best one-step reward.
+            process first leaves the truncation or moves to a successor that is not listed, and
+            from then on the best one-step reward.
         truncation: the largest coordinate that was solved for.
         whole_policy: the action in every state of the truncation, indexed by its coordinates.
     """
@@ -105,162 +52,46 @@ class CountableSolution:
         return self.status == Status.CONVERGED
 
 
-class _Truncation(NamedTuple):
-    """The states of a box, followed by those that one step can reach beyond it."""
-
-    states: np.ndarray
-    successors: np.ndarray
-    probabilities: np.ndarray
-    rewards: np.ndarray
-    discount: np.ndarray
-    weights: np.ndarray
-    potential: np.ndarray
-
-    def refuse(self, wrong: np.ndarray, fault: Callable[[Any], str]) -> None:
-        """Raise for the first state, or pair, at which `wrong` is set."""
-        if wrong.any():
-            at = np.unravel_index(np.argmax(wrong), wrong.shape)
-            action = f", action {at[1]}" if len(at) > 1 else ""
-            raise ModelError(f"state {self.states[at[0]].tolist()}{action}: {fault(at)}")
-
-
-def _shaped(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
-    values = validation.numbers(values, name)
-    try:
-        return np.broadcast_to(values, shape)
-    except ValueError:
-        raise ModelError(f"{name} has shape {values.shape}; expected {shape}") from None
-
-
-def _truncate(model: CountableModel, limit: int) -> _Truncation:
-    box = (limit + 1,) * (model.dimensions or 1)
-    inner = np.indices(box).reshape(len(box), -1).T
-    states = inner.reshape(-1, *model.state_shape)
-    successors, probabilities, rewards = model.dynamics(states)
-    shape = (len(states), *np.shape(probabilities)[-2:])
-    probabilities = _shaped(probabilities, shape, "probabilities").astype(np.float64)
-    rewards = _shaped(rewards, shape[:2], "rewards").astype(np.float64)
-    successors = _shaped(successors, shape + model.state_shape, "successors")
-    successors = validation.integers(successors, "successors").reshape(*shape, len(box))
-    barred = validation.check_sense(model.sense) * rewards == -np.inf
-    probabilities[barred] = np.arange(shape[2]) == 0
-    successors = np.where(((probabilities > 0) & ~barred[..., None])[..., None], successors, 0)
-    discount = model.discount(states) if callable(model.discount) else model.discount
-    discount = np.asarray(discount)[:, None] if np.ndim(discount) == 1 else discount
-    discount = np.where(barred, 0.0, _shaped(discount, shape[:2], "the discount"))
-
-    beyond = ((successors > limit) | (successors < 0)).any(-1)
-    outer, numbers = np.unique(successors[beyond], axis=0, return_inverse=True)
-    if (outer < 0).any():
-        at = np.argwhere((successors < 0).any(-1))[0]
-        raise ModelError(
-            f"state {states[at[0]].tolist()}, action {at[1]}: a successor with positive "
-            "probability is negative; states are numbered from 0"
-        )
-    index = np.ravel_multi_index(tuple(np.moveaxis(successors, -1, 0)), box, mode="clip")
-    index[beyond] = len(inner) + numbers.ravel()
-    states = np.concatenate([inner, outer]).reshape(-1, *model.state_shape)
-    weights = _shaped(model.weights(states), (len(states),), "weights").astype(np.float64)
-    potential = 0.0 if model.potential is None else model.potential(states)
-    potential = _shaped(potential, (len(states),), "potential").astype(np.float64)
-    return _Truncation(states, index, probabilities, rewards, discount, weights, potential)
-
-
-def _check(model: CountableModel, part: _Truncation) -> None:
-    """Test inside the truncation what the user vouches for beyond it."""
-    weights, potential, count = part.weights, part.potential, len(part.rewards)
-    part.refuse(
-        ~((weights > 0) & (weights < 1e290) & np.isfinite(potential)),
-        lambda at: (
-            f"the weight is {weights[at]} and the potential {potential[at]}; both must be "
-            "finite, and the weight positive"
-        ),
-    )
-    sums = part.probabilities.sum(-1)
-    part.refuse(
-        ~(np.abs(sums - 1) <= validation.ROW_SUM_TOLERANCE) | (part.probabilities < 0).any(-1),
-        lambda at: (
-            f"the probabilities are {part.probabilities[at]}; they must be from 0 upwards "
-            "and sum to 1. Put a chance of stopping into the discount"
-        ),
-    )
-
-    def carried(vector: np.ndarray) -> np.ndarray:
-        return part.discount * (part.probabilities * vector[part.successors]).sum(-1) / sums
-
-    rates = carried(weights) / weights[:count, None]
-    part.refuse(
-        ~((rates >= 0) & (rates <= model.rate + _ROOM / 2)),
-        lambda at: (
-            f"a step multiplies the weights by {rates[at]:.12g}, not by 0 to rate = "
-            f"{model.rate}; raise rate, or choose weights that grow more slowly"
-        ),
-    )
-    sign, (low, high) = validation.check_sense(model.sense), model.reward_bounds
-    shifted = part.rewards - potential[:count, None] + carried(potential)
-    best = sign * (sign * shifted).max(1) / weights[:count]
-    size = (np.abs(potential[:count]) + carried(np.abs(potential)).max(1)) / weights[:count]
-    room = _ROOM * (max(-low, high) / 2 + size)
-    part.refuse(
-        ~((best >= low - room) & (best <= high + room)),
-        lambda at: (
-            f"the best reward or cost is {best[at]:.12g} times the weight, outside "
-            f"reward_bounds = {model.reward_bounds}; widen them, or choose weights that grow faster"
-        ),
-    )
-
-
-def _solve_sides(model: CountableModel, part: _Truncation, tol: float) -> list[Solution]:
-    """The solutions under the lower and the upper boundary values."""
-    count, sign = len(part.rewards), validation.check_sense(model.sense)
-    rows = ((0, len(part.states) - count), (0, 0))
-    # A state beyond the truncation has one action, which pays its boundary value and stops.
-    probabilities = np.pad(part.probabilities, (*rows, (0, 0)))
-    probabilities[count:, :, 0] = 1
-    successors = np.pad(part.successors, (*rows, (0, 0)))
-    criterion = Discounted(np.pad(part.discount, rows), weights=part.weights, per="pair")
-    low, high = model.reward_bounds
-    room, solutions = _ROOM * max(-low, high), []
-    for side, bound in ((-1, min(low - room, 0)), (1, max(high + room, 0))):
-        reach, centre = (
-            bound * part.weights[count:] / (1 - model.rate - _ROOM),
-            part.potential[count:],
-        )
-        rounding = allowance(4 / (1 - model.rate), np.float64) * (abs(reach) + abs(centre))
-        rewards = np.pad(part.rewards, rows, constant_values=-sign * np.inf)
-        rewards[count:, 0] = centre + reach + side * rounding
-        mdp = from_successors(successors, probabilities, rewards, sense=model.sense)
-        options = Options(tol=tol, eliminate=False, initial=part.potential, progress=False)
-        solutions.append(solve_quietly(mdp, criterion, options))
-    return solutions
-
-
 def _enclose(
-    model: CountableModel, states: np.ndarray, limit: int, tol: float, rtol: float
+    model: CountableModel, states: np.ndarray, limit: int, watch: Watch, guesses: np.ndarray | None
 ) -> CountableSolution:
-    part, box = _truncate(model, limit), (limit + 1,) * (model.dimensions or 1)
-    _check(model, part)
-    below, above = _solve_sides(model, part, tol / 8)
+    """Solve one truncation. The status is `MAX_ITERATIONS` if a larger one may do better."""
+    part, box = truncate(model, limit), (limit + 1,) * (model.dimensions or 1)
+    check_claims(model, part)
+    tol, rtol = map(float, watch.inner.tolerances(np.float64))
+
+    def solve(edge: int, tail: int) -> Solution:
+        fits = guesses is not None and guesses.shape == (2, len(part.states))
+        first = guesses[max(edge, 0)] if guesses is not None and fits else part.potential
+        options = dataclasses.replace(watch.inner, tol=tol / 8, rtol=None, initial=first)
+        return solve_held(model, part, edge, tail, options)
+
+    below, above = solve(-1, -1), solve(1, 1)
     at = np.ravel_multi_index(tuple(np.moveaxis(states.reshape(-1, len(box)), -1, 0)), box)
     at = at.reshape(states.shape[: states.ndim - len(model.state_shape)])
     lower, upper = np.asarray(below.lower)[at], np.asarray(above.upper)[at]
-    width, asked = (upper - lower) * (1 + 2.0**-51), tol + rtol * proven_size(lower, upper)
-    # Once the two solutions overlap, a larger truncation cannot bring them closer.
-    pressed = (width <= asked) | (below.upper[at] >= above.lower[at])
-    status = Status.PRECISION if pressed.all() else Status.MAX_ITERATIONS
-    cautious = below if model.sense == "max" else above
-    policy = np.asarray(cautious.policy)
-    return CountableSolution(
-        states,
-        lower / 2 + upper / 2,
-        lower,
-        upper,
-        policy[at],
-        float((width.max() + cautious.policy_loss) * (1 + 2.0**-51)),
-        Status.CONVERGED if (width <= asked).all() else status,
-        limit,
-        policy[: len(part.rewards)].reshape(box),
+    width, asked = distance(upper, lower), tol + rtol * proven_size(lower, upper)
+    met, status = width <= asked, watch.stop or Status.MAX_ITERATIONS
+    if met.all():
+        status = Status.CONVERGED
+    elif status == Status.MAX_ITERATIONS and (met | (below.upper[at] >= above.lower[at])).all():
+        # Once the two solutions overlap, a larger truncation cannot bring them closer.
+        status = Status.PRECISION
+    elif status == Status.MAX_ITERATIONS and part.tail is not None:
+        lasting = solve(-1, 1).lower[at] - below.upper[at]
+        status = (
+            Status.STALLED if (met | (lasting > np.maximum(asked, width / 2))).all() else status
+        )
+    watch.note(
+        f"truncation {limit}, width {width.max():.2g}",
+        excess=float(width.max() / max(asked.max(), 1e-300)),
+        state={"truncation": limit, "values": np.nan_to_num([below.value, above.value])},
     )
+    cautious = below if model.sense == "max" else above
+    policy, loss = np.asarray(cautious.policy), float(up(width.max() + cautious.policy_loss))
+    whole = policy[: len(part.rewards)].reshape(box)
+    value = lower / 2 + upper / 2
+    return CountableSolution(states, value, lower, upper, policy[at], loss, status, limit, whole)
 
 
 def solve_countable(
@@ -271,6 +102,9 @@ def solve_countable(
     rtol: float | None = None,
     truncation: int | None = None,
     max_states: int = 1_000_000,
+    progress: bool | None = None,
+    time_limit: float | None = None,
+    checkpoint: Any = None,
 ) -> CountableSolution:
     """Enclose the optimal value of an infinite model in some states. The call is concrete.
 
@@ -283,6 +117,7 @@ def solve_countable(
             is 1e-6. With one, the other is 0.
         truncation: solve only the states whose coordinates are at most this, and do not warn.
         max_states: grow no further than this.
+        progress, time_limit, checkpoint: as for `solve`. Ctrl-C returns the bounds so far.
     """
     if not isinstance(model, CountableModel):
         raise TypeError(f"model is {model!r}; give a CountableModel")
@@ -291,25 +126,36 @@ def solve_countable(
     states, shape = validation.integers(states, "states"), model.state_shape
     if states.shape[states.ndim - len(shape) :] != shape or not states.size or (states < 0).any():
         raise ModelError(f"states must be a non-empty array (..., *{shape}) of numbers from 0 up")
-    tol, rtol = map(float, checked_options(tol=tol, rtol=rtol).tolerances(np.float64))
+    options = checked_options(
+        tol=tol,
+        rtol=rtol,
+        eliminate=False,
+        progress=progress,
+        time_limit=time_limit,
+        checkpoint=checkpoint,
+    )
     furthest, root = int(states.max()), 1 / (model.dimensions or 1)
     most = int((max_states + 0.5) ** root) - 1 if truncation is None else truncation
     if furthest > most:
         raise ModelError(f"coordinate {furthest} is out of reach; raise truncation or max_states")
-    if truncation is not None:
-        return _enclose(model, states, truncation, tol, rtol)
-    limit = min(max(int((furthest + 1) * 2**root), int(_FIRST_STATES**root), 8), most)
-    solution = _enclose(model, states, limit, tol, rtol)
-    while solution.status == Status.MAX_ITERATIONS and limit < most:
-        limit = min(max(int(limit * 2**root), limit + limit // 3), most)
-        solution = _enclose(model, states, limit, tol, rtol)
-    if not solution.converged:
-        reason = "max_states is reached; raise it"
-        warnings.warn(
-            f"not converged with coordinates up to {limit}: "
-            f"{solution.status.message if solution.status == Status.PRECISION else reason}. The "
-            f"bounds hold, and are up to {np.max(solution.upper - solution.lower):.3g} apart.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+    first = min(max(int((furthest + 1) * 2**root), int(_FIRST_STATES**root), 8), most)
+    limit, guesses = first if truncation is None else truncation, None
+
+    def describe(problem: Fingerprint) -> None:
+        problem.add("model", model)
+        problem.add("first states", truncate(model, 2)._asdict())
+
+    with Watch(options) as watch:
+        if saved := watch.resume("solve_countable", describe):
+            limit, guesses = min(max(int(saved["truncation"]), limit), most), saved["values"]
+        solution = _enclose(model, states, limit, watch, guesses)
+        while solution.status == Status.MAX_ITERATIONS and limit < most:
+            limit, last = min(max(int(limit * 2**root), limit + limit // 3), most), solution
+            solution = _enclose(model, states, limit, watch, None)
+            if solution.status == watch.stop and not solution.policy_loss < last.policy_loss:
+                solution = dataclasses.replace(last, status=solution.status)
+    if not solution.converged and (truncation is None or solution.status == watch.stop):
+        reason = _REASONS.get(solution.status, solution.status.message)
+        width = np.max(solution.upper - solution.lower)
+        warn_unconverged(f"coordinates up to {solution.truncation}", reason, width)
     return solution

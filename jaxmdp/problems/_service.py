@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmdp.errors import ModelError
-from jaxmdp.infinite.countable import CountableModel
+from jaxmdp.infinite.truncation import CountableModel
 
 
 def countable_queue(

@@ -2,9 +2,10 @@
 
 from jaxmdp.sensitivity.converging import converging_iterates, solve_converging
 from jaxmdp.sensitivity.descent import descend_design
-from jaxmdp.sensitivity.design import search_design
+from jaxmdp.sensitivity.nested import solve_nested
 from jaxmdp.sensitivity.parametric import ranging
 from jaxmdp.sensitivity.products import backward_products
+from jaxmdp.sensitivity.search import search_design
 from jaxmdp.sensitivity.terms import Term
 
 __all__ = [
@@ -15,4 +16,5 @@ __all__ = [
     "ranging",
     "search_design",
     "solve_converging",
+    "solve_nested",
 ]

@@ -6,9 +6,8 @@ are in `terms.py`, speak of the limit problem.
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import cast
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -22,7 +21,8 @@ from jaxmdp.criteria.discounted.criterion import Discounted
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.driver.budget import Options
 from jaxmdp.driver.status import Goal, decide
-from jaxmdp.errors import ConvergenceWarning, ModelError
+from jaxmdp.driver.watch import Watch
+from jaxmdp.errors import ModelError, warn_unconverged
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 from jaxmdp.models.policies import admissible_pairs
@@ -79,8 +79,22 @@ class _Scheme:
         self.lower, self.policy_lower = -self.upper, -self.upper
         self.policy = np.zeros(model.n_states, np.int32)
         self.gaps: Array | float = np.inf
-        self.floor = 0.0
+        self.floor, self.resumed = 0.0, 0
         self.active, self.stored = np.ones(model.pair_shape, bool), admissible_pairs(model)
+
+    @property
+    def state(self) -> dict[str, Any]:
+        """What a checkpoint holds."""
+        return {"terms": self.n, "vector": self.vector, "offset": self.offset}
+
+    def resume(self, watch: Watch) -> None:
+        """Go on from a checkpoint. Terms may be random, so only their shape has to agree."""
+        shared = {name: str(getattr(self.first, name)) for name in _SHARED}
+        problem = shared | {"criterion": self.criterion}
+        if saved := watch.resume("solve_converging", lambda found: found.add("problem", problem)):
+            self.n = self.resumed = int(saved["terms"])
+            self.vector = saved.shaped("vector", self.vector.shape)
+            self.offset = float(saved.shaped("offset", ()))
 
     def step(self, term: Term) -> ConvergingSolution:
         self.n += 1
@@ -140,7 +154,8 @@ class _Scheme:
             raise ModelError("under Average the rows of every term must sum to one")
         criterion = self.criterion if term.durations is None else Average(term.durations)
         assert isinstance(criterion, Average)
-        equation, review = criterion.equation(model), self.n & (self.n - 1) == 0
+        equation = criterion.equation(model)
+        review = self.n & (self.n - 1) == 0 or self.n == self.resumed + 1
         durations = equation.pair_data
         if durations is None and review:
             shared = sweeps.common_mass(model, float(np.max(doubts.transition)))
@@ -220,30 +235,50 @@ def converging_iterates(
     damping: float = 0.75,
 ) -> Iterator[ConvergingSolution]:
     """Yield the state after each term, for as long as there are terms. See `solve_converging`."""
+    _check(criterion, damping)
+    return _iterates(
+        terms, criterion, checked_options(tol=tol, rtol=rtol, initial=initial), damping
+    )
+
+
+def _check(criterion: Criterion, damping: float) -> None:
     if type(criterion) not in (Discounted, Average) or getattr(criterion, "temperature", None):
         raise ModelError("converging parameters take Average() or Discounted with no temperature")
     if not 0 < damping <= 1:
         raise ValueError(f"damping is {damping!r}; give a number above 0 and at most 1")
-    options = checked_options(tol=tol, rtol=rtol, initial=initial)
-    return _iterates(terms, criterion, options, damping)
+
+
+def _checked_term(term: Term | Model, criterion: Criterion) -> Term:
+    term = Term(term) if isinstance(term, Model) else term
+    if not isinstance(term, Term) or not isinstance(term.mdp, Model):
+        raise TypeError(f"a term is a {type(term).__name__}; give a model, or a Term with one")
+    if is_traced(vars(term), criterion):
+        raise ValueError("converging parameters need a concrete call, outside jit and vmap")
+    if not term.mdp.holds_pairs:
+        raise ModelError("this model is too large to keep an error and a flag for each pair")
+    return term
 
 
 def _iterates(
-    terms: Terms, criterion: Criterion, options: Options, damping: float
+    terms: Terms, criterion: Criterion, options: Options, damping: float, watch: Watch | None = None
 ) -> Iterator[ConvergingSolution]:
     scheme, needed = None, np.ones((), bool)
-    source = (terms(n, needed) for n in itertools.count(1)) if callable(terms) else terms
-    for term in source:
-        term = Term(term) if isinstance(term, Model) else term
-        if not isinstance(term, Term) or not isinstance(term.mdp, Model):
-            raise TypeError(f"a term is a {type(term).__name__}; give a model, or a Term with one")
-        if is_traced(vars(term), criterion):
-            raise ValueError("converging parameters need a concrete call, outside jit and vmap")
-        if not term.mdp.holds_pairs:
-            raise ModelError("this model is too large to keep an error and a flag for each pair")
+    asked = (terms(scheme.n + 1 if scheme else 1, needed) for _ in itertools.count())  # type: ignore[operator]
+    for number, given in enumerate(asked if callable(terms) else terms):
+        term = _checked_term(given, criterion)
         with jax.enable_x64(True):
-            scheme = scheme or _Scheme(term.mdp.for_solving(), criterion, options, damping)
-            solution = scheme.step(term)
+            if scheme is None:
+                scheme = _Scheme(term.mdp.for_solving(), criterion, options, damping)
+                if watch is not None:
+                    scheme.resume(watch)
+            # A resumed run passes over the terms that it had, or asks for a later one.
+            if number < (min(scheme.resumed, 1) if callable(terms) else scheme.resumed):
+                continue
+            state, solution = scheme.state, scheme.step(term)
+        if watch is not None:
+            width, (tol, rtol) = float(solution.policy_loss), options.tolerances(np.float64)
+            allowed = max(float(tol + rtol * np.abs(solution.value).max()), 1e-300)
+            watch.note(f"term {scheme.n}, width {width:.2g}", excess=width / allowed, state=state)
         needed = solution.needed.copy()
         yield solution
 
@@ -257,6 +292,9 @@ def solve_converging(
     max_iterations: int = 100_000,
     initial: Array | None = None,
     damping: float = 0.75,
+    progress: bool | None = None,
+    time_limit: float | None = None,
+    checkpoint: Any = None,
 ) -> ConvergingSolution:
     """Solve the limit of a sequence of approximations, with one sweep for each.
 
@@ -269,31 +307,37 @@ def solve_converging(
         max_iterations: the most terms to use.
         damping: under `Average`, the share of the way that a sweep moves, per shortest duration.
             Below 1 it makes every chain aperiodic; 1 is plain value iteration.
+        progress, time_limit, checkpoint: as for `solve`. Ctrl-C returns the bounds so far.
+            A resumed run reads the first term for its shape, and then goes on where it was.
     """
     if not (isinstance(max_iterations, int | np.integer) and max_iterations >= 1):
         raise ValueError(
             f"max_iterations is {max_iterations!r}; give a whole number from 1 upwards"
         )
-    solution = None
-    iterates = converging_iterates(
-        terms, criterion, tol=tol, rtol=rtol, initial=initial, damping=damping
+    _check(criterion, damping)
+    options = checked_options(
+        tol=tol,
+        rtol=rtol,
+        initial=initial,
+        progress=progress,
+        time_limit=time_limit,
+        checkpoint=checkpoint,
     )
-    for solution in itertools.islice(iterates, max_iterations):
-        if solution.status != Status.RUNNING:
-            break
+    solution, status, reason = None, Status.MAX_ITERATIONS, "the terms ran out"
+    with Watch(options) as watch:
+        for solution in _iterates(terms, criterion, watch.inner, damping, watch):
+            spent = Status.MAX_ITERATIONS if solution.iterations >= max_iterations else watch.stop
+            if (
+                ended := spent if solution.status == Status.RUNNING else solution.status
+            ) is not None:
+                status, reason = ended, ended.message
+                break
     if solution is None:
-        raise ModelError("terms is empty; give at least one")
-    if solution.status == Status.RUNNING:
-        solution = dataclasses.replace(solution, status=Status.MAX_ITERATIONS)
-    if not solution.converged:
-        reason = Status(int(solution.status)).message
-        if solution.status == Status.MAX_ITERATIONS and solution.iterations < max_iterations:
-            reason = "the terms ran out"
-        warnings.warn(
-            f"not converged after {solution.iterations} terms: {reason}. The bounds hold, and are "
-            f"up to {np.max(solution.upper - solution.lower):.3g} apart; they are finite only "
-            "once reward_error and transition_error are.",
-            ConvergenceWarning,
-            stacklevel=2,
+        raise ModelError("terms is empty, or ends before the checkpoint; give at least one more")
+    if status != Status.CONVERGED:
+        width = np.max(solution.upper - solution.lower)
+        advice = "; the bounds are finite only once reward_error and transition_error are"
+        warn_unconverged(
+            f"{solution.iterations} terms", reason + advice * (not width < np.inf), width
         )
-    return solution
+    return dataclasses.replace(solution, status=status)

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.tangents import frozen
+from jaxmdp.driver.watch import Watch
 from jaxmdp.sensitivity.design import (
     Design,
     Objective,
     Problem,
     Trial,
-    conclude,
+    Trials,
     read_box,
     warm_start,
 )
@@ -36,20 +38,27 @@ def descend_design(
     max_designs: int = 1000,
     solver: Any = None,
     tol: float | None = None,
+    progress: bool | None = None,
+    time_limit: float | None = None,
+    checkpoint: Any = None,
 ) -> Design:
     """Minimise with an optax optimiser, such as `optax.adam(0.1)` or `optax.lbfgs()`.
 
     Each step is projected into the limits, and each solve starts from the last. The run ends when
     several steps in a row are below `resolution`, as a share of the distance between the limits,
     and returns the best design visited. `problem`, `design_cost` and `start` must be traceable;
-    they are called in float64. The other arguments are those of `search_design`.
+    they are called in float64. The other arguments are those of `search_design`. The time
+    limit and Ctrl-C take effect between two steps.
     """
     import optax  # It takes longer to import than this whole package.
 
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer is {optimizer!r}; give one such as optax.adam(0.1)")
     optimizer = optax.with_extra_args_support(optimizer)
-    options = checked_options(solver, tol=tol, progress=False)
+    budget = checked_options(
+        solver, tol=tol, progress=progress, time_limit=time_limit, checkpoint=checkpoint
+    )
+    options = checked_options(solver, tol=tol)
     objective = Objective(problem, design_cost, start)
     low, high, design = read_box(limits, initial)
 
@@ -59,11 +68,8 @@ def descend_design(
         solution = solve_quietly(
             case.mdp, case.criterion, dataclasses.replace(options, initial=vector)
         )
-        ends = (solution.upper, solution.lower)[:: case.mdp.sign]
-        sizes = jnp.add(*(jnp.abs(jnp.where(case.start > 0, end, 0)).max() for end in ends))
-        slack = 2.0**-51 * (case.mdp.n_states + 4) * (sizes.astype(float) + jnp.abs(case.cost))
-        bounds = (case.objective(ends[0]) - slack, case.objective(ends[1]) + slack)
-        return case.objective(solution.value), (*bounds, solution.iterations, warm_start(solution))
+        report = (*case.bounds(frozen(solution)), solution.iterations, warm_start(solution))
+        return case.objective(solution.value), report
 
     @jax.jit
     def advance(design: Array, state: Any, vector: Array) -> Any:
@@ -76,24 +82,40 @@ def descend_design(
         )
         return jnp.clip(design + updates, low, high), state, vector, report, sound
 
-    trials: list[Trial] = []
     calm, unfinished = 0, "the limit was reached; raise max_designs or change the step size"
-    with jax.enable_x64(True):
-        first = objective.case(design[()]).mdp
+    with jax.enable_x64(True), Watch(budget) as watch:
+        first, trials = objective.case(design[()]).mdp, Trials(watch)
         state, vector = optimizer.init(jnp.asarray(design)), np.zeros(first.n_states, first.dtype)
+        leaves, structure = jax.tree.flatten(state)
+        best, least = Trial(design[()], -np.inf, np.inf, 0), np.inf
+        if saved := trials.resume("descend_design", objective, design, (low, high)):
+            design, vector = saved.shaped("design", design.shape), saved["vector"]
+            best, least = best._replace(design=saved["best"][()]), float(saved["least"])
+            kept = [saved.get(f"optimizer/{at}") for at in range(int(saved["leaves"]))]
+            # The state of another optimiser is left aside.
+            if list(map(np.shape, kept)) == list(map(np.shape, leaves)):
+                state, calm = jax.tree.unflatten(structure, kept), int(saved["calm"])
         while calm < _CALM_STEPS and len(trials) < max(max_designs, 1):
-            moved, state, vector, report, sound = advance(design, state, vector)
-            lower, upper = np.fmax(report[0], -np.inf), np.fmin(report[1], np.inf)
-            trials.append(Trial(design[()], float(lower), float(upper), int(report[2])))
+            moved, state, vector, (lower, upper, sweeps), sound = advance(design, state, vector)
+            trials.append(Trial(design[()], float(lower), float(upper), int(sweeps)))
+            if upper < least:
+                best, least = trials[-1], float(upper)
             if not (sound and np.isfinite(moved).all()):
                 unfinished = f"the solve or its derivative failed at the design {design}"
                 break
-            short = (np.abs(np.asarray(moved) - design) <= resolution * (high - low)).all()
-            calm = calm + 1 if short else 0
-            design = np.asarray(moved)
-        best = min(trials, key=lambda trial: trial.upper).design
-        case = objective.case(best)
-        options = dataclasses.replace(options, initial=np.asarray(vector))
-        solution = solve_quietly(case.mdp, case.criterion, options)
-    trials.append(Trial(best, *case.bounds(solution), int(solution.iterations)))
-    return conclude(case, trials[-1], solution, trials, None if calm == _CALM_STEPS else unfinished)
+            step, aim = np.abs(np.asarray(moved) - design), resolution * (high - low)
+            calm, design = calm + 1 if (step <= aim).all() else 0, np.asarray(moved)
+            now = {f"optimizer/{at}": leaf for at, leaf in enumerate(jax.tree.leaves(state))}
+            now |= {"leaves": len(now), "design": design, "vector": vector, "calm": calm}
+            excess = float(step.max() / max(aim.max(), 1e-300))
+            trials.note(excess, now | {"best": best.design, "least": least})
+            if watch.stop:
+                break
+        case = objective.case(best.design)
+        last = dataclasses.replace(watch.inner, initial=np.asarray(vector))
+        solution = solve_quietly(case.mdp, case.criterion, last)
+    lower, upper = map(float, case.bounds(solution))
+    if not solution.converged:
+        lower, upper = max(lower, best.lower), min(upper, best.upper)
+    trials.append(Trial(best.design, lower, upper, int(solution.iterations)))
+    return trials.conclude(case, trials[-1], solution, None if calm == _CALM_STEPS else unfinished)

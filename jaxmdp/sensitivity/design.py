@@ -6,25 +6,23 @@ they did not visit.
 """
 
 import dataclasses
-import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, has_tracer, namespace
+from jaxmdp.backend.precision import precision_scope
 from jaxmdp.backend.rounding import allowance
 from jaxmdp.criteria.base import Criterion
 from jaxmdp.criteria.solution import Solution, Status
-from jaxmdp.driver.budget import DEFAULT_TOLERANCE, Options
-from jaxmdp.errors import ConvergenceWarning, ModelError
+from jaxmdp.driver.fingerprint import Fingerprint
+from jaxmdp.driver.watch import Saved, Watch
+from jaxmdp.errors import ModelError, warn_unconverged
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
-from jaxmdp.solve import checked_options, solve_quietly
 
 Problem = Callable[[Array], tuple[Model, Criterion]]
-
-_ANY_WIDTH = 1e30
 
 
 class Trial(NamedTuple):
@@ -43,7 +41,7 @@ class Design:
     Attributes:
         cost, lower, upper: its objective, design cost included, and bounds on that.
         solution: how to operate it.
-        trials: every design visited, in order.
+        trials: every design visited, in order. Those from a checkpoint have infinite bounds.
         converged: whether the method met its own stopping rule and `solution` converged.
     """
 
@@ -75,17 +73,22 @@ class Case(NamedTuple):
         value = xp.where(self.start > 0, value, 0).astype(self.start.dtype)
         return self.cost - self.mdp.sign * (self.start * value).sum()
 
-    def bounds(self, solution: Solution) -> tuple[float, float]:
-        """Bounds on the objective from a concrete solution, rounding included."""
-        ends = (solution.upper, solution.lower)[:: self.mdp.sign]
-        sizes = [
-            np.abs(np.where(self.start > 0, end, 0)) @ self.start + abs(self.cost) for end in ends
-        ]
-        slack = allowance(2 * np.count_nonzero(self.start) + 4, np.float64)
+    def bounds(self, solution: Solution) -> tuple[Array, Array]:
+        """Bounds on the objective, rounding included."""
+        xp, ends = namespace(self, solution), (solution.upper, solution.lower)[:: self.mdp.sign]
+        slack = allowance(2 * xp.count_nonzero(self.start) + 4, np.float64)
+
+        def error(end: Array) -> Array:
+            sizes = xp.abs(xp.where(self.start > 0, end, 0)).astype(self.start.dtype)
+            size = (sizes * self.start).sum() + xp.abs(self.cost)
+            return xp.where(size < np.inf, slack * size, 0)
+
         with np.errstate(invalid="ignore"):
-            low, high = (self.objective(end) for end in ends)
-            below, above = (slack * size if size < np.inf else 0 for size in sizes)
-        return float(np.fmax(low - below, -np.inf)), float(np.fmin(high + above, np.inf))
+            low, high = (
+                self.objective(ends[0]) - error(ends[0]),
+                self.objective(ends[1]) + error(ends[1]),
+            )
+        return xp.fmax(low, -np.inf), xp.fmin(high, np.inf)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,125 +151,43 @@ def warm_start(solution: Solution) -> Array:
     return namespace(vector).nan_to_num(vector, nan=0, posinf=0, neginf=0)
 
 
-def conclude(
-    case: Case, best: Trial, solution: Solution, trials: list[Trial], unfinished: str | None
-) -> Design:
-    """The result, with a warning if the method or the best design's solve did not finish."""
-    if not solution.converged:
-        unfinished = f"at the best design {Status(int(solution.status)).message}"
-    if unfinished:
-        message = f"not converged after {len(trials)} designs: {unfinished}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    cost = float(np.clip(case.objective(solution.value), best.lower, best.upper))
-    bounds = (best.lower, best.upper)
-    return Design(best.design, cost, *bounds, solution, tuple(trials), not unfinished)
+class Trials(list[Trial]):
+    """The designs that one run has visited, and its budget."""
 
+    def __init__(self, watch: Watch) -> None:
+        super().__init__()
+        self.watch, self._saves = watch, False
 
-class _Search:
-    """Compares designs with the incumbent, solving each only as far as the comparison needs."""
+    def resume(self, tool: str, objective: Objective, first: Array, box: Any) -> Saved | None:
+        """Take up a checkpoint's trials. A problem is known by its first design and its limits."""
 
-    def __init__(self, objective: Objective, options: Options) -> None:
-        self.objective, self.options = objective, options
-        self.trials: list[Trial] = []
-        self.seen: set[bytes] = set()
-        self.best: tuple[Case, Trial, Solution] | None = None
+        def describe(problem: Fingerprint) -> None:
+            case, self._saves = objective.case(first.copy()[()]), True
+            with precision_scope():
+                problem.add_problem(case.mdp.for_solving(), case.criterion)
+            problem.add("design", {"limits": box, "cost": case.cost, "start": case.start})
 
-    def improves(self, design: np.ndarray) -> bool:
-        """Try a design. It wins if its upper bound is below the incumbent's."""
-        if design.tobytes() in self.seen:
-            return False
-        self.seen.add(design.tobytes())
-        case, options = self.objective.case(design.copy()[()]), self.options
-        record, vector = np.inf, None
-        if self.best is not None:
-            record = self.best[1].upper
-            same = self.best[0].mdp.n_states == case.mdp.n_states
-            vector = warm_start(self.best[2]) if same else None
-        finest = DEFAULT_TOLERANCE if options.tol is None else options.tol
-        lower, upper, sweeps, aim = -np.inf, np.inf, 0, _ANY_WIDTH if record < np.inf else 0.0
-        while True:
-            last = not aim > finest
-            changes: dict[str, Any] = {"initial": vector} | ({} if last else {"tol": aim})
-            solution = solve_quietly(
-                case.mdp, case.criterion, dataclasses.replace(options, **changes)
-            )
-            low, high = case.bounds(solution)
-            lower, upper, sweeps = (
-                max(lower, low),
-                min(upper, high),
-                sweeps + int(solution.iterations),
-            )
-            if last or lower > record:
-                break
-            # Bounds as wide as the estimated distance from the record will usually decide.
-            width, vector = min(aim, high - low), warm_start(solution)
-            aim = float(np.clip((low + high) / 2 - record, width / 32, width / 2))
-            aim = aim if solution.converged and upper >= record else 0.0
-        self.trials.append(Trial(design[()], lower, upper, sweeps))
-        if won := self.best is None or upper < record:
-            self.best = (case, self.trials[-1], solution)
-        return won
+        if saved := self.watch.resume(tool, describe):
+            rows = zip(saved["designs"], saved["sweeps"], strict=True)
+            self.extend(Trial(design, -np.inf, np.inf, int(sweeps)) for design, sweeps in rows)
+        return saved
 
+    def note(self, excess: float, state: dict[str, Any] | None) -> None:
+        """Show the progress, and keep the trials with the method's own state."""
+        if state and self._saves:
+            designs, _, _, sweeps = zip(*self, strict=True)
+            state = state | {"designs": np.array(designs), "sweeps": np.array(sweeps)}
+        self.watch.note(f"design {len(self)}", excess=excess, state=state)
 
-def search_design(
-    problem: Problem,
-    limits: tuple[Any, Any] | None = None,
-    *,
-    design_cost: Callable[[Array], Array] | None = None,
-    start: Any = None,
-    initial: Any = None,
-    candidates: Iterable[Any] = (),
-    resolution: float = 1e-3,
-    max_designs: int = 10_000,
-    solver: Any = None,
-    tol: float | None = None,
-) -> Design:
-    """Minimise by direct search, with warm starts and early rejection. It needs no derivative.
-
-    A design is dropped as soon as its lower bound exceeds the least upper bound so far
-    (Federgruen and Schweitzer 1978, appendix, corrected). The winner is within `tol` of the best
-    design visited. The search steps along each axis in turn, and halves its step when none wins.
-
-    Args:
-        problem: from a design to `(mdp, criterion)`.
-        limits: the lowest and the highest design, each a number or an array.
-        design_cost: from a design to a number; by default 0.
-        start: the first state, its distribution `[S]`, or a function from a design to either.
-            By default the model's `initial_state`, or else every state alike.
-        initial: the first design; by default the middle of the limits.
-        candidates: designs to try first. Without `limits`, they are the only ones.
-        resolution: stop when the step is below this share of the distance between the limits.
-        solver, tol: as for `solve`.
-    """
-    if not resolution > 0:
-        raise ValueError(f"resolution is {resolution!r}; give a positive number")
-    options = checked_options(solver, tol=tol, progress=False)
-    search = _Search(Objective(problem, design_cost, start), options)
-    box = None if limits is None else read_box(limits, initial)
-    for design in candidates:
-        search.improves(np.array(design) if box is None else read_box(limits, design)[2])
-    step = 0.0
-    if box is not None:
-        low, high, first = box
-        search.improves(first)
-        axes = np.eye(low.size).reshape(low.size, *low.shape) * (high - low)
-        moves, step = [*axes, *-axes], 0.25
-    if search.best is None:
-        raise ValueError("there is no design to try; give limits or candidates")
-    while step >= resolution and len(search.trials) < max_designs:
-        for turn, move in enumerate(moves):
-            # Rounding to a lattice lets a design that was already tried be recognised.
-            trial = np.round((search.best[1].design + step * move - low) / _unit(low, high))
-            if search.improves(np.asarray(np.clip(low + trial * _unit(low, high), low, high))):
-                moves.insert(0, moves.pop(turn))
-                break
-            if len(search.trials) >= max_designs:
-                break
-        else:
-            step /= 2
-    unfinished = "the limit was reached; raise max_designs" if step >= resolution else None
-    return conclude(*search.best, search.trials, unfinished)
-
-
-def _unit(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    return np.where(high > low, high - low, 1) * 2.0**-44
+    def conclude(
+        self, case: Case, best: Trial, solution: Solution, unfinished: str | None
+    ) -> Design:
+        """The result, with a warning if the method or the best design's solve did not finish."""
+        if not solution.converged:
+            unfinished = f"at the best design {Status(int(solution.status)).message}"
+        if unfinished:
+            stop = self.watch.stop
+            warn_unconverged(f"{len(self)} designs", stop.message if stop else unfinished, depth=2)
+        cost = float(np.clip(case.objective(solution.value), best.lower, best.upper))
+        bounds = (best.lower, best.upper)
+        return Design(best.design, cost, *bounds, solution, tuple(self), not unfinished)

@@ -8,7 +8,7 @@ import pytest
 
 import jaxmdp as jm
 from jaxmdp.sensitivity.descent import descend_design
-from jaxmdp.sensitivity.design import search_design
+from jaxmdp.sensitivity.search import search_design
 
 CYCLE = jm.from_dense(np.eye(2)[[[1, 0], [0, 1]]], np.zeros((2, 2)), sense="min")
 
