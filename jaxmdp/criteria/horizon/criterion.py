@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, pytree, static
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace, pytree, static
 from jaxmdp.criteria.base import Linear
 from jaxmdp.criteria.horizon import induction
 from jaxmdp.criteria.horizon.base import Horizon
@@ -57,12 +57,7 @@ class FiniteHorizon(Horizon):
         else:
             discount = validation.numbers(self.discount, "the discount")
             schedule = Schedule(model, rows, discount, self.per)
-        steps = Steps(bind(model, 1.0, None).bare(), schedule)
-        if "rewards" in rows and self.steps and not is_traced(schedule):
-            # Only a concrete `replace` can refuse to admit a pair whose row was never stored.
-            for step in np.unique(np.isfinite(rows["rewards"]).argmax(0)):
-                steps.check(int(step))
-        return steps
+        return Steps(bind(model, 1.0, None).bare(), schedule)
 
     def last_value(self, model: Model) -> Array:
         if self.terminal is None:
@@ -139,7 +134,30 @@ def _checked_rows(model: Model, by_step: Any, steps: int) -> dict[str, Any]:
         return isinstance(part, list) or (type(part) is tuple and np.isscalar((*part, 0)[0]))
 
     given = {name: part for name, part in by_step.items() if part is not None}
-    return jax.tree_util.tree_map_with_path(as_rows, given, is_leaf=is_array)
+    rows = jax.tree_util.tree_map_with_path(as_rows, given, is_leaf=is_array)
+    return (
+        rows | {"rewards": _of_stored_pairs(model, rows["rewards"])} if "rewards" in rows else rows
+    )
+
+
+def _of_stored_pairs(model: Model, rewards: Array) -> Array:
+    """Refuse rewards that admit a pair whose row a table has dropped. If traced they become NaN."""
+    barred = model.table and model.table.layout.pattern.barred
+    if barred is None or rewards.shape[1:] != model.pair_shape or not len(rewards):
+        return rewards
+    xp = namespace(rewards)
+    wrong = xp.isfinite(rewards.reshape(len(rewards), -1)[:, barred[:, 0]])
+    if has_tracer(rewards):
+        return xp.where(wrong.any(), np.nan, rewards)
+    validation.refuse(
+        wrong.reshape(-1),
+        lambda i: (
+            "step {}, state {}, action {}: ".format(i // len(barred), *barred[i % len(barred), 1:])
+            + "this pair had an infinite reward when the model was built, so its row was not kept; "
+            "build the model with a finite reward for every pair that some step admits"
+        ),
+    )
+    return rewards
 
 
 def _check_infinities(model: Model, values: Array, name: str) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace, present, pytree, static
@@ -118,9 +119,12 @@ class Steps:
         return dataclasses.replace(equation, model=model, discount=discount, pair_data=None)
 
     def __call__(self, step: Array) -> tuple[Model, Array]:
-        """The model and the discount of one step of a policy."""
+        """The model and the discount of one step of a policy. A faulty step's discount is NaN."""
         equation = self.at(step)
-        return equation.model, equation.discount
+        valid = frozen(equation.model).valid() if self.model_varies else True
+        return equation.model, equation.discount * jnp.where(valid, 1, np.nan).astype(
+            equation.model.dtype
+        )
 
     def map_rows(self, function: Callable[[Array], Array]) -> "Steps":
         """The same with a function applied to each array that has an axis of steps."""
