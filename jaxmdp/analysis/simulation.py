@@ -92,7 +92,8 @@ def simulate(
         policy = given = validation.integers(policy, "policy")
         by_step = given.ndim == 2
     horizon = _horizon(criterion, len(given) if by_step else None)
-    steps = horizon and horizon.steps if steps is None else steps
+    if horizon is not None and steps is None:
+        steps = horizon.steps
     if not isinstance(steps, (int, np.integer)) or steps < 1:
         raise ValueError(f"steps is {steps!r}; give a whole number from 1 upwards")
     if horizon is not None and steps > horizon.steps:

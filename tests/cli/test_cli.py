@@ -69,7 +69,7 @@ def test_the_printed_bounds_hold(run):
         ("--total broken --missed -inf --min", "-inf"),
         ("--horizon 2 --discount 0.5", 10),
         ("--horizon 0", 0),
-        ("--reach broken --horizon 1", 0),
+        ("--reach broken --horizon 3", 9 / 32),
         ("--discount 0.9 --solver value-iteration --rtol 1e-9 --tol 1e-9", 4610 / 89),
         ("--discount 0.9 --state 'worn out'", 3890 / 89),
     ],

@@ -152,7 +152,7 @@ def test_a_bad_step_is_named(engine):
         ({"rewards": rewards}, "step 1, state 2"),
         ({"discount": [1, 1, 1, -1.0]}, "step 3, a discount is negative"),
         ({"discount": [1, 1]}, "leading axis of 4 steps"),
-        ({"rewards": REWARDS[..., :1]}, "rewards has shape"),
+        ({"rewards": np.zeros((4, 5))}, "rewards has shape"),
         ({"params": REWARDS}, "'rewards', 'probabilities', 'discount'"),
     ]:
         with pytest.raises(jm.ModelError, match=message):
@@ -193,4 +193,4 @@ def test_arriving_agrees_with_storm(outside_models, label, sense):
     (formula,) = stormpy.parse_properties(f'P{sense}=? [F<=60 "{label}"]')
     theirs = stormpy.model_checking(stormpy.build_model_from_drn(str(path)), formula)
     ours = jm.solve(jm.read(path, sense=sense), jm.Reach(label, within=60))
-    np.testing.assert_allclose(ours.value, [theirs.at(s) for s in range(272)], atol=1e-13)
+    np.testing.assert_allclose(ours.value, theirs.get_value_vector(), atol=1e-13)

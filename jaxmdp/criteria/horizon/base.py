@@ -60,9 +60,8 @@ class Horizon(Criterion):
         xp, stage, values = jnp if run.traced else np, outcome.stage, outcome.values
         found, find_values = self.narrowed(model, outcome.evidence()), None
         if values is None:
-            problem = jax.tree.map(_own_copy, (steps, terminal))
-            settings = (self.steps, int(stage.count), model.sign)
-            find_values = functools.partial(passes.all_values, *problem, *settings)
+            problem = (steps, terminal, self.steps, int(stage.count), model.sign)
+            find_values = functools.partial(passes.all_values, *jax.tree.map(_own_copy, problem))
         elif run.traced or not stage.sound:
             values = xp.where(stage.sound, values, np.nan)
         active: Callable[[], Array] = functools.partial(admissible_pairs, model)
@@ -160,7 +159,7 @@ def _checked_choices(
             lambda i: (
                 f"step {i // n_states}, "
                 * (policy.ndim == 2 or schedule is not None)
-                + f"state {i % n_states}, action {rows.flat[i % rows.size]}: "
+                + f"state {i % n_states}, action {rows.ravel()[i % rows.size]}: "
                 "the policy takes an action that is not admissible"
             ),
         )

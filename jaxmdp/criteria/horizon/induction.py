@@ -15,7 +15,7 @@ A third finds the pairs that may lead to a *ruined* state, whose value is minus 
 that value too, exactly.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.criteria.horizon.stepwise import Steps
 from jaxmdp.criteria.scaling import common_part
 from jaxmdp.models.base import Block
+from jaxmdp.models.restricted import Restricted
 
 
 class Kind(NamedTuple):
@@ -117,7 +118,7 @@ def _back(steps: Steps, stage: Stage, step: Array, kind: Kind) -> tuple[Stage, A
             equation.follow(choice).rewards,
         )
     if steps.choices is not None or steps.chances is not None:
-        choice = equation.model.choice
+        choice = cast(Restricted, equation.model).choice
     return Stage(
         value, error, rewards, expands, sound, stage.count + sound.astype(np.int32)
     ), choice

@@ -177,8 +177,8 @@ class Pass:
             self.values[-1] = last.value
         self._given, self._last, self._on_host = steps, last, on_host is not None
         self._steps = dataclasses.replace(steps, equation=on_host or jax.device_put(steps.equation))
-        sizes = [n_states]
-        steps.map_rows(lambda rows: sizes.append(rows[:1].size) or rows)
+        rows = jax.tree.leaves((steps.schedule and steps.schedule.rows, steps.chances))
+        sizes = [n_states, *(part[:1].size for part in rows)]
         length = min(_CHUNK_WORK // (model.work.sweep + 1), _CHUNK_NUMBERS // sum(sizes))
         self.length = int(np.clip(length, 1, _CHUNK_STEPS))
 

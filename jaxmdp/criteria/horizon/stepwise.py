@@ -3,13 +3,13 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace, present, pytree, static
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace, pytree, static
 from jaxmdp.backend.engine import is_host
 from jaxmdp.backend.tangents import frozen
 from jaxmdp.criteria.discounted.contraction import Contraction, with_rates
@@ -107,7 +107,7 @@ class Steps:
         """The equation of one step. Under a policy its model has one action a state."""
         equation = self.equation if self.schedule is None else self.schedule.at(step)
         if self.schedule is not None and is_host():
-            equation = present(hosted(equation))
+            equation = cast(Contraction, hosted(equation))
         model, discount = equation.model, equation.discount
         if self.chances is not None:
             model = mix(model, row_of(self.chances, step), equation.pair_data)

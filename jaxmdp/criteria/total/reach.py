@@ -62,7 +62,8 @@ class Reach(Ending):
         return None if self.within is None else Arrival(target, self.ended(model), self.within)
 
     def following(self, model: Model, policy: Any) -> tuple[Model, Criterion, Array]:
-        return (self._arrival(model) or super()).following(model, policy)
+        arrival = self._arrival(model)
+        return arrival.following(model, policy) if arrival else super().following(model, policy)
 
     def settings(self, model: Model) -> list[Any]:
         sets = [state_set(model, getattr(self, name), name) for name in ("target", "avoid")]
