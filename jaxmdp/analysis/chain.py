@@ -31,6 +31,7 @@ class PolicyChain:
     def __init__(self, mdp: Model, policy: Any, *, durations: Any = None) -> None:
         if is_traced(mdp, policy, durations):
             raise ModelError("PolicyChain needs a concrete call; use it outside jit, vmap and grad")
+        mdp.require_linear("a policy's chain")
         n, policy = mdp.n_states, as_policy(mdp, policy)
         with precision_scope():
             mdp, average, policy = policy_in_jumps(mdp, Average(durations), policy)

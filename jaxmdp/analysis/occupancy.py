@@ -60,6 +60,7 @@ def occupancy(mdp: Model, criterion: Criterion, policy: Any, start: Any = None) 
         start: a state or a distribution `[S]`; by default the model's initial state, or else 0.
     """
     check_problem(mdp, criterion)
+    mdp.require_linear("occupancy")
     policy = as_policy(mdp, policy, criterion.policy_steps)
     traced = is_traced(mdp, criterion, policy, start)
     with precision_scope(mdp, criterion, policy, start), np.errstate(all="ignore"):

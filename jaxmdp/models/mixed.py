@@ -188,6 +188,7 @@ def row_states(model: Model) -> Array:
 
 def checked_chances(model: Model, probabilities: Any, where: str = "") -> tuple[Array, Array]:
     """A randomised policy as normalised pair data, and whether it is one. `where` opens errors."""
+    model.require_linear("a randomised policy")
     given = validation.numbers(probabilities, "the policy")
     if given.shape != model.pair_shape:
         raise ModelError(

@@ -102,6 +102,7 @@ def _place(marks: np.ndarray) -> str:
 
 
 def _numbers(mdp: Model, criterion: Criterion) -> _Numbers:
+    mdp.require_linear("ranging")
     model, linear, others = criterion.linear_parts(mdp.for_solving())
     if not model.holds_pairs:
         raise ModelError(
