@@ -6,6 +6,7 @@ the problem is solved where the lines of the two ends' policies cross, which eit
 breakpoint or finds a better policy (Eisner and Severance 1976).
 """
 
+import contextlib
 import dataclasses
 import numbers
 from collections.abc import Callable
@@ -17,7 +18,8 @@ from jaxmdp.backend.arrays import is_traced
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.criteria.base import Criterion
 from jaxmdp.criteria.solution import Solution, Status
-from jaxmdp.errors import ModelError
+from jaxmdp.driver.watch import Watch
+from jaxmdp.errors import ModelError, warn_unconverged
 from jaxmdp.models.base import Model
 from jaxmdp.sensitivity.affine import Affine
 from jaxmdp.solve import checked_options, solve_quietly, warn_unless_converged
@@ -44,7 +46,12 @@ class Ranging:
 
 
 def ranging(
-    problem: Callable[[float], tuple[Model, Criterion]], low: float, high: float
+    problem: Callable[[float], tuple[Model, Criterion]],
+    low: float,
+    high: float,
+    *,
+    progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Ranging:
     """Find every change of the optimal policy between `low` and `high`.
 
@@ -54,21 +61,29 @@ def ranging(
     Args:
         problem: a function from the parameter to a model and a criterion, as for `sweep`. Only the
             rewards and a terminal value may depend on it, and they must be affine in it.
+        progress, time_limit: as for `solve`. At the limit, or at Ctrl-C, it warns, and the result's
+            `high` is as far as the search has come from `low`. There may be no policy yet.
     """
     if is_traced(low, high):
         raise ModelError("ranging needs a concrete call; use it outside jit, vmap and grad")
     ends = [np.asarray(end)[()] for end in (low, high)]
     if not all(isinstance(end, numbers.Real) for end in ends) or not -np.inf < low < high < np.inf:
         raise ModelError(f"low is {low!r} and high is {high!r}; give finite numbers, low the less")
-    with precision_scope():
-        search = _Search(Affine(problem, float(low), float(high)))
+    options = checked_options(tol=0, progress=progress, time_limit=time_limit)
+    with precision_scope(), Watch(options) as watch:
+        search = _Search(Affine(problem, float(low), float(high)), watch)
         pieces = search.pieces()
     if search.vague is not None:
         warn_unless_converged(search.vague, "a breakpoint may be misplaced or missing")
+    if search.reached < high and (stop := watch.stop):
+        warn_unconverged(f"the interval up to {search.reached:g}", stop.message)
     breakpoints = np.array([start for start, _ in pieces[1:]], np.float64)
-    return Ranging(
-        breakpoints, np.stack([line.policy for _, line in pieces]), float(low), float(high)
-    )
+    policies = np.array([line.policy for _, line in pieces], np.int32).reshape(-1, *search.shape)
+    return Ranging(breakpoints, policies, float(low), search.reached)
+
+
+class _CutShortError(Exception):
+    """The budget ended within a solve, from which nothing may then be concluded."""
 
 
 class _Line(NamedTuple):
@@ -82,14 +97,18 @@ class _Line(NamedTuple):
 class _Search:
     """The search for the envelope. `vague` is a solution that fell short, if there was one."""
 
-    def __init__(self, problem: Affine) -> None:
-        self._problem, self._options = problem, checked_options(tol=0, progress=False)
+    def __init__(self, problem: Affine, watch: Watch) -> None:
+        self._problem, self._watch, self.reached = problem, watch, problem.low
+        self.shape: tuple[int, ...] = ()
         self._lines: dict[bytes, _Line] = {}
         self._infinite: np.ndarray | None = None
         self.vague: Solution | None = None
 
     def _solved(self, model: Model, criterion: Criterion, at: float) -> Solution:
-        solution = solve_quietly(model, criterion, self._options)
+        solution = solve_quietly(model, criterion, self._watch.inner)
+        self.shape = np.shape(solution.policy)
+        if self._watch.stop:
+            raise _CutShortError
         if solution.status == Status.INVALID:
             raise ModelError(f"at {at:g}: {Status.INVALID.message}")
         infinite = np.where(np.isinf(solution.value), solution.value, 0)
@@ -152,10 +171,20 @@ class _Search:
 
     def pieces(self) -> list[tuple[float, _Line]]:
         """Each optimal policy, with the value of the parameter from which it is so."""
+        found: list[tuple[float, float, _Line]] = []
+        with contextlib.suppress(_CutShortError):
+            self._cover(found)
+        found = [piece for piece in found if piece[0] < piece[1]]
+        self.reached = found[-1][1] if found else self.reached
+        return self._merged(found) if found else []
+
+    def _cover(self, found: list[tuple[float, float, _Line]]) -> None:
+        """Add intervals and their optimal policies, from the low end upwards."""
         low, high = self._problem.low, self._problem.high
-        waiting, found = [(low, self._optimal(low), high, self._optimal(high))], []
+        waiting = [(low, self._optimal(low), high, self._optimal(high))]
         while waiting:
             start, left, end, right = waiting.pop()
+            self._watch.note(f"up to {start:g}", done=(start - low) / (high - low))
             if not self._beats(right, left, end):
                 found.append((start, end, left))
             elif not self._beats(left, right, start):
@@ -167,7 +196,6 @@ class _Search:
                     waiting += [(at, best, end, right), (start, left, at, best)]
                 else:
                     found += [(start, at, left), (at, end, right)]
-        return self._merged([piece for piece in found if piece[0] < piece[1]])
 
     def _merged(self, found: list[tuple[float, float, _Line]]) -> list[tuple[float, _Line]]:
         """Join the neighbours for which one policy is as good as the other."""
