@@ -40,6 +40,12 @@ class Snapshot:
         )
         self._key = (self._trace, self._structure, *contents)
 
+    @property
+    def ends_with_zero(self) -> bool:
+        """Whether the last result is the constant 0."""
+        results = self._trace.jaxpr.outvars[-1:]
+        return any(isinstance(last, Literal) and not np.any(last.val) for last in results)
+
     def __call__(self, *arguments: Any) -> Any:
         jaxpr = self._trace.jaxpr
         pairs = zip(jax.tree.leaves(arguments), jaxpr.invars, strict=True)
@@ -67,7 +73,15 @@ def _operations(jaxpr: Any) -> tuple[Any, ...]:
         call = equation.params.get("call_jaxpr")
         if equation.primitive.name == "custom_jvp_call" and call is not None and not call.consts:
             return _operations(call.jaxpr)
-        return tuple(sorted(equation.params.items()))
+        return tuple((key, setting(value)) for key, value in sorted(equation.params.items()))
+
+    def setting(value: Any) -> Any:
+        """The bodies of loops and branches are new objects at each trace."""
+        if type(value) is tuple:
+            return tuple(map(setting, value))
+        if hasattr(value, "eqns") and not getattr(value, "consts", None):
+            return _operations(getattr(value, "jaxpr", value))
+        return value
 
     inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
     steps = tuple(

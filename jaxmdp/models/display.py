@@ -117,6 +117,7 @@ def _solution_parts(solution: Any, statuses: Any) -> tuple[str, list[str], list[
         f"{statuses(int(solution.status))!s} after {int(solution.iterations)} iterations{method}; "
         f"the policy loses at most {float(solution.policy_loss) * 1.05:.2g}"
     )
+    title += f", assuming that {solution.assumption}" if solution.assumption else ""
     columns = {"value": np.asarray(value), "lower": lower, "upper": upper}
     if solution.bias is not None:
         columns["bias"] = np.asarray(solution.bias)

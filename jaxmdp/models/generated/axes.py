@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, gather, has_tracer, namespace
+from jaxmdp.backend.rounding import divide
 from jaxmdp.backend.signs import keep_sign, narrowed
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
@@ -190,7 +191,7 @@ class Interpolated(_Values):
         # A tie in jnp.clip would halve the derivative.
         held = jnp.where(value >= low, jnp.where(value <= high, value, high), low)
         weights = (
-            keep_sign(narrowed(part / (high - low), dtype), part > 0)
+            keep_sign(narrowed(divide(part, high - low), dtype), part > 0)
             for part in (high - held, held - low)
         )
         return index, value == value if self.clip else within, next(weights), next(weights)

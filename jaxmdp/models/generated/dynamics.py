@@ -24,8 +24,10 @@ from jaxmdp.backend.host.memory import require
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
+from jaxmdp.models.generated.closures import Pinned
 from jaxmdp.models.generated.grid import Grid, Split, as_grid
 from jaxmdp.models.generated.model import Generated, as_params
+from jaxmdp.models.generated.monotone.model import Monotone
 from jaxmdp.models.generated.outcomes import Extent
 from jaxmdp.models.generated.stage import BLOCK_SHARE, Recipe, Stage
 from jaxmdp.models.validation import RowRule
@@ -40,11 +42,18 @@ class Decision:
 
     Attributes:
         to: the grid of its successors; by default the states.
+        monotone: the name of an axis of the states with which the best action rises, both in the
+            order in which they are listed. The decision must then be the first step. A discounted
+            solve searches few pairs to propose a value, and full backups certify it.
+        assume_monotone: whether to leave out the full backups. The bounds then rest on the
+            caller's word, and `Solution.assumption` says so.
     """
 
     function: Callable[..., Any]
     _: dataclasses.KW_ONLY
     to: Any = None
+    monotone: str | None = None
+    assume_monotone: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,8 +136,30 @@ def from_afterstates(
         source = target
     if source != states:
         raise ModelError(f"the last step leads to {source}; it must lead to the states, {states}")
-    rule = RowRule(normalize, substochastic)
-    return _build(recipes, params, admissible, sense, dtype, rule, memory, tabulate)
+    rule, kind = RowRule(normalize, substochastic), _kind(steps, states)
+    recipes[0] = dataclasses.replace(recipes[0], sampled=kind is not Generated)
+    return _build(recipes, params, admissible, sense, dtype, rule, memory, tabulate, kind)
+
+
+def _kind(steps: Sequence[Decision | Chance], states: Grid) -> Callable[..., Generated]:
+    """The class of the model, with what the decision says of its best action."""
+    decision = next(step for step in steps if isinstance(step, Decision))
+    axis, assumed = decision.monotone, decision.assume_monotone
+    if assumed not in (True, False):
+        raise ModelError(f"assume_monotone is {assumed!r}; use True or False")
+    if axis is None and not assumed:
+        return Generated
+    names = [name for name, own in states._axes.items() if not own.is_vector]
+    if axis not in names:
+        raise ModelError(
+            f"monotone is {axis!r}; name the axis with which the best action rises, one of {names}"
+        )
+    if decision is not steps[0]:
+        raise ModelError(
+            "a monotone Decision must be the first step; make the draws before it part of the "
+            "state, or leave out monotone="
+        )
+    return functools.partial(Monotone, axis=axis, assumed=bool(assumed))
 
 
 def _carrying(carry: str | Sequence[str], source: Grid, target: Grid) -> tuple[Split, Split]:
@@ -143,18 +174,6 @@ def _carrying(carry: str | Sequence[str], source: Grid, target: Grid) -> tuple[S
 
 def _nothing(state: Any, action: Any, params: Any) -> tuple[dict[str, Any], float]:
     return {}, 0.0
-
-
-def _fresh(function: Any) -> Callable[..., Any]:
-    """A new identity, so that JAX traces the function again and sees its present globals."""
-    if not callable(function):
-        raise ModelError(f"{function!r} is not a function; see the order of the arguments")
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        return function(*arguments)
-
-    return call
 
 
 def _check_size(recipe: Recipe) -> None:
@@ -181,19 +200,23 @@ def _build(
     rule: RowRule,
     memory: float,
     tabulate: bool | None,
+    kind: Callable[..., Generated] = Generated,
 ) -> Generated:
     sign = validation.check_sense(sense)
     if not isinstance(memory, (int, float, np.number)) or not 0 < memory < np.inf:
         raise ModelError(f"memory is {memory!r}; give a number of bytes")
     if tabulate not in (None, True, False):
         raise ModelError(f"tabulate is {tabulate!r}; use True, False or None")
-    recipes = [dataclasses.replace(recipe, function=_fresh(recipe.function)) for recipe in recipes]
-    admissible = None if admissible is None else _fresh(admissible)
+    recipes = [dataclasses.replace(recipe, function=Pinned(recipe.function)) for recipe in recipes]
+    admissible = None if admissible is None else Pinned(admissible)
     gated = admissible is not None and recipes[0].actions is None
     if gated:
         actions = next(recipe.actions for recipe in recipes if recipe.actions)
         source = Split(recipes[0].source.whole)
-        recipes = [*recipes, Recipe(_nothing, source, Split(Grid()), actions, None, admissible)]
+        recipes = [
+            *recipes,
+            Recipe(Pinned(_nothing), source, Split(Grid()), actions, None, admissible),
+        ]
     else:
         recipes = [dataclasses.replace(recipes[0], admissible=admissible), *recipes[1:]]
     shared: Any = {"rule": rule, "sign": sign, "barred": -sign * np.inf, "memory": float(memory)}
@@ -204,6 +227,6 @@ def _build(
         dtype = validation.choose_dtype(dtype, jax.tree.map(as_array, params))
         stages = [Stage(Extent.zero(dtype), recipe=recipe) for recipe in recipes]
         gate = stages.pop() if gated else None
-        kind: Any = {"sense": sense, "stochastic": not rule.substochastic, "tabulate": tabulate}
-        model = Generated(as_params(params, dtype), tuple(stages), gate, **kind)
+        traits: Any = {"sense": sense, "stochastic": not rule.substochastic, "tabulate": tabulate}
+        model = kind(as_params(params, dtype), tuple(stages), gate, **traits)
         return model.surveyed(new_functions=True)

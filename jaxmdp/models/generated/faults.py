@@ -34,6 +34,18 @@ def refuse_faults(model: Model, stages: Sequence[Stage], params: Any) -> None:
     )
 
 
+def refuse_choice(model: Model, stages: Sequence[Stage], params: Any, choice: np.ndarray) -> None:
+    """Raise for the first pair at fault among those of one policy."""
+    rewards = np.asarray(compiled(_chosen_rewards, False)(model.bare(), choice))
+    validation.refuse(
+        ~(rewards < np.inf), lambda state: _explain(stages, params, state, int(choice[state]))
+    )
+
+
+def _chosen_rewards(model: Model, choice: Array) -> Array:
+    return model.follow(choice).rewards
+
+
 def refuse_gate(gate: Stage, params: Any) -> None:
     """Raise for a step that only says which pairs are admissible, and has looked outside."""
     states, actions = gate.recipe.source.whole, actions_of([gate])

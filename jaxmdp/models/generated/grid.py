@@ -225,6 +225,11 @@ class Split:
         """The number of combinations of the carried axes."""
         return self.whole.size // self.own.size
 
+    @property
+    def carries_first(self) -> bool:
+        """Whether the carried axes lead, so that a point's number is its copy's and then its own."""
+        return self.whole.names[: len(self.carry)] == self.carry
+
     def _order(self) -> tuple[list[int], list[int]]:
         """The positions of the own axes and then the carried ones, and their sizes."""
         order = [self.whole.names.index(name) for name in (*self.own.names, *self.carry)]

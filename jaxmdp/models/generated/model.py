@@ -287,7 +287,7 @@ class Generated(Model):
             if stage.recipe.events is None:
                 raise ModelError("the model draws no event; give a discount per state or pair")
             if callable(factors):
-                now: Any = stage.snapshot(factors, model.params)
+                now: Any = closures.snapshot(factors, *stage.examples(), model.params)
                 closures.check_constants(now.constants, model.params, "the discount")
                 discounts = (*stage.recipe.discounts, now)
                 changes: Any = {"recipe": dataclasses.replace(stage.recipe, discounts=discounts)}
@@ -325,11 +325,19 @@ class Generated(Model):
             origin = (self.origin if has_tracer(self) else self) if is_traced(params) else None
             return dataclasses.replace(model, params=params, sense=sense, origin=origin).surveyed()
 
+    def _pinned_stages(self) -> list[Stage]:
+        first, *others = (closures.pinned(stage, self.params) for stage in self._all_stages)
+        alone = first.events is None and all(map(closures.never_pays, others))
+        recipes = zip(
+            self._all_stages, (dataclasses.replace(first, pays_alone=alone), *others), strict=True
+        )
+        return [dataclasses.replace(stage, recipe=recipe) for stage, recipe in recipes]
+
     def surveyed(self, new_functions: bool = False) -> "Generated":
         """The model with its steps measured, checked if concrete, and stored where they fit."""
         self._require(memory.cluster_bytes())
         room = {True: np.inf, False: 0}.get(self.tabulate, self._budget * (1 - 1 / BLOCK_SHARE))  # type: ignore[arg-type]
-        stages, suspect = list(self._all_stages), False
+        stages, suspect = self._pinned_stages(), False
         for i in sorted(range(len(stages)), key=lambda i: table_bytes(stages[i], stages[i].width)):
             found = survey(stages[i], self.params, room, 0 < i < len(self.stages), new_functions)
             stages[i] = found.stage

@@ -91,6 +91,11 @@ class Extent(NamedTuple):
         """The `Stage.extent` of a step that has not been measured."""
         return np.zeros(len(cls._fields), dtype)
 
+    @classmethod
+    def unknown(cls, dtype: Any, splits: bool) -> np.ndarray:
+        """The worst for a first step without events, whose own reward is a single term."""
+        return np.array(cls(*np.array([np.inf, np.inf, 0, 1, np.inf if splits else 0])), dtype)
+
 
 def _weigh(probabilities: Array, rewards: Array) -> Array:
     """Products in which a reward that is not finite counts only if it can happen."""

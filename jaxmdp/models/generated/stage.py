@@ -16,10 +16,9 @@ import numpy as np
 from jax import lax
 
 from jaxmdp.backend import platforms
-from jaxmdp.backend.arrays import Array, pytree, static, stored, take
+from jaxmdp.backend.arrays import Array, present, pytree, static, stored, take
 from jaxmdp.backend.blocks import map_blocks, rows_of
 from jaxmdp.backend.signs import narrowed
-from jaxmdp.backend.snapshots import Snapshot
 from jaxmdp.backend.tangents import push
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
@@ -55,6 +54,10 @@ class Recipe:
     """The reward, in the caller's sign, that marks a pair inadmissible."""
     memory: float = 0
     watch: Watch = Watch.NONE
+    sampled: bool = False
+    """Whether only some of its pairs are visited in advance. It is a first step without events."""
+    pays_alone: bool = False
+    """Whether it is such a step and no other pays, so that the size of its rewards is idle."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -141,13 +144,11 @@ class Stage:
         """JAX divides 32-bit integers in float32, so a float64 model gets 64-bit ones."""
         return self.extent.dtype, np.int64 if self.extent.dtype == np.float64 else np.int32
 
-    def snapshot(self, function: Callable[..., Any], params: Any) -> Snapshot:
-        """A function with this step's arguments, as it is now."""
+    def examples(self) -> list[Any]:
+        """The first point, action and event, of those that the step has."""
         grids = (self.recipe.source.own, self.recipe.actions, self.recipe.events)
         first = np.zeros((), np.int32)
-        points = [grid._decode(first, *self._types) for grid in grids if grid is not None]
-        with jax.numpy_dtype_promotion("standard"), explained(function):
-            return Snapshot(function, *points, params)
+        return [grid._decode(first, *self._types) for grid in grids if grid is not None]
 
     def watching(self, watch: Watch) -> "Stage":
         """The step with these lookups outside an array counted as faults."""
@@ -237,9 +238,13 @@ class Stage:
         With `as_rewards` the values are later rewards, or None, and this step's are added.
         """
         source, (count, n_actions, _) = self.recipe.source, self.recipe.shape
-        columns = source.copies
+        columns, target = source.copies, self.recipe.target
+        plain = values is not None and values.shape[1] == 1 and not as_rewards
+        if self.matrix is not None and plain and source.carries_first and target.carries_first:
+            rows = present(values).reshape(columns, -1)
+            return jnp.matmul(rows, self.matrix.T, precision="highest").reshape(-1, 1)
         if values is not None:
-            values = stored(partial(self.recipe.target.own_first, values))
+            values = stored(partial(target.own_first, values))
             columns = values.shape[1]
         if self.matrix is not None and values is not None and not as_rewards:
             return source.restore(jnp.matmul(self.matrix, values, precision="highest"))
@@ -305,11 +310,12 @@ def actions_of(stages: Sequence[Stage]) -> Grid:
 
 
 def select(array: Array, points: Array | None, chosen: Array | None) -> Array:
-    """Rows of a `[points, actions, ...]` array, with all actions or one `chosen` at each."""
+    """Rows of a `[points, actions, ...]` array, with all actions or those `chosen` at each."""
     if chosen is None:
         return rows_of(array, points)
     points = jnp.arange(len(array), dtype=np.int32) if points is None else points
-    return jnp.asarray(array).at[points, chosen].get(mode="promise_in_bounds")[:, None]
+    at = points[:, None], chosen.reshape(len(points), -1)
+    return jnp.asarray(array).at[at].get(mode="promise_in_bounds")
 
 
 def _call(recipe: Recipe, arguments: tuple[Any, ...], dtype: Any) -> tuple[Any, ...]:

@@ -52,7 +52,11 @@ def _reward_error(stages: Sequence[Stage], roundings: int, dtype: Any) -> Array:
     for stage, extent in zip(stages, extents, strict=True):
         pays = (extent.reward > 0) & (not stage.silent)
         mixed, earlier = mixed | (pays & earlier), earlier | pays | stage.recipe.is_random
-    cancelled = total.cancelled + xp.where(mixed, xp.minimum(total.gains, total.losses), 0)
+    between = xp.minimum(total.gains, total.losses)
+    if stages[0].recipe.events is None:
+        # The first reward is a single term, which is at most |r| and the sizes of the others.
+        between = xp.minimum(between, sum(each.gains + each.losses for each in extents[1:]))
+    cancelled = total.cancelled + xp.where(mixed, between, 0)
     error = cancelled * (2 * allowance(2 * roundings, dtype)) + roundings * underflow(dtype)
     tiny = float(np.finfo(dtype).tiny)
     faint = (total.rarity > -math.log2(4 * tiny)) & (total.reward * unit_roundoff(dtype) > 1)

@@ -22,6 +22,8 @@ _TRACED_SHARE = 8
 """Under a transformation a step gets this much less room, since `vmap` stores it many times."""
 _FEW_TRANSITIONS = 1 << 22
 """Below this many, optimising the machine code takes longer than it saves."""
+_SAMPLED_PAIRS = 1 << 20
+"""About how many pairs of a sampled step are checked, in whole states spread over the grid."""
 _DENSE_WASTE = 8
 _DENSE_COLUMNS = 8
 
@@ -48,7 +50,7 @@ def evaluate_on_host(
     stage = dataclasses.replace(stage, table=None, matrix=None)
     count, n_actions, _ = stage.recipe.shape
     size = balanced(count, stage.block_rows(n_actions))[1]
-    evaluate = compiled(_evaluate, count * n_actions * stage.width > _FEW_TRANSITIONS)
+    evaluate = compiled(_evaluate, len(points) * n_actions * stage.width > _FEW_TRANSITIONS)
     stage, params = jax.device_put((stage, params))
 
     def block(first: int) -> Any:
@@ -140,24 +142,36 @@ def survey(stage: Stage, params: Any, room: float, inner: bool, new: bool = Fals
     `inner` says that the step is not a model's first, so that it is applied to all points at once.
     `new` says that its functions have not been seen before.
     """
-    stage = Stage(Extent.zero(stage.extent.dtype), stage.factors, recipe=stage.recipe)
+    recipe = closures.pinned(stage, params)
+    stage = Stage(Extent.zero(stage.extent.dtype), stage.factors, recipe=recipe)
     traced = is_traced(stage, params)
     store = _fits(stage, stage.width, room / _TRACED_SHARE) if traced else _fits(stage, 1, room)
+    count, n_actions, _ = stage.recipe.shape
+    points: np.ndarray | range = range(count)
+    if stage.recipe.sampled and room < np.inf and (few := _SAMPLED_PAIRS // n_actions + 2) < count:
+        points, store = np.linspace(0, count - 1, few).round(), False
+    unknown = Extent.unknown(stage.extent.dtype, stage.recipe.is_random)
     if new:
         closures.check_step(stage, params)
+    if traced and not store and (stage.recipe.sampled or stage.recipe.pays_alone):
+        return Survey(dataclasses.replace(stage, extent=unknown))
     if traced:
         return Survey(_survey_traced(stage, params, store, inner))
-    found = _survey_on_host(stage.watching(Watch.ALL), params, store, room, inner)
+    found = _survey_on_host(stage.watching(Watch.ALL), params, points, store, room, inner)
     if found.faulty:
-        found = _survey_on_host(stage.watching(Watch.EFFECTIVE), params, store, room, inner)
+        found = _survey_on_host(stage.watching(Watch.EFFECTIVE), params, points, store, room, inner)
+    if len(points) < count:
+        found = found._replace(stage=dataclasses.replace(found.stage, extent=unknown))
     # Only a step with faulty rows goes on watching, so that they stay marked.
     return found if found.faulty else found._replace(stage=found.stage.watching(Watch.NONE))
 
 
-def _survey_on_host(stage: Stage, params: Any, store: bool, room: float, inner: bool) -> Survey:
+def _survey_on_host(
+    stage: Stage, params: Any, points: np.ndarray | range, store: bool, room: float, inner: bool
+) -> Survey:
     blocks: list[Outcomes] | None = [] if store else None
     extent, flags, width = stage.extent, np.zeros(3, bool), 1
-    for rows, extents in evaluate_on_host(stage, params, range(stage.recipe.shape[0])):
+    for rows, extents in evaluate_on_host(stage, params, points):
         barred = rows.rewards == -np.inf
         flags |= [np.isnan(rows.rewards).any(), barred.any(), barred.all(1).any()]
         extent = np.maximum(extent, extents.max(0))

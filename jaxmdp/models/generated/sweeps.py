@@ -4,7 +4,7 @@ All steps but the first are applied once, from the last backwards, to the values
 points. Only the first is then needed for each block of states.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ from jaxmdp.models.base import Block, Chain, Visitor
 from jaxmdp.models.generated.outcomes import Outcomes
 from jaxmdp.models.generated.rewards import KnownRewards, pulled
 from jaxmdp.models.generated.stage import Stage, select
+
+_KEPT = 4
+"""A policy's rows of at most this width are computed once, and kept for all its sweeps."""
 
 
 class Span(NamedTuple):
@@ -49,11 +52,27 @@ class Span(NamedTuple):
 
         return map_blocks(block, self.count, self.stages[0].block_rows(self.n_actions))
 
+    def at_pairs(self, vectors: Sequence[Array]) -> Callable[[Array, Array], Block]:
+        """From any states `[N]` and actions `[N, K]` to their block. The first step must act."""
+        rewards, values = self._later_rewards(), [self._later(vector) for vector in vectors]
+
+        def block(points: Array, chosen: Array) -> Block:
+            head = self._head(points, chosen)
+            expected = tuple(self._expect(head, value, chosen) for value in values)
+            return Block(self._rewards(head, points, rewards, chosen), expected)
+
+        return block
+
     def follow(self, choice: Array) -> Chain:
         """`Model.follow`, with a choice for these states only."""
         head, kept = self.stages[0], None
-        if head.table is not None and head.recipe.actions is not None:
-            kept = stored(lambda: self._head(self._states(None), jnp.asarray(choice)))
+
+        def chosen_rows(rows: Array | None) -> Outcomes:
+            return self._head(self._states(rows), rows_of(choice, rows))
+
+        if head.recipe.actions is not None and (head.table is not None or head.width <= _KEPT):
+            most = head.block_rows(1) if head.table is None else self.count
+            kept = stored(lambda: map_blocks(chosen_rows, self.count, most))
 
         def over_blocks(function: Any) -> Array:
             def block(rows: Array | None) -> Array:
@@ -136,4 +155,5 @@ class Span(NamedTuple):
         if self.gate is not None and by_state is None:
             allowed = self.gate.outcomes(self.params, states, chosen).rewards == 0
             rewards = jnp.where(allowed, rewards, -jnp.inf)
-        return jnp.broadcast_to(rewards, (len(rewards), self.n_actions if chosen is None else 1))
+        width = self.n_actions if chosen is None else chosen.size // len(chosen)
+        return jnp.broadcast_to(rewards, (len(rewards), width))

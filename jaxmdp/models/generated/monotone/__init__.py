@@ -1,0 +1,1 @@
+"""Models whose best action rises with an axis of the states, and the search that uses it."""
