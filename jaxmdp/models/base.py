@@ -336,6 +336,27 @@ class Model(abc.ABC):
 
         return self.sweep(visit, vectors, states, pairs)
 
+    def stand_ins(self) -> tuple["Model", ...]:
+        """Cheaper models to solve in turn, for an equation that looks at them by `maximise` alone.
+
+        Each starts from the value of the one before, and only the last gives bounds.
+        """
+        return ()
+
+    @property
+    def assumption(self) -> str | None:
+        """What the caller has vouched for, if `maximise` skips pairs on their word."""
+        return None
+
+    @property
+    def shortfall(self) -> int:
+        """How far `maximise` may then fall short, in errors of the least accurate best score."""
+        return 0
+
+    def refuse_invalid(self, choice: np.ndarray) -> None:
+        """Raise a `ModelError` if a stand-in can say why its run ended as invalid."""
+        return None
+
     def at_least(self, scores: Array, threshold: Array) -> Array:
         """Pair data: which scores reach their state's threshold."""
 
