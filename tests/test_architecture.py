@@ -20,7 +20,7 @@ LAYERS = [
     {"driver"},
     {"solve", "derivatives"},
     {"analysis"},
-    {"sensitivity", "infinite", "discounting", "robust"},
+    {"sensitivity", "constrained", "infinite", "discounting", "robust"},
     {"io", "problems", "plot", "extend"},
     {"cli", "__main__", "__init__"},
 ]
