@@ -210,6 +210,7 @@ def evaluate(
         policy_loss=best.policy_loss,
         _active=best._active,
         _find_active=best._find_active,
+        assumption=best.assumption,
     )
     if isinstance(policy, Randomized):
         solution = _with_probabilities(solution, policy)
@@ -251,9 +252,7 @@ def _against_optimum(
         )
     high, low = (best.upper, own.lower) if model.sign > 0 else (own.upper, best.lower)
     loss = distance(*frozen((high, low))).max()
-    return dataclasses.replace(
-        own, policy_loss=loss, _active=best._active, _find_active=best._find_active
-    )
+    return dataclasses.replace(best, policy_loss=loss)
 
 
 def checked_options(

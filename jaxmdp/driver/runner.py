@@ -16,6 +16,7 @@ from jaxmdp.driver import engines, loop, progress, status
 from jaxmdp.driver.budget import Options
 from jaxmdp.driver.checkpoint import Journal, Stage
 from jaxmdp.driver.concrete import run_concrete
+from jaxmdp.driver.stand_ins import solve_in_turn
 from jaxmdp.errors import warn_unchecked
 from jaxmdp.solvers import costs
 from jaxmdp.solvers.average.drift import settle
@@ -64,11 +65,14 @@ class Driver:
     def __call__(self, equation: Equation, **changes: Any) -> Solution:
         if equation.has_gain:
             return settle(cast(Gain, equation), self, **changes)
-        return self.iterate(equation, **changes)
+        options = self.given(**changes).options
+        return solve_in_turn(equation, options, self._iterate, self.traced)
 
     def iterate(self, equation: Equation, **changes: Any) -> Solution:
         """Run the loop once, in one piece if the call is traced and in chunks if not."""
-        options = self.given(**changes).options
+        return self._iterate(equation, self.given(**changes).options)
+
+    def _iterate(self, equation: Equation, options: Options) -> Solution:
         if not self.traced:
             solution, engine = run_concrete(equation, options, self._note)
             self.engines_used.append(engine)
