@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, gather, has_tracer, namespace
+from jaxmdp.backend.arrays import Array, gather, has_tracer, index_type, namespace
 from jaxmdp.backend.host.ragged import run_sums, runs, starts_of
 from jaxmdp.models.pattern import Pattern
 from jaxmdp.models.table.hints import Hints
@@ -124,7 +124,9 @@ class Layout:
             return self.packing.pack(self._stored(np.asarray(entries)))
         if self.kept is None and self.distinct is None and self.packing.is_exact():
             return [entries.reshape(-1, self.packing.main)]
-        positions = self.packing.pack(self._stored(np.arange(len(entries), dtype=np.int32)), -1)
+        positions = self.packing.pack(
+            self._stored(np.arange(len(entries), dtype=index_type(len(entries)))), -1
+        )
         return [_gather_or(entries, block, 0) for block in positions]
 
     def _stored(self, entries: np.ndarray) -> np.ndarray:
@@ -146,7 +148,7 @@ class Layout:
             return blocks[0].reshape(-1)
         ends = np.cumsum([block.size for block in blocks])
         positions = [
-            np.arange(end - block.size, end, dtype=np.int32).reshape(block.shape)
+            np.arange(end - block.size, end, dtype=index_type(ends[-1])).reshape(block.shape)
             for end, block in zip(ends, blocks, strict=True)
         ]
         flat = namespace(blocks).concatenate([block.reshape(-1) for block in blocks])
