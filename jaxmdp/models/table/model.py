@@ -63,6 +63,7 @@ class Table(Model):
         poisoned: pair data: the invalid rows that arrived traced or inadmissible. A finite reward
             for one of them becomes NaN.
         rounded: for each pair of the pattern, whether its stored row may differ from the caller's.
+        averaged: whether the rewards may be means over outcomes whose own rewards are lost.
         precision: the type in which the numbers were stored. JAX may since have narrowed them.
         layout: the way back to the caller's arrays. A bare table has none.
     """
@@ -80,6 +81,7 @@ class Table(Model):
     fits_float32: bool = static(True)
     sense: str = static("max")
     stochastic: bool = static(True)
+    averaged: bool = static(False)
     rule: RowRule = static(RowRule())
     description: Description = static(NO_DESCRIPTION)
 
@@ -276,7 +278,7 @@ class Table(Model):
                 )
             else:
                 return table
-        return dataclasses.replace(table, **fields)
+        return dataclasses.replace(table, **fields, averaged=self.averaged and given is None)
 
     def stopping_at(self, ends: np.ndarray) -> "Table":
         """The concrete table in which the marked transitions pay their rewards and then stop.
