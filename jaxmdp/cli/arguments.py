@@ -203,6 +203,11 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="a label, state, reward or cost file; repeat for each (default: found by name)",
     )
+    add(
+        "--nature",
+        choices=("worst", "best"),
+        help="how probabilities fall within a model's intervals, for you (default: worst)",
+    )
     add("--sheet", metavar="NAME", help="the sheet to take from a workbook with several models")
     add("--outcome", metavar="ID", help="the model to take from a table with an idoutcome column")
     add("--decimal", choices=(".", ","), metavar="MARK", help="a table's decimal mark, . or ,")

@@ -42,12 +42,13 @@ def _facts(model: jm.Model) -> dict[str, Any]:
     if hasattr(model, "states") and hasattr(model, "actions"):
         facts |= {"n_actions": model.actions.size}
         facts |= {"state_grid": repr(model.states), "action_grid": repr(model.actions)}
-    elif (pairs := model.pairs()) is not None:
+    elif (pairs := getattr(model, "nominal", model).pairs()) is not None:
         facts |= {"n_pairs": len(pairs.states), "n_transitions": len(pairs.successors)}
         facts["most_actions"] = int(np.bincount(pairs.states).max())
     rewards = getattr(description, "rewards", {})
     return facts | {
         "sense": model.sense,
+        **({} if model.is_linear else {"uncertainty": vars(model)["kind"]}),
         "can_stop": not model.stochastic,
         "initial_state": model.initial_state,
         "initial_states": initial_states(model),

@@ -89,6 +89,14 @@ class Question:
 
     def load(self, values: dict[str, Any]) -> tuple[jm.Model, jm.Criterion | None]:
         """The model, and a ready-made problem's usual criterion."""
+        model, usual = self._open(values)
+        if (nature := self.options.nature) is None or nature == getattr(model, "nature", None):
+            return model, usual
+        if model.is_linear:
+            self._refuse_options({"nature": nature})
+        return model.replace(nature=nature), usual
+
+    def _open(self, values: dict[str, Any]) -> tuple[jm.Model, jm.Criterion | None]:
         options = self.options
         reading = {name: getattr(options, name) for name in _READING}
         if self.problem is not None:
@@ -138,6 +146,7 @@ class Question:
             criterion, words = jm.Average(), f"long-run share of time in {options.average}"
         else:
             criterion, words = self._of_rewards(model, usual, discount)
+        words += "" if model.is_linear else f", if nature does her {vars(model)['nature']}"
         return Posed(model, criterion, f"{'maximum' if sense == 'max' else 'minimum'} {words}")
 
     def _of_rewards(
@@ -230,7 +239,7 @@ def _problem_name(model: str) -> str | None:
 def _paying_in(model: Any, states: np.ndarray) -> jm.Model:
     """The model with reward 1 in the given states and 0 in the others."""
     table = model.to_table() if hasattr(model, "to_table") else model
-    pairs = table.pairs()
+    pairs = getattr(table, "nominal", table).pairs()
     rewards = np.full(table.pair_shape, -table.sign * np.inf)
     rewards.flat[pairs.sources] = states[pairs.states]
     return table.replace(rewards=rewards)
