@@ -2,6 +2,7 @@
 
 from jaxmdp.problems._bus_engine import bus_engine
 from jaxmdp.problems._forest import forest
+from jaxmdp.problems._growth import growth
 from jaxmdp.problems._inventory import inventory
 from jaxmdp.problems._life_cycle import life_cycle
 from jaxmdp.problems._moving_interest import moving_interest
@@ -15,6 +16,7 @@ from jaxmdp.problems._two_products import two_products
 
 DISCOUNTS: dict[str, float | None] = {
     "forest": 0.9,
+    "growth": 0.95,
     "inventory": 0.995,
     "perishable": 0.99,
     "queue": 0.9995,
@@ -29,6 +31,7 @@ __all__ = [
     "countable_queue",
     "forest",
     "group_replacement",
+    "growth",
     "inventory",
     "life_cycle",
     "machine_replacement",
