@@ -1,6 +1,6 @@
 """Large Markov decision processes on JAX, solved with bounds that provably hold."""
 
-from jaxmdp import discounting, extend, infinite, plot, problems, sensitivity
+from jaxmdp import discounting, extend, infinite, plot, problems, robust, sensitivity
 from jaxmdp.analysis.chain import PolicyChain
 from jaxmdp.analysis.occupancy import occupancy
 from jaxmdp.analysis.operators import bellman, greedy_policy, q_values
@@ -87,6 +87,7 @@ __all__ = [
     "problems",
     "q_values",
     "read",
+    "robust",
     "save",
     "sensitivity",
     "shard",

@@ -186,6 +186,7 @@ class Found(NamedTuple):
     upper: Array
     solved: Array
     """Whether the solve came near the optimum. If not, every derivative will be NaN."""
+    bias: Array | None = None
 
 
 class Implicit(NamedTuple):

@@ -48,7 +48,10 @@ def with_derivatives(model: Model, criterion: Criterion, solution: Solution) -> 
         def problem(moved: dict[int, Array]) -> tuple[Model, Criterion]:
             return structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(concrete))
 
-        found = _found(frozen(problem(traced)[0]), frozen(solution))
+        still = frozen(problem(traced)[0])
+        found = _found(still, frozen(solution))
+        if "bias" in fields:
+            found = found._replace(bias=still.sign * frozen(fields["bias"]))
 
         def answer(moved: dict[int, Array]) -> dict[str, Array]:
             model, criterion = problem(moved)

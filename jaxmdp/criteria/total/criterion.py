@@ -16,6 +16,7 @@ from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.backend.signs import maybe_signs
 from jaxmdp.criteria import backups
 from jaxmdp.criteria.base import Found, Implicit, Runner
+from jaxmdp.criteria.contest import Game
 from jaxmdp.criteria.solution import Solution
 from jaxmdp.criteria.total import loops
 from jaxmdp.criteria.total.derivative import total
@@ -56,16 +57,22 @@ class Total(Ending):
             raise ModelError(f"missed is {self.missed!r}; give inf, -inf or None")
 
     def solve(self, model: Model, run: Runner) -> Solution:
-        target, pairs = state_set(model, self.target, "target"), listed(model, "Total")
+        target = state_set(model, self.target, "target")
+        game = None if model.is_linear else Game.of(model, target, "Total", True)
+        pairs = listed(model, "Total") if game is None else game.support.pairs
         missed = 0 if self.missed is None else model.sign * self.missed
         # With a target and a score for missing it, to stop elsewhere is to miss.
-        accuracy = Accuracy(*map(as_array, model.accuracy))
+        accuracy = Accuracy(*map(as_array, model.accuracy)) if game is None else game.signs_accuracy
         study = _Study(pairs, accuracy, target, self.target is None or not missed, missed, run)
+        if game is not None:
+            study.may_lose = study.may_lose | game.support.loses
+            game.check_loops(study.usable, study.may_gain, study.may_lose, missed)
         problem = study.problem()
         graph, decided = study.graph, Decided(study.live, study.value, study.chosen)
         if not study.live.any():
             return joined(model, pairs, graph, decided, None, run, study.valid)
-        paths = solve_problem(problem, graph, accuracy, run, study.valid)
+        contest = None if game is None else game.equation(study.value)
+        paths = solve_problem(problem, graph, accuracy, run, study.valid, contest)
 
         xp = namespace(pairs.rewards, accuracy)
         least = xp.where((problem.usable & study.may_lose).any() | (missed < 0), -np.inf, 0)
@@ -87,6 +94,9 @@ class Total(Ending):
             pairs, stops = listed(model, "Total"), np.zeros(model.pair_shape, model.dtype)
             stops.flat[pairs.sources[pairs.stops]] = model.sign * self.missed
             stopping = model.to_pair_data(stops)
+        if not model.is_linear:
+            # An infinite value passes along the graph, so nature must not be able to change that.
+            Game.of(model, ended, "Total", True)
         held = np.zeros(model.n_states, model.dtype)
         return backups.until_ended(model.bare(), vector, ended, held, stopping, True, keep_q)
 

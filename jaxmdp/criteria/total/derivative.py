@@ -30,13 +30,16 @@ class _UntilTheEnd:
     discount = None
 
     def linearised(self, value: Array) -> PolicyEquation:
-        chain, fixed = self.model.follow(self.choice), self.ended | self.trapped
+        return self._under(self.model.at(value))
+
+    def _under(self, model: Model) -> PolicyEquation:
+        chain, fixed = model.follow(self.choice), self.ended | self.trapped
         rewards = jnp.where(fixed, self.held, chain.rewards if self.earns else 0)
         return PolicyEquation(rewards, lambda x: jnp.where(fixed, 0, chain.expect(x)))
 
     def update(self, value: Array) -> Array:
         # The value jumps if a new transition opens a trap, or leads to an infinite value.
-        expect, policy = self.model.follow(self.choice).expect, self.linearised(value)
+        expect, policy = self.model.at(value).follow(self.choice).expect, self._under(self.model)
         opened = jnp.where(self.trapped, expect(self.worthy.astype(value.dtype)), 0)
         opened += jnp.where(self.ended, 0, expect(self.infinite.astype(value.dtype)))
         return policy.rewards + policy.apply(value) + jumps(opened)
@@ -48,8 +51,8 @@ def total(model: Model, found: Found, ended: Array, earns: bool, implicit: Impli
 
     The policy's recurrent states are held at zero: any reward there would make the sum infinite.
     """
-    chain, dtype = frozen(model).follow(found.choice), model.dtype
-    infinite = ~jnp.isfinite(found.value)
+    infinite, dtype = ~jnp.isfinite(found.value), model.dtype
+    chain = frozen(model).at(jnp.where(infinite, 0, found.value)).follow(found.choice)
     ended |= infinite
     stops = False if model.stochastic else may_stop(chain.expect, len(ended), model.accuracy, dtype)
     going = distances(chain.expect, ended | stops, dtype) < 0

@@ -1,6 +1,7 @@
 """The shortest-path stage: solve a quotient, and carry its answer back to the model's states."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,17 +59,19 @@ def solve_problem(
     accuracy: Accuracy,
     run: Runner,
     valid: Array | bool = True,
+    contest: Callable[[Problem, Quotient, Transient], Transient] | None = None,
     **changes: Any,
 ) -> Paths:
     """Solve a problem with at least one live state. `initial` is for the model's states.
 
-    If traced numbers are not `valid`, the run ends at once.
+    If traced numbers are not `valid`, the run ends at once. For a model that is not linear the
+    lists are only a graph, and `contest` gives the equation.
     """
     options, accuracy = dataclasses.replace(run.options, **changes), _concrete(accuracy)
     quotient = collapse(problem, None if problem.free is None else self_loops(graph))
     initial = _initial(problem, quotient, options.initial)
     solution = None
-    if not run.traced and platforms.on_cpu() and _leaves_method_open(options):
+    if contest is None and not run.traced and platforms.on_cpu() and _leaves_method_open(options):
         options = dataclasses.replace(options, initial=initial)
         proposal = run.methods.shortest_paths(quotient.pairs, accuracy, options, problem.loops)
         initial = proposal.value.astype(quotient.pairs.rewards.dtype)
@@ -79,9 +82,9 @@ def solve_problem(
         if initial is not None:
             missing = quotient.pairs.n_states - len(initial)
             initial = namespace(initial).pad(initial, (0, missing))
-        solution = run(
-            _equation(quotient.pairs, accuracy, options, valid), **changes | {"initial": initial}
-        )
+        equation = _equation(quotient.pairs, accuracy, options, valid)
+        equation = equation if contest is None else contest(problem, quotient, equation)
+        solution = run(equation, **changes | {"initial": initial})
     return _lifted(problem, graph, quotient, solution)
 
 

@@ -1,0 +1,129 @@
+"""Policy evaluation by aggregation on several levels, for chains that diffuse over a long graph.
+
+Sweeps remove the error that varies between neighbours. What varies slowly is found on a chain of
+groups of states, and so on down to one that is small enough to invert (Bertsekas and Castanon
+1989). Such a cycle preconditions Krylov steps. Only the groups are fixed, so it works under `jit`.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from jaxmdp.backend.arrays import Array, pytree, take
+from jaxmdp.backend.engine import fori_loop, is_host, xnp
+from jaxmdp.backend.host.csr import RowProduct
+from jaxmdp.backend.kernels import scatter
+from jaxmdp.backend.products import dot
+from jaxmdp.criteria.average.gain import Gain
+from jaxmdp.criteria.discounted.contraction import Contraction
+from jaxmdp.solvers import costs
+from jaxmdp.solvers.evaluation.base import Effort, Task
+from jaxmdp.solvers.evaluation.geometry import Level
+from jaxmdp.solvers.evaluation.krylov import minimal_residual
+from jaxmdp.solvers.evaluation.structured import Shortcut
+
+Map = Callable[[Array], Array]
+
+
+class _Flows(NamedTuple):
+    """The matrix I - M, as the `rates` `[n, K]` to other states and what `leaks` from each."""
+
+    ends: Array
+    rates: Array
+    leaks: Array
+
+    @property
+    def diagonal(self) -> Array:
+        return self.leaks + sum(self.rates[:, k] for k in range(self.rates.shape[1]))
+
+    def grouped(self, level: Level) -> "_Flows":
+        """The flows between the groups. Nothing is subtracted."""
+        (m, width), groups = level.neighbours.shape, xnp.asarray(level.groups)
+        ends, near = take(groups, self.ends.T), take(level.neighbours, groups).T
+        columns = sum((ends > row[None]).astype(np.int8) for row in near)
+        places = groups[None] * width + xnp.minimum(columns, width - 1).astype(np.int32)
+        rates = _sums(xnp.where(ends == groups[None], 0, self.rates.T), places, m * width)
+        neighbours = xnp.minimum(level.neighbours, m - 1)
+        return _Flows(neighbours, rates.reshape(m, width), _sums(self.leaks, groups, m))
+
+    def inverse(self) -> Map:
+        n = len(self.leaks)
+        places = xnp.arange(0, n * n, n, dtype=np.int32)[:, None] + self.ends
+        matrix = xnp.diag(self.diagonal) - _sums(self.rates, places, n * n).reshape(n, n)
+        inverse = xnp.linalg.inv(matrix)
+        return lambda right: (inverse * right[None]).sum(1)
+
+
+def _sums(values: Array, places: Array, size: int) -> Array:
+    if is_host():
+        return np.bincount(places.ravel(), values.ravel(), size).astype(values.dtype, copy=False)
+    return scatter(np.add, xnp.zeros(size, values.dtype), places.ravel(), values.ravel())
+
+
+def _flows(task: Task) -> _Flows:
+    equation, table, n = task.equation, task.equation.model.table, len(task.residual)
+    rows, pace = table.rows.select(table.rows_at(table.slots_of(task.choice))), xnp.ones(())
+    if equation.is_discounted:
+        pace = cast(Contraction, equation).policy_discount(task.choice)
+    elif equation.has_gain:
+        pace = cast(Gain, equation).step / cast(Gain, equation).durations(task.choice)
+    moves = rows.successors != xnp.arange(n, dtype=np.int32)[:, None]
+    rates = rows.probabilities * xnp.asarray(pace, task.residual.dtype).reshape(-1, 1)
+    # A little extra discount keeps an undiscounted chain's system regular.
+    least = float(np.finfo(rates.dtype).eps) ** 0.6
+    leaks = xnp.maximum(1 - task.policy.apply(xnp.ones_like(task.residual)), least)
+    return _Flows(rows.successors, xnp.where(moves, rates, 0), leaks)
+
+
+def _cycle(flows: _Flows, levels: tuple[Level, ...], visits: int = 1) -> Map:
+    """A linear map near the inverse. Coarse levels are visited twice, which makes a W-cycle."""
+    if not levels:
+        return flows.inverse()
+    level, scale = levels[0], 1 / flows.diagonal
+    coarse, parts = (
+        _cycle(flows.grouped(level), levels[1:], 2),
+        (flows.ends, flows.rates * scale[:, None]),
+    )
+    move = RowProduct(*parts, len(scale)) if is_host() else partial(dot, *parts)
+    groups = level.groups.astype(np.intp) if is_host() else level.groups
+
+    def once(right: Array) -> Array:
+        constant = scale * right
+        first = take(coarse(_sums(right, groups, len(level.neighbours))), groups)
+        sweep = lambda _, pair: (constant + move(pair[0]), pair[0])  # noqa: E731
+        last, before = fori_loop(0, costs.SMOOTHING_SWEEPS, sweep, (first, first))
+        # Jacobi's sweeps alone would keep an error whose sign alternates.
+        return (last + before) / 2
+
+    def repeated(right: Array) -> Array:
+        def visit(_: Array, x: Array) -> Array:
+            return x + once(right - (x - move(x)) / scale)
+
+        return fori_loop(0, visits, visit, xnp.zeros_like(right))
+
+    return once if visits == 1 else repeated
+
+
+@pytree
+class Multilevel(Shortcut):
+    """The method of this module, on the groups that `geometry.coarsenings` found."""
+
+    levels: tuple[Level, ...]
+    method = "multilevel aggregation"
+
+    def solve(self, task: Task, right: Array) -> Array:
+        policy, cycle = task.policy, _cycle(_flows(task), self.levels)
+
+        def correct(residual: Array) -> tuple[Array, Array]:
+            x = policy.project(cycle(residual))
+            return x, policy.project(x - policy.apply(x))
+
+        most = costs.sweep_limits(task.equation.model.work)[1] // costs.CYCLE_SWEEPS
+        reduction = task.target / policy.size(right)
+        return minimal_residual(correct, right, reduction, int(np.clip(most, 4, costs.MOST_CYCLES)))
+
+    def reduction(self, changed: Array, state: Effort) -> Array:
+        least, most = costs.MULTILEVEL_REDUCTIONS
+        return xnp.where(state.unfinished, most, xnp.clip(changed, least, most))
