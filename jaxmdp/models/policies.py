@@ -49,12 +49,17 @@ def _policy_rewards(model: Model, choice: Array) -> Array:
 
 
 def best_rewards(model: Model) -> tuple[Array, Array]:
-    """Each state's best reward and a choice that earns it. A NaN reward counts as infinite."""
+    """Each state's best reward and a choice that earns it. A NaN reward counts as infinite.
 
-    def visit(block: Block) -> tuple[tuple[Array, Array], None]:
-        return block.best(xnp.where(xnp.isnan(block.rewards), np.inf, block.rewards)), None
+    Of a model with stand-ins they are those that the cheapest finds, so no bound may rest on them.
+    """
 
-    return model.sweep(visit)[0]
+    def score(block: Block) -> Array:
+        return xnp.where(xnp.isnan(block.rewards), np.inf, block.rewards)
+
+    if cheaper := model.stand_ins():
+        return cheaper[0].maximise(score, (), None, None, False)[0]
+    return model.sweep(lambda block: (block.best(score(block)), None))[0]
 
 
 def each_step(convert: Callable[[Array], Array], rows: Array) -> Array:

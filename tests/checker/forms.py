@@ -91,7 +91,7 @@ FORMS = {
     "table": Form(_table, _replace),
     "pairs": Form(_pairs, _replace),
     "function": Form(_function, _with_params, rebuilds=False),
-    "unstored function": Form(partial(_function, tabulate=False), _with_params, False, False),
+    "unstored function": Form(partial(_function, tabulate=False), _with_params, False),
     "afterstates": Form(_afterstates, _with_params, rebuilds=False),
 }
 FORMS |= {f"sharded {name}": _sharded(FORMS[name]) for name in ("table", "function")}
