@@ -162,6 +162,9 @@ class Contraction(Equation):
             shared + (accuracy.reward_error + flushed(accuracy, largest))
         )
 
+        if self.model.shortfall:
+            error += self.model.shortfall * error.max()
+
         residual = updated - vector
         margin = error + allowance(3, dtype) * xnp.abs(residual)
         least, most = self.weighed(residual - margin).min(), self.weighed(residual + margin).max()
