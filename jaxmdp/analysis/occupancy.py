@@ -199,7 +199,7 @@ def _by_pair(
     else:
 
         def split(visits: Array, own: Array) -> Array:
-            return _on_actions(model, visits, own)
+            return on_actions(model, visits, own)
 
         given = validation.integers(policy, "policy").reshape(-1, model.n_states)
     if states.ndim == 1:
@@ -211,7 +211,8 @@ def _by_pair(
     return np.array(found, states.dtype).reshape(len(rows), *model.pair_shape)
 
 
-def _on_actions(model: Model, visits: Array, actions: Array) -> Array:
+def on_actions(model: Model, visits: Array, actions: Array) -> Array:
+    """An array shaped like the pair rewards, with the `visits` of each state at its action."""
     xp, shape = namespace(visits, actions), model.pair_shape
     actions = actions.astype(np.int32)
     if len(shape) == 2:

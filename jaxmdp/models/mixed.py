@@ -201,7 +201,7 @@ def checked_chances(model: Model, probabilities: Any, where: str = "") -> tuple[
         validation.refuse(
             ~((flat >= 0) & (flat < np.inf)) | (barred & (flat > 0)),
             lambda pair: (
-                f"{where}{_place(model, pair)}: the policy's probability is {flat[pair]}; "
+                f"{where}{pair_place(model, pair)}: the policy's probability is {flat[pair]}; "
                 + (
                     "the action is not admissible, so it must be 0"
                     if barred[pair]
@@ -234,7 +234,8 @@ def checked_rows(model: Model, probabilities: Array) -> tuple[Array, Array]:
     return np.stack(rows), np.ones((), bool)
 
 
-def _place(model: Model, pair: int) -> str:
+def pair_place(model: Model, pair: int) -> str:
+    """Name the pair at a flat position in the caller's layout, for a message."""
     if len(model.pair_shape) == 2:
         return "state {}, action {}".format(*divmod(pair, model.pair_shape[1]))
     pattern = model.table.layout.pattern

@@ -1,0 +1,1 @@
+"""Several objectives on one model: limits on costs, and Pareto fronts."""
