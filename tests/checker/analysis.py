@@ -16,7 +16,7 @@ from helpers.exact_average import ExactChain
 import jaxmdp as jm
 from checker import checks
 from checker.calls import Bench
-from checker.cells import PRECISIONS, Cell
+from checker.cells import PRECISIONS, Cell, check_each
 from checker.criteria import CRITERIA, STEPS
 from checker.forms import FORMS
 from checker.problems import FAMILIES, PATTERNS, draw
@@ -46,7 +46,7 @@ def _applies(cell):
 def run(cell, models):
     """Check so many models. Returns the counts, and a line for each failure."""
     rng, kind, form = np.random.default_rng(cell.seed), CRITERIA[cell.criterion], FORMS[cell.form]
-    (dtype, x64), sense = PRECISIONS[cell.precision], str(rng.choice(["max", "min"]))
+    dtype, sense = PRECISIONS[cell.precision][0], str(rng.choice(["max", "min"]))
     shape = str(
         rng.choice([name for name in kind.patterns if name != "line" or rng.random() < 0.3])
     )
@@ -55,20 +55,15 @@ def run(cell, models):
     bench = Bench(form, kind, first, form.build(first), {})
     check = _check_ranging if cell.call == "ranging" else _Policies(cell, bench)
     families = ["tame", "tied", "drifting"] if cell.call == "ranging" else kind.families or FAMILIES
-    counts, failures, families = collections.Counter(), [], rng.permutation(list(families))
-    for index in range(min(models, 4) if shape == "line" else models):
-        own, family = np.random.default_rng([cell.seed, index]), families[index % len(families)]
-        problem = draw(own, pattern, family, dtype, sense, kind.signs)
-        setting = kind.draw(own, problem).astype(dtype)
-        try:
-            with warnings.catch_warnings(), jax.enable_x64(x64):
-                warnings.simplefilter("ignore", jm.ConvergenceWarning)
-                warnings.filterwarnings("ignore", "overflow encountered in cast")
-                counts += check(bench, own, problem, setting, family)
-            counts["models"] += 1
-        except AssertionError as error:
-            failures.append(f"{cell}, {shape}, model {index} ({family}): {error}")
-    return counts, failures
+    families, models = (
+        rng.permutation(list(families)),
+        min(models, 4) if shape == "line" else models,
+    )
+
+    def counted(*drawn):
+        return check(bench, *drawn) + collections.Counter(models=1)
+
+    return check_each(counted, cell, first, families, models, np.inf, shape)
 
 
 def _exact_visits(name, problem, setting, rows, chances, start):

@@ -6,8 +6,8 @@ import warnings
 from fractions import Fraction
 
 import numpy as np
-from helpers.exact import ExactDiscounted, rational
-from helpers.exact_average import ExactAverage
+from helpers.exact import ExactDiscounted, rational, solve_linear
+from helpers.exact_average import ExactAverage, ExactChain
 
 import jaxmdp as jm
 
@@ -22,23 +22,38 @@ def hard_rates(seed, dtype):
     return rates.astype(dtype), flows.astype(dtype), paid.astype(dtype)
 
 
-def exact_answer(rates, flows, paid, discount):
-    """By uniformisation in fractions, which shares nothing with the library's jump chain."""
+def uniformised(rates, flows, paid, discount):
+    """Rows, rewards and the time of a step, in fractions. It shares nothing with the jump chain."""
     rates, flows, paid = map(rational, (rates, flows, paid))
     earned, pace = flows + (rates * paid).sum(2), 2 * rates.sum(2).max() + 1
     steps = rates + np.eye(3, dtype=int)[:, None] * (pace - rates.sum(2, keepdims=True))
     if discount is None:
-        return ExactAverage(steps / pace, earned, np.ones((3, 2), bool))
+        return steps / pace, earned, 1
     interest = -Fraction(decimal.Decimal(discount).ln(decimal.Context(60)))
-    return ExactDiscounted(
-        steps / (pace + interest), earned / (pace + interest), np.ones((3, 2), bool)
-    )
+    return steps / (pace + interest), earned / (pace + interest), 1 / (pace + interest)
+
+
+def check_mixture(mdp, criterion, rows, rewards, step, chances):
+    """The occupancy and the value of a randomised policy from state 0."""
+    shares = rational(chances) / rational(chances).sum(1, keepdims=True)
+    matrix, eye = (shares[..., None] * rows).sum(1), np.eye(3, dtype=int)
+    if isinstance(criterion, jm.Average):
+        visits = sum(ends[0] * x / x.sum() for ends, x in ExactChain(matrix).parts)
+    else:
+        visits = solve_linear((eye - matrix).T, rational(eye[0]))
+    found = jm.occupancy(mdp, criterion, chances, 0)
+    if bounded := bool(found.error < np.inf):
+        assert abs(rational(found.states) - visits * step).sum() <= float(found.error)
+    own = jm.evaluate(mdp, criterion, chances, max_iterations=60)
+    assert float(own.lower[0]) <= visits @ (shares * rewards).sum(1) <= float(own.upper[0])
+    return collections.Counter(solutions=1, occupancies=int(bounded))
 
 
 def check_rates(seed, dtype, discount):
     """Check one model after one iteration and after many. No discount means `Average`."""
     rates, flows, paid = hard_rates(seed, dtype)
-    mdp, exact = jm.from_rates(rates, flows, None, paid), exact_answer(rates, flows, paid, discount)
+    mdp, steps = jm.from_rates(rates, flows, None, paid), uniformised(rates, flows, paid, discount)
+    exact = (ExactDiscounted if discount else ExactAverage)(*steps[:2], np.ones((3, 2), bool))
     criterion = jm.Discounted(discount) if discount else jm.Average()
     counts = collections.Counter(models=1)
     for limit in (1, 60):
@@ -52,4 +67,10 @@ def check_rates(seed, dtype, discount):
         bounds = zip(solution.lower.tolist(), exact.value, solution.upper.tolist(), strict=True)
         assert all(low <= best <= high for low, best, high in bounds), seed
         counts["solutions"] += 1
+    if seed % 4 == 0:
+        first = np.random.default_rng(seed).choice([0, 1e-7, 0.3, 1], 3)
+        chances = np.stack([first, 1 - first], 1).astype(dtype)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", jm.ConvergenceWarning)
+            counts += check_mixture(mdp, criterion, *steps, chances)
     return counts + collections.Counter(converged=int(solution.converged))

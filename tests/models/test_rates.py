@@ -155,3 +155,49 @@ def test_sparse_rates_keep_their_pattern():
     assert_solved(jm.solve(mdp.replace(rates=[[[0, 1]], [[3, 0]]]), jm.Average()), 0.75)
     with pytest.raises(jm.ModelError, match="outside the model's pattern"):
         mdp.replace(rates=np.ones((2, 1, 2)))
+
+
+@pytest.mark.parametrize("call", [lambda f: f, jax.jit], ids=["concrete", "jit"])
+def test_an_occupancy_counts_time(call):
+    mdp, down = jm.from_rates(REPAIR, UP), np.array([False, True])
+    # With the interest 2, the resolvent's first row is (2 + 7, 3) / (2 (2 + 3 + 7)).
+    for criterion, times in (
+        (jm.Average(), [0.7, 0.3]),
+        (jm.Discounted(np.exp(-2)), [9 / 24, 3 / 24]),
+        (jm.Total(down), [1 / 3, 0]),
+    ):
+        found = call(lambda start, own=criterion: jm.occupancy(mdp, own, [0, 0], start))(0)
+        assert np.abs(found.states - np.array(times)).sum() <= found.error < 1e-4
+        np.testing.assert_array_equal(found.pairs[:, 0], found.states)
+
+
+def test_a_randomised_policy_mixes_the_rates():
+    """Action 1 never fails, so a quarter of action 0 fails at the rate 3 / 4."""
+    mdp = jm.from_rates(np.concatenate([REPAIR, 0 * REPAIR], 1), UP)
+    policy, up = np.array([[0.25, 0.75], [1, 0]]), 7 / 7.75
+    np.testing.assert_allclose(jm.evaluate(mdp, jm.Average(), policy).value, up, atol=1e-6)
+    np.testing.assert_allclose(jm.PolicyChain(mdp, policy).stationary[0], up)
+    np.testing.assert_allclose(jm.occupancy(mdp, jm.Average(), policy).pairs[0], up * policy[0])
+
+
+def test_q_values_hold_an_action_until_the_next_jump():
+    mdp, value = jm.from_rates(REPAIR, UP), np.array([2.0, 5.0])
+    held = jm.q_values(mdp, jm.Discounted(np.exp(-2)), value)[:, 0]
+    np.testing.assert_allclose(held, [(1 + 3 * 5) / (3 + 2), 7 * 2 / (7 + 2)])
+    rates = jm.q_values(mdp, jm.Average(), value)[:, 0] - value
+    np.testing.assert_allclose(rates, [1 + 3 * 3, -7 * 3])
+    assert jm.greedy_policy(mdp, jm.Average(), value).tolist() == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("criterion", "price"), [(jm.Average(), 7 / 3), (jm.Discounted(np.exp(-2)), 7 / 5)]
+)
+def test_ranging_finds_the_price_at_which_repair_stops_paying(criterion, price):
+    """Repairing at the cost rate c is worth a positive multiple of 7 - (3 + interest) c."""
+    rates = np.concatenate([REPAIR, REPAIR * [[[1]], [[0]]]], 1)
+
+    def problem(cost):
+        return jm.from_rates(rates, np.array([[1, 1], [-cost, 0]])), criterion
+
+    path = jm.sensitivity.ranging(problem, 0, 5)
+    np.testing.assert_allclose(path.breakpoints, [price])
