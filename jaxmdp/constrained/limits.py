@@ -180,7 +180,7 @@ class _Search:
         return master.best(table[:, 0], table[:, 1:] - self.goals) if self.points else None
 
     def _seek_room(self) -> bool:
-        """Look for a policy that helps to meet the goals, or else one that helps within rounding."""
+        """Look for a policy that helps to meet the goals, or else to meet them within rounding."""
         room = master.roomiest(self._table("lower")[:, 1:] - self.goals)
         if room is not None and self._price(0, room.prices / room.prices.sum()):
             return True
@@ -209,9 +209,9 @@ class _Search:
         return True
 
     def _certify(self) -> None:
-        if self.points and (chances := master.proven(self._table("lower"), self.goals)) is not None:
-            if (lower := self._mixed(chances).lower[0]) > self.lower:
-                self.lower, self.chances = lower, chances
+        chances = master.proven(self._table("lower"), self.goals) if self.points else None
+        if chances is not None and (lower := self._mixed(chances).lower[0]) > self.lower:
+            self.lower, self.chances = lower, chances
 
     def _mixed(self, chances: np.ndarray) -> Point:
         """The point of a draw at the start."""

@@ -26,7 +26,9 @@ from jaxmdp.driver.fingerprint import Fingerprint
 from jaxmdp.driver.watch import Watch
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
+from jaxmdp.models.mixed import Randomized
 from jaxmdp.models.policies import admissible_slots
+from jaxmdp.models.table.model import Table
 from jaxmdp.solve import check_problem, solve_quietly
 
 _TILT = 1e-6
@@ -43,7 +45,8 @@ class Point(NamedTuple):
     @property
     def middle(self) -> np.ndarray:
         """An estimate of what it earns."""
-        return self.lower / 2 + self.upper / 2
+        with np.errstate(invalid="ignore"):
+            return self.lower / 2 + self.upper / 2
 
     @property
     def finite(self) -> bool:
@@ -94,7 +97,6 @@ class Objectives:
         self.model, self.criterion, self.payoffs, self.watch = model, criterion, payoffs, watch
         self.start, self._shares = np.asarray(start_distribution(model, start)[0]), shares
         self._allowed = np.asarray(admissible_slots(model))
-        self._models = [payoff.paid_by(model, self._allowed) for payoff in payoffs]
         self._points: dict[bytes, Point] = {}
         self._vectors: dict[Any, np.ndarray] = {}
 
@@ -132,7 +134,7 @@ class Objectives:
         if self.watch.stop or criterion is None or not np.isfinite(payoff.data).all():
             return np.inf, None
         model = payoff.paid_by(self.model, self._allowed)
-        solution = self._solve(model, criterion, tol, tuple(weights > 0))
+        solution = self._solve(model, criterion, tol, (weights > 0).tobytes())
         lower, upper = self._at_start(solution)
         if lower == np.inf or upper == -np.inf:
             raise ModelError(_UNBOUNDED if lower == np.inf else _HOPELESS)
@@ -149,14 +151,14 @@ class Objectives:
     def evaluate(self, policy: Any) -> Point:
         """Bounds for any policy, at the floor of the precision."""
         bounds = np.tile([-np.inf, np.inf], (len(self.payoffs), 1))
-        for i, (model, share) in enumerate(zip(self._models, self._shares, strict=True)):
+        for i, (payoff, share) in enumerate(zip(self.payoffs, self._shares, strict=True)):
             criterion = self.criterion if share else self._ending_with(np.zeros(1))
             if criterion is not None and not self.watch.stop:
-                bounds[i] = self._at_start(
-                    self._solve(*criterion.following(model, policy)[:2], 0, i)
-                )
-        with np.errstate(invalid="ignore"):
-            return Point(policy, *bounds.T)
+                model = payoff.paid_by(self.model, self._allowed)
+                model, criterion, _ = criterion.following(model, policy)
+                model = _multiplied_out(model) if isinstance(policy, Randomized) else model
+                bounds[i] = self._at_start(self._solve(model, criterion, 0, i))
+        return Point(policy, *bounds.T)
 
     def sharpened(self, point: Point, goals: np.ndarray) -> Point:
         """The point, with what every single path earns where rounding leaves a goal in doubt."""
@@ -202,6 +204,14 @@ class Objectives:
         lower, upper = (np.asarray(x, np.float64) for x in (solution.lower, solution.upper))
         lower, upper = (lower, upper) if self.model.sign > 0 else (-upper, -lower)
         return 0 - _mean_above(self.start, -lower), _mean_above(self.start, upper)
+
+
+def _multiplied_out(model: Model) -> Model:
+    """A mixture of stored rows as a table of its own, whose products skip the unused pairs."""
+    if model.chooses or not model.stores_transitions or (pairs := model.pairs()) is None:
+        return model
+    table = Table.from_lists(pairs, model.accuracy, model.stochastic)
+    return dataclasses.replace(table, sense=model.sense, description=model.description)
 
 
 def _mean_above(chances: np.ndarray, values: np.ndarray) -> float:
