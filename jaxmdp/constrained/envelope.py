@@ -38,11 +38,9 @@ class Corner:
 
     def bound(self, upper: float) -> None:
         """Take in the result of solving for these weights."""
-        self.upper, self.solved = (
-            min(self.upper, Fraction(upper)) if upper < np.inf else self.upper,
-            True,
-        )
-        self.__post_init__()
+        if upper < self.upper:
+            self.upper = Fraction(upper)
+        self.gap, self.solved = above(self.upper - self.height), True
 
 
 class Envelope:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxmdp.backend.precision import precision_scope
-from jaxmdp.backend.rounding import distance, up
+from jaxmdp.backend.rounding import distance, underflow, up
 from jaxmdp.constrained import master
 from jaxmdp.constrained.envelope import Envelope
 from jaxmdp.constrained.objectives import Objectives, Point, checked_model
@@ -133,7 +133,9 @@ class _Search:
             if self._stop:
                 return self._stop
             upper, point = self._best(weights := corner.rounded[:-1])
-            corner.bound(upper)
+            # A weight that has underflowed was rounded by more than is allowed for.
+            faint = (corner.weights > 0) & (weights < underflow(np.float64))
+            corner.bound(np.inf if faint.any() else upper)
             if point is not None and corner.gap > 0.9 * asked:
                 known = [self.points[number].upper for number in corner.tight if number >= 0]
                 if ((point.lower - known) @ weights > 0).all():

@@ -164,10 +164,13 @@ class _Search:
             self.problem.note(f"{len(self.points)} policies, width {gap:.2g}", excess)
             if self.problem.watch.stop or self.iterations >= self.goal.max_iterations:
                 return self.problem.watch.stop or Status.MAX_ITERATIONS
-            if (mix := self._planned("lower")) is not None or not self.points:
-                grew = self._price(1, self.prices if mix is None else mix.prices)
-            else:
+            if not self.points:
+                grew = self._price(1, self.prices)
+            elif self.chances is None:
                 grew = self._seek_room()
+            else:
+                mix = self._planned("lower") or self._planned("upper")
+                grew = mix is not None and self._price(1, mix.prices)
             if self.upper == -np.inf:
                 return Status.INFEASIBLE
             if not grew:

@@ -10,7 +10,9 @@ from jaxmdp.constrained.rational import below, exactly
 _OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 _LARGE = 1e4
 """A policy with a larger number than this, in the units of the program, is scaled down."""
-_ATTEMPTS = 8
+_SHARP = 1e-13
+"""An answer within this relative error is as good as floats allow."""
+_PASSES, _ATTEMPTS = 4, 8
 
 
 class Mix(NamedTuple):
@@ -23,22 +25,36 @@ class Mix(NamedTuple):
 def best(values: np.ndarray, slack: np.ndarray) -> Mix | None:
     """The mixture of greatest value whose mean of each column of `slack` is not negative.
 
-    None if HiGHS finds none.
+    None if HiGHS finds none. Its tolerances are absolute, so an answer that they have blurred is
+    sought again in the units of its own error.
     """
-    values = values - np.median(values)
-    if (found := _program(values, slack, _units(slack), _units(values))) is None:
-        return None
-    # In the units of the policies that matter, HiGHS's tolerances hide less.
-    used = found.chances > 0
-    centre, units = values[used].mean(), _units(slack, used)
-    return _program(values - centre, slack, units, _units(values - centre, used)) or found
+    found, units, centre, unit = None, _sizes(slack), values.max(), _sizes(values - values.max())
+    for _ in range(_PASSES):
+        if (mix := _program(values - centre, slack, units, unit)) is None:
+            break
+        found, centre, sizes = mix, mix.chances @ values, mix.chances @ np.abs(slack)
+        with np.errstate(over="ignore", invalid="ignore"):
+            gap = (values - centre + slack @ mix.prices).max()
+            blurred = gap > _SHARP * (mix.chances @ np.abs(values) + sizes @ mix.prices)
+        missed = mix.chances @ slack < -_SHARP * sizes
+        if not (blurred or missed.any()):
+            break
+        units, unit = np.where(missed, sizes, units), gap if blurred else unit
+    return found
 
 
 def roomiest(slack: np.ndarray) -> Mix | None:
     """The mixture whose least slack, in the columns' own units, is greatest."""
-    if (found := _program(None, slack, _units(slack))) is None:
-        return None
-    return _program(None, slack, _units(slack, found.chances > 0)) or found
+    found, units = None, _sizes(slack)
+    for _ in range(_PASSES):
+        if (mix := _program(None, slack, units)) is None:
+            break
+        found, sizes = mix, mix.chances @ np.abs(slack)
+        clear = (mix.chances @ slack >= 0).all() or (slack @ mix.prices < 0).all()
+        if clear or not (coarse := (sizes > 0) & (sizes * _LARGE < units)).any():
+            break
+        units = np.where(coarse, sizes, units)
+    return found
 
 
 def proven(points: np.ndarray, goals: np.ndarray) -> np.ndarray | None:
@@ -73,12 +89,10 @@ def means(chances: np.ndarray, points: np.ndarray) -> list[Fraction]:
     return list(shares @ exactly(points[chances > 0]) / shares.sum())
 
 
-def _units(numbers: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
-    """For each column a typical size, which is positive: the largest `among` some rows, if any."""
-    sizes = np.abs(numbers)
-    least = np.where(sizes > 0, sizes, np.inf).min(0)
-    typical = np.median(sizes, 0) if among is None else sizes[among].max(0)
-    return np.where(typical > 0, typical, np.where(least < np.inf, least, 1))
+def _sizes(numbers: np.ndarray) -> np.ndarray:
+    """The largest size in each column, or 1 in place of 0."""
+    sizes = np.abs(numbers).max(0)
+    return np.where(sizes > 0, sizes, 1)
 
 
 def _program(
