@@ -273,7 +273,7 @@ class Generated(Model):
             expectation = 2 * own.expectation + added.expectation + 1
             errors = (expectation, own.reward + added.reward, own.reward_error)
             accuracy = jax.device_put(Accuracy(*(as_array(part, self.dtype) for part in errors)))
-        return dataclasses.replace(table, errors=accuracy)
+        return dataclasses.replace(table, errors=accuracy, averaged=True)
 
     def scale_transitions(self, factors: Any) -> "Generated":
         """`factors` belongs to the last step that draws an event.
