@@ -133,9 +133,10 @@ class Average(Criterion):
 
     def differentiate(self, model: Model, found: Found, implicit: Implicit) -> dict[str, Array]:
         durations = as_array(self.equation(model).durations(found.choice), model.dtype)
-        gain, (bias,), endings = gain_and_bias(
-            model.bare(), found.choice, durations, found.value, found.solved, None, implicit
-        )
+        bias, rest = present(found.bias), (durations, found.value, found.solved, None, implicit)
+        # Nature's rows follow the relative values, so a second Newton step brings their slopes in.
+        for _ in range(1 if model.is_linear else 2):
+            gain, (bias,), endings = gain_and_bias(model.bare().at(bias), found.choice, *rest)
         # The relative values of different classes are not tied to one another.
         defined = endings == 1
         if not model.stochastic:
