@@ -16,7 +16,7 @@ from jaxmdp.infinite.approximation import Approximation, Grid, out_of_order
 from jaxmdp.infinite.assumptions import Contracting, Residuals
 from jaxmdp.infinite.iterate import Iterate, constant, name_state
 from jaxmdp.infinite.numerics import QUICKLY, in_blocks
-from jaxmdp.infinite.process import Process
+from jaxmdp.infinite.process import Process, Window
 
 _ROUNDINGS = 1 << 20
 """Enough for an interpolation, and a sum over a million outcomes."""
@@ -52,7 +52,7 @@ def _one_step(model: Process, ordered: bool, states: Array) -> tuple[Array, ...]
         barred = opening + costs == jnp.inf
         strays = jnp.where(barred, 0, strays - costs + outside(state))
         polished = isinstance(model.assumption, Contracting) and not model.exact
-        best = model.best(constant(0.0), state)[0] if polished else costs.min()
+        best = model.best(constant(0.0), state, Window()).cost if polished else costs.min()
         best = jnp.where(opening == jnp.inf, opening, opening + best)
         costs, discounts = jnp.where(barred, jnp.inf, opening + costs), ones - costs
         return costs, jnp.where(barred, 0, discounts), strays, best

@@ -18,7 +18,8 @@ from jaxmdp.infinite.accuracy import FinerGrid, Monotone, check_model
 from jaxmdp.infinite.approximation import Approximation, is_ordered
 from jaxmdp.infinite.assumptions import Margins, Residuals
 from jaxmdp.infinite.iterate import Iterate
-from jaxmdp.infinite.process import Process
+from jaxmdp.infinite.numerics import GOLDEN_STEPS
+from jaxmdp.infinite.process import Best, Process
 from jaxmdp.infinite.result import Check, ContinuousSolution, Estimate, Evidence
 from jaxmdp.solve import checked_options
 
@@ -51,6 +52,8 @@ class _Run:
         self.operator = errors.operator(self.model)
         self.terms = self.model.assumption.terms(self.model.sign)
         self.old = self.new = first
+        self.survivors: Best | None = None
+        self.width, self.change, self.partial = math.inf, math.inf, False
         self.watch, self.iterations, self.refinements = watch, 0, 0
         self.history: list[Check] = []
         self.evidence: list[Evidence] = []
@@ -61,7 +64,7 @@ class _Run:
 
         def describe(problem: Fingerprint) -> None:
             values = terms.low + (terms.high - terms.low) * (probe(len(grid.nodes)) - 1)
-            costs, _ = Iterate.of(self.model, grid, values).stages(self.model, grid.nodes)
+            costs = Iterate.of(self.model, grid, values).stages(self.model, grid.nodes).cost
             problem.add("sense", self.model.sense)
             problem.add("first grid", {"nodes": grid.nodes, "backup": np.float32(costs)})
 
@@ -84,29 +87,48 @@ class _Run:
     def refine_operator(self) -> None:
         """Double the resolution of quadrature and of the scan of a continuous action."""
         self.model, self.operator = self.operator, self.errors.operator(self.operator)
-        self.refinements += 1
+        self.refinements, self.survivors = self.refinements + 1, None
 
     @property
     def stop(self) -> Status | None:
         """Why no further sweep may be made, if that is so."""
         return Status.MAX_ITERATIONS if self.iterations >= self.limit else self.watch.stop
 
+    def _steps(self) -> int:
+        """The golden sections after which a smooth minimum is missed by less than V changes."""
+        hasty = self.model.smooth and not self.errors.proven and self.survivors is not None
+        if not (hasty and 0 < self.change < math.inf):
+            return GOLDEN_STEPS
+        size = abs(self.new.values).max()
+        return int(np.clip(math.log(size / self.change + 1) + 1, 4, GOLDEN_STEPS))
+
     def sweep(self, approximation: Approximation, **progress: float) -> None:
-        """Step 2."""
-        values, _ = self.new.stages(self.model, approximation.nodes)
+        """Step 2, among the actions that theorem 3.2 has left (remark 3.1)."""
+        same = self.new.approximation == approximation
+        among, steps = self.survivors if same else None, self._steps() if same else GOLDEN_STEPS
+        best = self.new.stages(self.model, approximation.nodes, among, self.width, steps)
         state = {"iterations": self.iterations, "refinements": self.refinements}
-        self.old, self.new = self.new, Iterate.of(self.model, approximation, values)
-        self.iterations += 1
+        self.old, self.new = self.new, Iterate.of(self.model, approximation, best.cost)
+        self.iterations, self.partial, values = self.iterations + 1, among is not None, best.cost
+        self.change = float(abs(values - self.old.values).max()) if same else math.nan
+        if self.watch.inner.eliminate:
+            self.survivors = best
+            if same:
+                changes = Residuals(self.change, self.change, peak=self.terms.high)
+                self.width = self.terms.margins(changes).width
         text = f"sweep {self.iterations}, {len(values)} nodes"
         self.watch.note(text, state=state | {"values": self.old.values}, **progress)
 
     def measure(self) -> float:
         """Steps 3, 4 and 6. It returns the excess over the goal."""
+        if self.partial and self.errors.proven:
+            # Actions were dropped by the grid's own bounds. A proof takes them all.
+            grid = self.new.approximation
+            self.new = Iterate.of(self.model, grid, self.old.stages(self.model, grid.nodes).cost)
         residuals = self.errors.measure(self.operator, self.old, self.new, self.iterations)
         margins = self.terms.margins(residuals)
-        same, values = self.old.approximation == self.new.approximation, self.new.values
-        change = float(abs(values - self.old.values).max()) if same else math.nan
-        self.history.append(Check(self.iterations, len(values), change, residuals, margins))
+        self.width, nodes = margins.width, len(self.new.values)
+        self.history.append(Check(self.iterations, nodes, self.change, residuals, margins))
         self.evidence.append(Evidence(self.old, self.new, margins))
         return self.goal.excess(margins)
 
@@ -165,7 +187,7 @@ class _Run:
                 continue
             error = residuals.below + residuals.above
             best, futile = min(best, error), 0 if error < 0.9 * best else futile + 1
-            finer, _ = self.old.stages(self.operator, self.new.approximation.nodes)
+            finer = self.old.stages(self.operator, self.new.approximation.nodes).cost
             inexact = abs(finer - self.new.values).max()
             if inexact <= 0.75 * error:
                 approximation = approximation.refined(2)
@@ -230,6 +252,7 @@ def solve_continuous(
     max_iterations: int = 10_000,
     max_nodes: int = 100_000,
     initial: float | None = None,
+    eliminate: bool = True,
     progress: bool | None = None,
     time_limit: float | None = None,
     checkpoint: Any = None,
@@ -250,6 +273,7 @@ def solve_continuous(
         max_iterations: stop after this many sweeps.
         max_nodes: refine no further than this.
         initial: the first value, a constant. By default it is the favourable a priori bound.
+        eliminate: whether later sweeps leave out the actions that the bounds rule out.
         progress, time_limit, checkpoint: as for `solve`. Ctrl-C returns the bounds so far.
             A run stops between two sweeps, and then measures its errors once more.
     """
@@ -268,7 +292,9 @@ def solve_continuous(
         raise ModelError(f"initial is {initial}; give a finite number")
     schedule, adaptive = _checked_schedule(approximation), isinstance(approximation, Approximation)
     goal = _Goal(1e-2 if adaptive and tol is None and policy_tol is None else tol, policy_tol)
-    options = checked_options(progress=progress, time_limit=time_limit, checkpoint=checkpoint)
+    options = checked_options(
+        eliminate=eliminate, progress=progress, time_limit=time_limit, checkpoint=checkpoint
+    )
     with jax.enable_x64(True), Watch(options) as watch:
         model, orders = model.snapshot(), {is_ordered(grid) for grid, _ in schedule}
         if errors.proven and len(orders) > 1:

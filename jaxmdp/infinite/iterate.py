@@ -10,8 +10,8 @@ import numpy as np
 from jaxmdp.backend.arrays import Array
 from jaxmdp.errors import ModelError
 from jaxmdp.infinite.approximation import Approximation
-from jaxmdp.infinite.numerics import QUICKLY, in_blocks
-from jaxmdp.infinite.process import Process, Value
+from jaxmdp.infinite.numerics import GOLDEN_STEPS, QUICKLY, in_blocks
+from jaxmdp.infinite.process import Best, Process, Value, Window
 
 
 def _value(model: Process, approximation: Approximation, coefficients: Any, state: Array) -> Array:
@@ -28,9 +28,15 @@ def _values(
     return jax.vmap(functools.partial(_value, model, approximation, coefficients))(states)
 
 
-def _stages(model: Process, approximation: Approximation, coefficients: Any, states: Array) -> Any:
+def _stages(
+    model: Process, approximation: Approximation, coefficients: Any, states: Array, window: Window
+) -> Best:
     value = functools.partial(_value, model, approximation, coefficients)
-    return jax.vmap(lambda state: model.best(value, state))(states)
+
+    def search(state: Array, first: Array) -> Best:
+        return model.best(value, state, window._replace(first=first))
+
+    return jax.vmap(search)(states, jnp.asarray(window.first))
 
 
 _many_stages = jax.jit(_stages, static_argnums=(0, 1))
@@ -99,18 +105,38 @@ class Iterate(NamedTuple):
         """V at one state, in JAX."""
         return _value(self.model, self.approximation, self.coefficients, state)
 
-    def _over(self, call: Any, model: Process, states: np.ndarray) -> Any:
-        coefficients = jax.device_put(self.coefficients)
-        return in_blocks(functools.partial(call, model, self.approximation, coefficients), states)
+    def _bound(self, call: Any, model: Process) -> Any:
+        return functools.partial(call, model, self.approximation, jax.device_put(self.coefficients))
 
     def evaluate(self, states: np.ndarray) -> np.ndarray:
         """V at the states `[N, D]`."""
-        return self._over(_values, self.model, states)
+        return in_blocks(self._bound(_values, self.model), states)
 
-    def stages(self, model: Process, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The best cost of a stage from each state, and its action."""
-        call = _few_stages if len(self.values) <= _FEW_NODES else _many_stages
-        costs, actions = self._over(call, model, states)
+    def stages(
+        self,
+        model: Process,
+        states: np.ndarray,
+        among: Best | None = None,
+        width: float = np.inf,
+        steps: int = GOLDEN_STEPS,
+    ) -> Best:
+        """The best stage from each state, `among` the survivors of an earlier search.
+
+        See `Window` for the `width` and the `steps`.
+        """
+        call = self._bound(_few_stages if len(self.values) <= _FEW_NODES else _many_stages, model)
+        whole = np.zeros(len(states), int), np.full(len(states), len(model.scanned) - 1)
+        first, last = whole if among is None else (among.first, among.last)
+
+        def block(rows: np.ndarray) -> Best:
+            count, end = (last - first)[rows].max() + 1, last[rows].max() + 1
+            return call(states[rows], Window(first[rows], count, end, steps, np.float64(width)))
+
+        # A block takes as long as its widest window, so like ones go together.
+        order = np.argsort(last, kind="stable")
+        places = np.argsort(order)
+        best = Best(*(part[places] for part in in_blocks(block, order)))
+        costs = best.cost
         if not np.isfinite(costs).all():
             at = int(np.argmin(np.isfinite(costs)))
             raise ModelError(
@@ -118,14 +144,14 @@ class Iterate(NamedTuple):
                 "every state needs an admissible action, and all of those need finite rewards and "
                 "next states, and weights or hazards that are not negative"
             )
-        return costs, actions
+        return best
 
     def backup(self, model: Process, states: np.ndarray) -> Backup:
         """T V at the states `[N, D]`. Interventions that lead to one state share its stage."""
         costs, moved = in_blocks(functools.partial(_openings, self.model), states)
         moved = np.where(costs[..., None] == np.inf, states[:, None], moved)
         distinct, index = np.unique(moved.reshape(-1, states.shape[1]), axis=0, return_inverse=True)
-        stages, actions = self.stages(model, distinct)
+        stages, actions, *_ = self.stages(model, distinct)
         index = index.reshape(costs.shape)
         rows, totals = np.arange(len(states)), costs + stages[index]
         best = totals.argmin(1)

@@ -11,14 +11,16 @@ from jax import lax
 from jaxmdp.backend.arrays import Array
 
 _GOLDEN = (3 - 5**0.5) / 2
-_GOLDEN_STEPS = 28
+GOLDEN_STEPS = 28
 """They narrow a bracket a million times, and so the error at a smooth minimum 10^12 times."""
-_BLOCK = 128
+_BLOCK, _CHUNK = 128, 4
 QUICKLY = {"xla_backend_optimization_level": 0}
 """Compiler options for code that runs too briefly to repay optimising it."""
 
 
-def polish(cost: Callable[[Array], Array], points: Array, costs: Array) -> tuple[Array, Array]:
+def polish(
+    cost: Callable[[Array], Array], points: Array, costs: Array, steps: Array | int = GOLDEN_STEPS
+) -> tuple[Array, Array]:
     """The least cost and its place, by golden sections around the best of increasing points."""
     at = costs.argmin()
     low, high = points[jnp.maximum(at - 1, 0)], points[jnp.minimum(at + 1, len(points) - 1)]
@@ -33,8 +35,22 @@ def polish(cost: Callable[[Array], Array], points: Array, costs: Array) -> tuple
         low, high = jnp.where(better == right, end, low), jnp.where(better == right, high, end)
         return low, jnp.where(better, trial, best), high, jnp.where(better, found, least)
 
-    _, best, _, least = lax.fori_loop(0, _GOLDEN_STEPS, narrow, (low, points[at], high, costs[at]))
+    _, best, _, least = lax.fori_loop(0, steps, narrow, (low, points[at], high, costs[at]))
     return least, best
+
+
+def first_of(function: Callable[[Array], Array], size: int, count: Array | None) -> Array:
+    """`function` of 0 to `size - 1`. From about `count` on, infinity stands in for it."""
+    if count is None:
+        return jax.vmap(function)(jnp.arange(size))
+    length = min(max(_CHUNK, size // 64), size)
+
+    def fill(chunk: Array, results: Array) -> Array:
+        start = jnp.minimum(chunk * length, size - length)
+        found = jax.vmap(function)(start + jnp.arange(length))
+        return lax.dynamic_update_slice(results, found, (start,))
+
+    return lax.fori_loop(0, -(-count // length), fill, jnp.full(size, jnp.inf))
 
 
 def gauss(start: Array, end: Array, order: int) -> tuple[Array, Array]:

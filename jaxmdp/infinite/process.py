@@ -13,7 +13,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,11 +23,33 @@ from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.snapshots import Snapshot
 from jaxmdp.errors import ModelError
 from jaxmdp.infinite.assumptions import Assumption
-from jaxmdp.infinite.numerics import polish
+from jaxmdp.infinite.numerics import GOLDEN_STEPS, first_of, polish
 from jaxmdp.models import validation
 
 Value = Callable[[Array], Array]
 """A function of one state."""
+
+
+class Window(NamedTuple):
+    """Which of the scanned actions one state searches, and how. By default it is all of them."""
+
+    first: Array | int = 0
+    count: Array | None = None
+    end: Array | None = None
+    """At least `first + count`. This and the count are shared by a block of states."""
+    steps: Array | int = GOLDEN_STEPS
+    """The golden sections that polish a continuous action."""
+    width: Array | float = np.inf
+    """The distance between the bounds on V*, by which actions are eliminated."""
+
+
+class Best(NamedTuple):
+    """The least H(V) that a search found, its action, and the range of the actions that survive."""
+
+    cost: Array
+    action: Array
+    first: Array
+    last: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,6 +70,8 @@ class Process(abc.ABC):
     assumption: Assumption
     interventions: Callable[[Array], tuple[Array, Array]] | None = None
     sense: str = "max"
+    smooth: ClassVar[bool] = False
+    """Whether H(V) is an integral over the action, so that its minimum is flat."""
 
     def __post_init__(self) -> None:
         validation.check_sense(self.sense)
@@ -116,17 +140,41 @@ class Process(abc.ABC):
         costs = self._costs(costs).reshape(-1)
         return costs, self._states(states, len(costs), "interventions")
 
+    @property
+    @abc.abstractmethod
+    def scanned(self) -> np.ndarray:
+        """The listed actions, or the points at which a range is scanned."""
+
     @abc.abstractmethod
     def scan(self, value: Value, state: Array) -> Array:
-        """H(V) for each of the listed actions, or for the points at which a range is scanned."""
+        """H(V) for each of the scanned actions."""
 
     @abc.abstractmethod
     def cost(self, value: Value, state: Array, action: Array) -> Array:
         """H(V) for one action."""
 
     @abc.abstractmethod
-    def best(self, value: Value, state: Array) -> tuple[Array, Array]:
-        """The least H(V) that is found, and its action."""
+    def best(self, value: Value, state: Array, window: Window) -> Best:
+        """Search the window."""
+
+    def _places(self, window: Window) -> Array:
+        """The numbers of the scanned actions from the window's first on. The last is repeated."""
+        size = len(self.scanned)
+        return jnp.minimum(window.first + jnp.arange(size), size - 1)
+
+    def _found(
+        self, least: Array, action: Array, costs: Array, window: Window, exposed: Any = 1
+    ) -> Best:
+        """Apply theorem 3.2 to the `costs` at the window's places, and keep a neighbour each side.
+
+        V is within `window.width` of V*, up to a constant. That moves the difference between two
+        actions by at most the width times the discount to which they are `exposed`.
+        """
+        places, top = self._places(window), len(self.scanned) - 1
+        survives = ~(costs - costs.min() > exposed * window.width)
+        first, last = jnp.where(survives, places, top).min(), jnp.where(survives, places, 0).max()
+        least = jnp.where(jnp.isnan(costs).any(), jnp.nan, least)
+        return Best(least, action, jnp.maximum(first - 1, 0), jnp.minimum(last + 1, top))
 
     @functools.cached_property
     def finer(self) -> Self:
@@ -196,15 +244,13 @@ class ContinuousModel(Process):
     def scan(self, value: Value, state: Array) -> Array:
         return jax.vmap(lambda action: self.cost(value, state, action))(self.scanned)
 
-    def best(self, value: Value, state: Array) -> tuple[Array, Array]:
-        costs, actions = self.scan(value, state), jnp.asarray(self.scanned)
-        least: Array
-        action: Array
+    def best(self, value: Value, state: Array, window: Window) -> Best:
+        scanned, places = jnp.asarray(self.scanned), self._places(window)
+        cost = functools.partial(self.cost, value, state)
+        costs = first_of(lambda at: cost(scanned[places[at]]), len(places), window.count)
         if self.exact:
-            least, action = costs.min(), actions[costs.argmin()]
-        else:
-            least, action = polish(lambda action: self.cost(value, state, action), actions, costs)
-        return jnp.where(jnp.isnan(costs).any(), jnp.nan, least), action
+            return self._found(costs.min(), scanned[places[costs.argmin()]], costs, window)
+        return self._found(*polish(cost, scanned[places], costs, window.steps), costs, window)
 
     @functools.cached_property
     def finer(self) -> Self:

@@ -11,7 +11,7 @@ One running sum over panels of time gives H at every panel's end.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,8 @@ import numpy as np
 
 from jaxmdp.backend.arrays import Array
 from jaxmdp.errors import ModelError
-from jaxmdp.infinite.numerics import gauss, polish
-from jaxmdp.infinite.process import Process, Value
+from jaxmdp.infinite.numerics import first_of, gauss, polish
+from jaxmdp.infinite.process import Best, Process, Value, Window
 
 _ORDER = 3
 _CERTAIN = 80.0
@@ -55,6 +55,7 @@ class RenewalModel(Process):
     horizon: float
     flow: Callable[[Array, Array], Array] | None = None
     panels: int = 64
+    smooth: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -114,9 +115,12 @@ class RenewalModel(Process):
         outcome = self._costs(cost) + value(self._states(successor, 1, "stop")[0])
         return jnp.where(outcome == jnp.inf, outcome, self._lasting(state, time) * outcome)
 
-    def _integrals(self, value: Value, state: Array) -> Array:
+    def _integrals(self, value: Value, state: Array, count: Array | None = None) -> Array:
+        """The integral up to each scanned wait. Only the first `count` panels need be right."""
         times = jnp.asarray(self.scanned)
-        panels = jax.vmap(lambda a, b: self._panel(value, state, a, b))(times[:-1], times[1:])
+        panels = first_of(
+            lambda at: self._panel(value, state, times[at], times[at + 1]), self.panels, count
+        )
         return jnp.concatenate([jnp.zeros(1, panels.dtype), jnp.cumsum(panels)])
 
     def _until(self, value: Value, state: Array, integrals: Array, wait: Array) -> Array:
@@ -125,24 +129,32 @@ class RenewalModel(Process):
         rest = self._panel(value, state, start, wait)
         return integrals[panel] + rest + self._stopping(value, state, wait)
 
-    def _ends(self, value: Value, state: Array, integrals: Array) -> Array:
-        stops = jax.vmap(lambda time: self._stopping(value, state, time))(jnp.asarray(self.scanned))
-        return integrals + stops
-
     def scan(self, value: Value, state: Array) -> Array:
-        return self._ends(value, state, self._integrals(value, state))
+        stops = jax.vmap(lambda time: self._stopping(value, state, time))(jnp.asarray(self.scanned))
+        return self._integrals(value, state) + stops
 
     def cost(self, value: Value, state: Array, action: Array) -> Array:
         wait = jnp.minimum(action, self.horizon)
         return self._until(value, state, self._integrals(value, state), wait)
 
-    def best(self, value: Value, state: Array) -> tuple[Array, Array]:
-        integrals, times = self._integrals(value, state), jnp.asarray(self.scanned)
-        costs = self._ends(value, state, integrals)
-        least, wait = polish(lambda d: self._until(value, state, integrals, d), times, costs)
-        endless = self._lasting(state, times[-1]) < _NEGLIGIBLE
-        endless &= costs[-1] <= least + 64 * jnp.finfo(least.dtype).eps * jnp.abs(least)
-        return jnp.where(jnp.isnan(costs).any(), jnp.nan, least), jnp.where(endless, jnp.inf, wait)
+    def best(self, value: Value, state: Array, window: Window) -> Best:
+        integrals, places = self._integrals(value, state, window.end), self._places(window)
+        times = jnp.asarray(self.scanned)[places]
+        stops = first_of(
+            lambda at: self._stopping(value, state, times[at]), len(times), window.count
+        )
+        costs, until = (
+            integrals[places] + stops,
+            functools.partial(self._until, value, state, integrals),
+        )
+        least, wait = polish(until, times, costs, window.steps)
+        longest = jnp.where(places == self.panels, costs, jnp.inf).min()
+        endless = self._lasting(state, jnp.asarray(self.horizon, float)) < _NEGLIGIBLE
+        endless &= longest <= least + 64 * jnp.finfo(least.dtype).eps * jnp.abs(least)
+        # Two waits differ only if no event comes before the shorter one ends.
+        lasting = first_of(lambda at: self._lasting(state, times[at]), len(times), window.count)
+        exposed = jnp.maximum(jnp.where(lasting < jnp.inf, lasting, 0), lasting[costs.argmin()])
+        return self._found(least, jnp.where(endless, jnp.inf, wait), costs, window, exposed)
 
     @functools.cached_property
     def finer(self) -> Self:

@@ -214,5 +214,5 @@ class ContinuousSolution(_Enclosure):
     def stage(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
         """The value and the best action in states that an intervention has just led to."""
         call = functools.partial(self._last.old.stages, self._model)
-        costs, actions = _over_states(self._model, call, states)
+        costs, actions, *_ = _over_states(self._model, call, states)
         return self._model.sign * costs, actions
