@@ -212,21 +212,6 @@ def kernel() -> None:
     print_table(rows)
 
 
-def elimination() -> None:
-    """Seconds with elimination and without. Value iteration stops at 500 sweeps on slow chains."""
-    rows = []
-    for name, make in WORKLOADS.items():
-        data, row = make(), {"workload": name}
-        mdp, cap = build(data), 500 if name in ("queue", "grid") else None
-        for label, solver in (("default", None), ("value iteration", jm.ValueIteration())):
-            call = partial(jm.solve, mdp, jm.Discounted(data.discount), solver, tol=peers.TOLERANCE)
-            call = partial(call, max_iterations=cap, engine="xla")
-            on, off = in_turns(3 if solver else 11, call, partial(call, eliminate=False))
-            row |= {f"{label}, on": on, f"{label}, off": off}
-        rows.append(row)
-    print_table(rows)
-
-
 def varying() -> None:
     """Garnet with a discount per pair from [0.9, 0.99], against the constant 0.99."""
     data = garnet()
@@ -258,10 +243,7 @@ def others() -> None:
     print_table(rows)
 
 
-PARTS = {
-    part.__name__: part
-    for part in (main_workloads, small, varying, kernel, elimination, others, large)
-}
+PARTS = {part.__name__: part for part in (main_workloads, small, varying, kernel, others, large)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
