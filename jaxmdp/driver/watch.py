@@ -9,7 +9,8 @@
                 break
 
 The first Ctrl-C ends the time limit at once, for the inner solves too, so the tool returns the
-bounds that it has. A second one raises `KeyboardInterrupt`. As in a solve, a checkpoint holds
+bounds that it has. A second one raises `KeyboardInterrupt`, in the same call or within a second,
+so that a caller's loop over short calls can be stopped too. As in a solve, a checkpoint holds
 proposals and no bounds.
 """
 
@@ -31,6 +32,9 @@ from jaxmdp.driver.fingerprint import Fingerprint
 from jaxmdp.driver.progress import Progress
 from jaxmdp.models.sharded.processes import Team
 
+_DOUBLE_PRESS_SECONDS = 1.0
+_last_press = [-np.inf]
+
 
 @contextlib.contextmanager
 def interruptible(options: Options) -> Iterator[Options]:
@@ -42,6 +46,9 @@ def interruptible(options: Options) -> Iterator[Options]:
     heard: list[int] = []
 
     def hear(number: int, _: Any) -> None:
+        before, _last_press[0] = _last_press[0], time.monotonic()
+        if _last_press[0] - before < _DOUBLE_PRESS_SECONDS:
+            raise KeyboardInterrupt
         heard.append(number)
         signal.signal(signal.SIGINT, signal.default_int_handler)
 

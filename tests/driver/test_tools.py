@@ -8,6 +8,7 @@ import pytest
 from workers import started, tools
 
 import jaxmdp as jm
+from jaxmdp.driver import watch
 from jaxmdp.driver.progress import Progress
 
 QUICK = [tool for tool in tools.TOOLS if tool is not tools.descend_design]
@@ -15,6 +16,7 @@ SLOW = pytest.param(tools.descend_design, marks=pytest.mark.thorough)
 
 
 def press_ctrl_c(monkeypatch, times=1):
+    monkeypatch.setattr(watch, "_last_press", [-np.inf])
     show, left = Progress.show, [times]
 
     def pressed(*arguments):
@@ -46,6 +48,16 @@ def test_a_stopped_run_has_valid_bounds_and_goes_on(tool, tmp_path, monkeypatch,
 
 def test_a_second_ctrl_c_raises(monkeypatch):
     press_ctrl_c(monkeypatch, 2)
+    with pytest.raises(KeyboardInterrupt):
+        tools.solve_countable()
+
+
+def test_two_quick_presses_stop_a_loop_over_calls(monkeypatch):
+    monkeypatch.setattr(watch, "_last_press", [-np.inf])
+    monkeypatch.setattr(watch, "_DOUBLE_PRESS_SECONDS", np.inf)
+    monkeypatch.setattr(Progress, "show", lambda *_: signal.raise_signal(signal.SIGINT))
+    with pytest.warns(jm.ConvergenceWarning, match="Ctrl-C"):
+        tools.solve_countable()
     with pytest.raises(KeyboardInterrupt):
         tools.solve_countable()
 
