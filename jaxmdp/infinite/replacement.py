@@ -11,9 +11,7 @@ all limits are scanned before one root is refined. S falls, so its values at the
 bound both E and I there, and with them V_m for every m.
 """
 
-import contextlib
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,7 +26,7 @@ from jaxmdp.backend.rounding import allowance, divide, exp, expm1, unit_roundoff
 from jaxmdp.backend.snapshots import Trace
 from jaxmdp.backend.tangents import frozen, with_tangent
 from jaxmdp.criteria.solution import Status
-from jaxmdp.errors import ConvergenceWarning, ModelError
+from jaxmdp.errors import ModelError, warn_unconverged
 from jaxmdp.infinite.numerics import gauss
 
 Law = Callable[[Array], Array]
@@ -286,7 +284,7 @@ def control_limit(
     if any(np.ndim(number) for number in (*numbers, sample)):
         raise ModelError("control_limit takes one machine; use jax.vmap for a batch")
     traced = is_traced(sample, numbers, max_iterations)
-    with contextlib.nullcontext() if traced else precision_scope():
+    with precision_scope(sample, numbers, max_iterations):
         *prices, tol, initial = (jnp.asarray(number, float) for number in numbers)
         machine = _Machine(_TracedLaw.of(law), *prices)
         result = _iterate(frozen(machine), method, frozen(tol), frozen(initial), max_iterations)
@@ -299,6 +297,5 @@ def control_limit(
             "positive and the last 0 or more, and the law must start at 0 and never fall"
         )
     if code != Status.CONVERGED:
-        message = f"not converged after {iterations} iterations: {Status(int(code)).message}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn_unconverged(f"{iterations} iterations", Status(int(code)).message)
     return ControlLimit(*floats, int(iterations), Status(int(code)))  # type: ignore[call-arg, arg-type]

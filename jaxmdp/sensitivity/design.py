@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, has_tracer, namespace
+from jaxmdp.analysis.starts import start_distribution
+from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.backend.rounding import allowance
 from jaxmdp.criteria.base import Criterion
@@ -112,23 +113,11 @@ class Objective:
 
 
 def _distribution(mdp: Model, start: Any) -> Array:
-    if start is None:
-        start = (
-            np.full(mdp.n_states, 1 / mdp.n_states)
-            if mdp.initial_state is None
-            else mdp.initial_state
-        )
-    start = validation.numbers(start, "start")
-    if not start.shape and start.dtype.kind in "iu":
-        start = np.arange(mdp.n_states, dtype=start.dtype) == start
-    start = start.astype(np.float64)
-    if start.shape != (mdp.n_states,) or not (
-        has_tracer(start)
-        or ((start >= 0).all() and abs(start.sum() - 1) <= validation.ROW_SUM_TOLERANCE)
-    ):
-        raise ModelError(
-            f"start must be a state below {mdp.n_states}, or a probability for each that sum to 1"
-        )
+    """As `start_distribution`, in float64, and by default even if there is no initial state."""
+    if start is None and mdp.initial_state is None:
+        start = np.full(mdp.n_states, 1 / mdp.n_states)
+    first, _ = start_distribution(mdp, start)
+    start = as_array(validation.numbers(start, "start") if np.ndim(start) else first, np.float64)
     return start / start.sum()
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.rounding import allowance, down
 from jaxmdp.criteria.average.criterion import Average
-from jaxmdp.driver.budget import DEFAULT_TOLERANCE, Options
+from jaxmdp.driver.budget import Options
 from jaxmdp.models.base import Model
 from jaxmdp.sensitivity.terms import Doubts
 from jaxmdp.solve import solve_quietly
@@ -33,7 +33,7 @@ class Bracket(NamedTuple):
 def bracket_gain(
     model: Model, criterion: Average, doubts: Doubts, options: Options
 ) -> Bracket | None:
-    """The bracket, or None if more than the rewards is uncertain."""
+    """The bracket, or None if more than the rewards is uncertain or the time is up."""
     if (model := model.table) is None:
         return None
     rewards, accuracy = np.asarray(model.slot_rewards), jax.tree.map(np.asarray, model.accuracy)
@@ -49,9 +49,11 @@ def bracket_gain(
     tables = [dataclasses.replace(model, slot_rewards=r, sense="max") for r in (worst, best)]
     if not tables[0].valid():
         return None
-    tol = (options.tol or 0) if options.rtol else (options.tol or DEFAULT_TOLERANCE)
-    tighter = Options(tol=tol / 8, rtol=(options.rtol or 0) / 8, progress=False)
+    tol, rtol = options.tolerances(np.float64)
+    tighter = dataclasses.replace(options, tol=tol / 8, rtol=rtol / 8, initial=None, progress=False)
     low, high = (solve_quietly(table, criterion, tighter) for table in tables)
+    if options.expired:
+        return None
     floor = sum(float(each.policy_loss) for each in (low, high) if not each.converged)
     floor += 2 * float(model.pick(error - stated, model.to_choice(low.policy)).max())
     return Bracket(low.lower, high.upper, down(low.lower - low.policy_loss), low.policy, floor)

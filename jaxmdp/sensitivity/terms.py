@@ -241,10 +241,7 @@ def examine_average(
 
 
 def _survivors(model: Model, scores: Array, threshold: Array) -> Array:
-    def visit(block: Block) -> tuple[None, Array]:
-        return None, (block.pairs > -jnp.inf) & ~(block.pairs < block.spread(block.states))
-
-    return model.sweep(visit, states=threshold, pairs=scores)[1]
+    return model.at_least(scores, jnp.fmax(threshold, jnp.finfo(scores.dtype).min))
 
 
 def common_mass(model: Model, transition_error: float) -> float:
