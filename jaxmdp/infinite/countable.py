@@ -71,6 +71,11 @@ def _enclose(
     at = at.reshape(states.shape[: states.ndim - len(model.state_shape)])
     lower, upper = np.asarray(below.lower)[at], np.asarray(above.upper)[at]
     width, asked = distance(upper, lower), tol + rtol * proven_size(lower, upper)
+    watch.note(
+        f"truncation {limit}, width {width.max():.2g}",
+        excess=float(width.max() / max(asked.max(), 1e-300)),
+        state={"truncation": limit, "values": np.nan_to_num([below.value, above.value])},
+    )
     met, status = width <= asked, watch.stop or Status.MAX_ITERATIONS
     if met.all():
         status = Status.CONVERGED
@@ -82,11 +87,6 @@ def _enclose(
         status = (
             Status.STALLED if (met | (lasting > np.maximum(asked, width / 2))).all() else status
         )
-    watch.note(
-        f"truncation {limit}, width {width.max():.2g}",
-        excess=float(width.max() / max(asked.max(), 1e-300)),
-        state={"truncation": limit, "values": np.nan_to_num([below.value, above.value])},
-    )
     cautious = below if model.sense == "max" else above
     policy, loss = np.asarray(cautious.policy), float(up(width.max() + cautious.policy_loss))
     whole = policy[: len(part.rewards)].reshape(box)
