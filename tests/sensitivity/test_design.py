@@ -90,7 +90,7 @@ def test_failures_are_reported():
         )
     with pytest.raises(ValueError, match="lowest first"):
         search_design(bowl, (1, 0))
-    with pytest.raises(jm.ModelError, match="start must be"):
+    with pytest.raises(jm.ModelError, match="start is 2; states are numbered 0 to 1"):
         search_design(bowl, BOX, start=2)
     with pytest.raises(TypeError, match="criterion"):
         search_design(lambda design: CYCLE, BOX)

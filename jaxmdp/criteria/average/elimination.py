@@ -175,7 +175,7 @@ class _OnRequest:
 def eliminated(equation: Gain, solution: Solution, run: Runner) -> Solution:
     """A solution of the plain equation, less the pairs that its relative values rule out."""
     model, known = equation.model, solution._active
-    applies = model.stochastic and model.chooses and model.linear
+    applies = model.stochastic and model.chooses and model.is_linear
     if not (applies and run.options.eliminate and model.partition is None):
         return solution
     if run.traced:
