@@ -10,6 +10,7 @@ from jaxmdp.backend.arrays import Array, as_array
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.criteria import backups
 from jaxmdp.criteria.base import Criterion, Found, Implicit, Runner
+from jaxmdp.criteria.contest import Game
 from jaxmdp.criteria.horizon.arrival import Arrival
 from jaxmdp.criteria.horizon.criterion import check_steps
 from jaxmdp.criteria.solution import Solution
@@ -74,7 +75,8 @@ class Reach(Ending):
             return arrival.solve(model, run)
         target = state_set(model, self.target, "target")
         over = target | state_set(model, self.avoid, "avoid")
-        pairs = listed(model, "Reach")
+        game = None if model.is_linear else Game.of(model, over, "Reach", False)
+        pairs = listed(model, "Reach") if game is None else game.support.pairs
         graph, going = Graph.of(pairs), ~over[pairs.states]
         decided = (_most if model.sign > 0 else _least)(graph, target, going)
         if not decided.live.any():
@@ -93,7 +95,8 @@ class Reach(Ending):
         problem = Problem(
             lists, decided.live, usable, free or EndComponents.none(graph), loops=False
         )
-        paths = solve_problem(problem, graph, accuracy, run)
+        contest = None if game is None else game.equation(decided.value)
+        paths = solve_problem(problem, graph, accuracy, run, contest=contest)
         paths = within(paths, decided.live, min(model.sign, 0), max(model.sign, 0), run)
         return joined(model, pairs, graph, decided, paths, run)
 
@@ -101,7 +104,8 @@ class Reach(Ending):
         if arrival := self._arrival(model):
             return arrival.differentiate(model, found, implicit)
         ended = self.ended(model)
-        return {"value": model.sign * total(model.bare(), found, ended, False, implicit)}
+        plain = model.without_rewards().bare()
+        return {"value": model.sign * total(plain, found, ended, False, implicit)}
 
     def ended(self, model: Model) -> np.ndarray:
         return state_set(model, self.target, "target") | state_set(model, self.avoid, "avoid")
@@ -111,7 +115,9 @@ class Reach(Ending):
         backups.require_finite(model, vector)
         held = (model.sign * state_set(model, self.target, "target")).astype(model.dtype)
         ended = self.ended(model)
-        return backups.until_ended(model.bare(), vector, ended, held, None, False, keep_q)
+        return backups.until_ended(
+            model.without_rewards().bare(), vector, ended, held, None, False, keep_q
+        )
 
 
 def _most(graph: Graph, target: np.ndarray, going: np.ndarray) -> Decided:
