@@ -113,10 +113,19 @@ def take(values: Array, indices: Array) -> Array:
             f"positions among {len(values):,} transitions need 64 bits; turn on JAX's x64 mode, "
             "or split the model with jm.from_shards"
         )
-    if np.ndim(indices) > 1 and len(indices) > np.shape(indices)[-1] and platforms.has_tiles():
+    if np.ndim(indices) > 1 and len(indices) > max(np.shape(indices)[1:]) and platforms.has_tiles():
         last = np.ndim(indices) - 1
-        return jnp.moveaxis(_gathered(values, jnp.moveaxis(indices, 0, last)), last, 0)
+        return jnp.moveaxis(_in_lines(values, jnp.moveaxis(indices, 0, last)), last, 0)
     return _gathered(values, indices)
+
+
+def _in_lines(values: Array, indices: Array) -> Array:
+    """A TPU gathers along one long line. A loop over the lines saves it from joining them."""
+    if indices.ndim == 1:
+        return _gathered(values, indices)
+    if len(indices) == 1:
+        return _in_lines(values, indices[0])[None]
+    return jax.lax.map(lambda line: _in_lines(values, line), indices)
 
 
 def _gathered(values: Array, indices: Array | tuple[Array, ...]) -> Array:

@@ -8,13 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxmdp.backend import platforms
 from jaxmdp.backend.arrays import Array, take
+
+_TILE = 1024
 
 
 def balanced(count: int, most: int) -> tuple[int, int]:
     """The number and the size of equal blocks that cover `count` rows, `most` at a time."""
     n_blocks = -(-count // max(most, 1))
-    return n_blocks, -(-count // n_blocks)
+    size = -(-count // n_blocks)
+    if n_blocks > 1 and size > _TILE and platforms.has_tiles():
+        size -= size % _TILE
+    return -(-count // size), size
 
 
 def map_blocks(function: Callable[[Array | None], Any], count: int, most: int) -> Any:
