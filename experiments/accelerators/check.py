@@ -24,6 +24,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from measure import print_table
 
+from jaxmdp.backend import platforms
 from jaxmdp.models.base import Model
 
 MOST_SECONDS, SHARDS = 60, 8
@@ -63,7 +64,9 @@ def examine(case: Case, target: Target) -> dict[str, Any]:
     devices = target.devices(SHARDS if sharded else 1)
     shapes = [placed(argument, devices) for argument in case.arguments]
     began = time.process_time(), time.perf_counter()
-    compiled = jax.jit(case.function).lower(*shapes).compile()
+    with platforms.forced(target.platform if case.is_default else "cpu"):
+        traced = jax.jit(case.function).trace(*shapes)
+    compiled = traced.lower().compile()
     # Compilers use several threads, and a busy machine stretches the clock.
     seconds = min(time.process_time() - began[0], time.perf_counter() - began[1])
     memory, program = compiled.memory_analysis(), Program(compiled.as_text())

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmdp as jm
-from jaxmdp.backend.platforms import for_platform
 from jaxmdp.criteria.discounted.contraction import Contraction, with_rates
 
 MILLION, MANY, SOME = 1_000_000, 100_000, 20_000
@@ -23,6 +22,8 @@ class Case(NamedTuple):
         room: the most temporary memory, as a multiple of the arguments' and the results'.
         part: what to count: the `whole`, one `iteration`, or one `sweep` under a policy.
         launches: the most for that part on a GPU.
+        is_default: whether to trace as if the device were JAX's default. Otherwise only lowering
+            shows the platform.
     """
 
     function: Callable[..., Any]
@@ -30,6 +31,7 @@ class Case(NamedTuple):
     room: float
     part: str = "iteration"
     launches: float = np.inf
+    is_default: bool = True
 
 
 @functools.lru_cache(1)
@@ -57,7 +59,7 @@ def backup(dtype: type) -> Case:
 
     model = garnet(dtype, MILLION)
     arguments = model, np.zeros(MILLION, dtype), np.ones(model.pair_shape, bool)
-    return Case(functools.partial(for_platform, examine), arguments, 1, "whole", 15)
+    return Case(examine, arguments, 1, "whole", 15)
 
 
 def policy_sweep(dtype: type) -> Case:
@@ -106,7 +108,7 @@ _FIRST = np.arange(SOME) < 100
 PROGRAMS: dict[str, Callable[[type], Case]] = {
     "backup": backup,
     "policy sweep": policy_sweep,
-    "discounted": _under(DISCOUNTED, MILLION),
+    "discounted": lambda dtype: solving(garnet(dtype, MILLION), room=1, is_default=False),
     "short rows": lambda dtype: solving(garnet(dtype, MILLION, 4, 3), room=2),
     "generated": generated,
     "afterstates": lambda dtype: solving(jm.problems.inventory(dtype=dtype), room=100),
