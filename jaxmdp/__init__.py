@@ -5,6 +5,8 @@ from jaxmdp.analysis.chain import PolicyChain
 from jaxmdp.analysis.occupancy import occupancy
 from jaxmdp.analysis.operators import bellman, greedy_policy, q_values
 from jaxmdp.analysis.simulation import simulate
+from jaxmdp.constrained.front import pareto
+from jaxmdp.constrained.limits import solve_constrained
 from jaxmdp.criteria.average.bias import BiasOptimal
 from jaxmdp.criteria.average.criterion import Average
 from jaxmdp.criteria.base import Criterion
@@ -83,6 +85,7 @@ __all__ = [
     "infinite",
     "load",
     "occupancy",
+    "pareto",
     "plot",
     "problems",
     "q_values",
@@ -93,6 +96,7 @@ __all__ = [
     "shard",
     "simulate",
     "solve",
+    "solve_constrained",
     "states_where",
     "sweep",
     "write",

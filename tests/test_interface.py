@@ -12,6 +12,7 @@ from pathlib import Path
 import jaxmdp as jm
 from jaxmdp.analysis.occupancy import Occupancy
 from jaxmdp.analysis.simulation import Trajectories
+from jaxmdp.constrained.results import ConstrainedSolution, Front, Mixture
 from jaxmdp.criteria.average.bias import BiasSolution
 from jaxmdp.criteria.discounted.soft import SoftSolution
 from jaxmdp.criteria.solution import History
@@ -59,6 +60,10 @@ RETURNED = {
     SoftSolution: "log_probabilities probabilities",
     Trajectories: "actions returns rewards running states",
     Occupancy: "error pairs states",
+    ConstrainedSolution: "converged costs iterations lower mixture multipliers policy status upper "
+    "value",
+    Mixture: "policies probabilities",
+    Front: "converged gap iterations points policies sense status",
     parametric.Ranging: "breakpoints high low policies",
     MonotoneSolution: "iterate",
     Transformed: "criterion mdp offset restore scale",

@@ -116,6 +116,8 @@ def _build() -> argparse.ArgumentParser:
         if name != "info":
             _add_question(command)
             _add_solving(command, name)
+        if name == "solve":
+            _add_limits(command)
         _add_output(command, name)
         _add_reading(command)
     return parser
@@ -159,6 +161,17 @@ def _add_question(parser: argparse.ArgumentParser) -> None:
         const="max",
         help="maximise: the default, except for a column or problem of costs",
     )
+
+
+def _add_limits(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "constraints", "NAME is a reward model, or a LABEL whose steps count. Each may be repeated."
+    )
+    for side in ("most", "least"):
+        words = f"keep the expected NAME at {side} X, from the initial state or --state"
+        group.add_argument(
+            f"--at-{side}", action="append", default=[], metavar="NAME=X", help=words
+        )
 
 
 def _add_solving(parser: argparse.ArgumentParser, command: str) -> None:

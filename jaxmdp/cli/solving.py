@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import jaxmdp as jm
-from jaxmdp.cli import report
+from jaxmdp.cli import limits, report
 from jaxmdp.cli.question import Posed, Question
 from jaxmdp.io.description import action_names
 from jaxmdp.models.names import Names, initial_states, policy_at
@@ -21,6 +21,10 @@ def run(options: argparse.Namespace) -> bool:
     report.check_outputs(options, (".csv", ".json", ".npz"))
     posed = question.pose(*question.load(values), values.get("discount"))
     state = question.state(posed.model)
+    if options.at_most or options.at_least:
+        if (status := limits.run(question, posed, state)) is jm.Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        return status is jm.Status.CONVERGED
     history = options.plot is not None and posed.criterion.policy_steps is None
     solution = jm.solve(
         posed.model, posed.criterion, history=history, engine=options.engine, **question.settings()
