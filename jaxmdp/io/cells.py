@@ -176,6 +176,19 @@ class Cells:
         values[long] = list(map(ratio, *parts))
         return values[codes]
 
+    def intervals(self, what: str) -> tuple[np.ndarray, np.ndarray | None]:
+        """The ends of cells such as [0.25, 0.5], among plain numbers. If all are, no upper ends."""
+        if not (bracketed := self.initials() == ord("[")).any():
+            return self.numbers(what), None
+        inner = self[bracketed]
+        low, high = inner.apply(pc.ascii_trim, "[]").fields(2, ",")
+        whole = inner.test(pc.ends_with, "]") & (low.lengths() > 0) & (high.lengths() > 0)
+        inner.refuse(~whole, f"the {what} is {{}}; expected an interval such as [0.25, 0.5]")
+        ends = np.empty((2, len(self)))
+        ends[:, ~bracketed] = self[~bracketed].numbers(what)
+        ends[:, bracketed] = low.numbers(what, inner), high.numbers(what, inner)
+        return ends[0], ends[1]
+
 
 DECIMAL = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _FRACTION = r"[+-]?\d{1,1000} */ *0{0,9}[1-9]\d{0,999}"

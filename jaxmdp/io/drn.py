@@ -78,13 +78,11 @@ class _Header:
             )
 
     def check_kind(self) -> None:
-        kind, values = self.value("type").lower(), self.value("value_type").lower()
+        kind = self.value("type").lower()
         if kind in _TYPES:
             raise unsupported(self.place("type"), _TYPES[kind])
         if kind not in ("mdp", "dtmc"):
             raise ModelError(f"{self.place('type')}: @type is {quoted(kind)}; expected MDP or DTMC")
-        if "interval" in values:
-            raise unsupported(self.place("value_type"), "interval")
         if self.value("parameters"):
             raise unsupported(self.place("parameters"), "parametric")
 
@@ -95,8 +93,8 @@ class _Header:
                 f"{found}; it is damaged or truncated"
             )
 
-    def numbers(self, cells: Cells, what: str) -> np.ndarray:
-        """Numbers, for which the names of placeholders may stand."""
+    def numbers(self, cells: Cells, what: str) -> tuple[np.ndarray, np.ndarray | None]:
+        """Numbers or intervals, for which the names of placeholders may stand."""
         if definitions := [line.partition(":") for line in self.lines("placeholders")]:
             kind = cells.text.type
             names, _, values = (
@@ -105,9 +103,7 @@ class _Header:
             cells = cells.apply(
                 lambda text: pc.coalesce(values.take(pc.index_in(text, names)), text)
             )
-        if (intervals := cells.initials() == ord("[")).any():
-            raise unsupported(cells.where(int(np.argmax(intervals))), "interval")
-        return cells.numbers(what)
+        return cells.intervals(what)
 
 
 def read_drn(source: Source, text: bytes) -> Listing:
@@ -144,10 +140,12 @@ def read_drn(source: Source, text: bytes) -> Listing:
         name: RewardModel(state_rewards.get(index), action_rewards.get(index))
         for index, name in enumerate(names)
     }
+    probabilities, upper = header.numbers(values, "probability")
     return Listing(
         *(str(source.path), "DRN", n_states, states, number_within(states, n_states), starts),
         successors=targets.indices("next state", n_states),
-        probabilities=header.numbers(values, "probability"),
+        probabilities=probabilities,
+        upper=upper,
         place=entry_lines.where,
         rewards=rewards,
         labels=labels,
@@ -181,10 +179,10 @@ def _states(header: _Header, lines: Cells) -> tuple[dict[int, np.ndarray], dict[
         "{} is out of order; states count from 0 without gaps",
     )
     tails, codes = tails.distinct()
+    tails = _unnested(tails)
     for pattern, feature in (
         (r"^!|\s![\d.$]", "continuous-time"),
         (r"^\{|\s\{\d+\}", _TYPES["pomdp"]),
-        (r"\[\[|,\s*\[", "interval"),
     ):
         if (found := tails.sub('"[^"]*"', "").matches(pattern)).any():
             raise unsupported(tails.where(int(np.argmax(found))), feature)
@@ -210,6 +208,7 @@ def _actions(
     header: _Header, lines: Cells
 ) -> tuple[dict[int, np.ndarray], tuple[list[str], np.ndarray]]:
     lines, codes = lines.distinct()
+    lines = _unnested(lines)
     heads, rewards = lines.fields(2, "[")
     closed = rewards.test(pc.ends_with, "]") | (heads.lengths() == lines.lengths())
     lines.refuse(~closed, "{} lacks its closing bracket")
@@ -221,13 +220,23 @@ def _actions(
     return _reward_columns(header, rewards, codes), (texts, name_codes[codes])
 
 
+def _unnested(lines: Cells) -> Cells:
+    """The lines with each interval in a list of rewards written low~high."""
+    if not lines.matches(r"[\[,]\s*\[").any():
+        return lines
+    return lines.sub(r'([\[,])\s*\[([^\[\],"]*),([^\[\],"]*)\]', r"\1\2~\3")
+
+
 def _reward_columns(header: _Header, lists: Cells, codes: np.ndarray) -> dict[int, np.ndarray]:
     """Each reward model's values, from the distinct lists and the code of each line."""
     given = lists.lengths() > 0
     if not given.any():
         return {}
     parts, counts = lists[given].split(",")
-    values = header.numbers(parts, "reward")
+    parts = parts.sub(r"^(.*)~(.*)$", r"[\1,\2]") if parts.matches("~").any() else parts
+    values, upper = header.numbers(parts, "reward")
+    if upper is not None:
+        parts.refuse(values != upper, "the reward is {}; only probabilities may be uncertain")
     count = len(header.reward_names(int(counts[0])))
     lists[given].refuse(counts != count, f"the rewards are {{}}; expected {count} of them")
     columns = np.zeros((count, len(lists)))

@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxmdp.backend.arrays import present
 from jaxmdp.backend.host.ragged import run_sums, starts_of
 from jaxmdp.errors import ModelError
 from jaxmdp.io.cells import quoted
 from jaxmdp.io.description import FileDescription, PairNames
 from jaxmdp.models import validation
+from jaxmdp.models.robust import checks
+from jaxmdp.models.robust.build import Robust, robust
 from jaxmdp.models.table.build import from_pairs
 from jaxmdp.models.table.model import Table
 from jaxmdp.models.validation import RowRule
@@ -38,6 +41,7 @@ class Listing:
         choices: the names of pairs, and each pair's index among them.
         costs: the names of the reward models that the file calls costs.
         unnamed: what the first reward model without a name is called here.
+        upper: the upper ends of intervals, whose lower ends are then the `probabilities`.
     """
 
     name: str
@@ -56,6 +60,7 @@ class Listing:
     choices: tuple[Sequence[str], np.ndarray] | None = None
     costs: Sequence[str] = ()
     unnamed: str | None = None
+    upper: np.ndarray | None = None
 
     def pair_place(self, pair: int, entry: int | None = None) -> str:
         """Name a pair, with its line, in the file's own words."""
@@ -74,7 +79,7 @@ def unsupported(place: object, feature: str) -> ModelError:
     """The error for a kind of model that is not solved here."""
     return ModelError(
         f"{place}: {feature} models are not supported; jaxmdp solves discrete-time MDPs and "
-        "Markov chains with known probabilities"
+        "Markov chains, with probabilities that are numbers or, in DRN and PRISM files, intervals"
     )
 
 
@@ -116,10 +121,44 @@ def number_within(states: np.ndarray, n_states: int) -> np.ndarray:
     return np.arange(len(states)) - starts_of(np.bincount(states, minlength=n_states))[states]
 
 
-def to_table(
+def to_model(
+    listing: Listing, reward: str | None, sense: str | None, rule: RowRule, dtype: Any, nature: str
+) -> Table | Robust:
+    """Check a listing, and build the model with one of its reward models."""
+    if listing.upper is None:
+        return _to_table(listing, reward, sense, rule, dtype)
+    if any(rule):
+        raise ModelError(
+            f"{listing.name}: normalize and substochastic do not apply to intervals; leave them out"
+        )
+    _check_intervals(listing, listing.upper)
+    listing = _close_deadlocks(listing)
+    lower, upper, widths = listing.probabilities, present(listing.upper), np.diff(listing.starts)
+    # The table's rows lie the same share of the way through each of their intervals.
+    low, high = run_sums(lower, listing.starts), run_sums(upper, listing.starts)
+    share = np.clip((1 - low) / np.where(high > low, high - low, 1), 1e-9, 1)
+    centre = lower + np.repeat(share, widths) * (upper - lower)
+    table = _to_table(
+        dataclasses.replace(listing, probabilities=centre), reward, sense, rule, dtype
+    )
+    return robust(table, "intervals", nature, {"lower": lower, "upper": upper})
+
+
+def _check_intervals(listing: Listing, upper: np.ndarray) -> None:
+    lower = listing.probabilities
+    for fine, complaint, place in (
+        (*checks.ordered(lower, upper), listing.entry_place),
+        (
+            *checks.inhabited(lower, upper, lambda x: run_sums(x, listing.starts)),
+            listing.pair_place,
+        ),
+    ):
+        validation.refuse(~fine, lambda i: f"{place(i)}: {complaint(i)}")  # noqa: B023
+
+
+def _to_table(
     listing: Listing, reward: str | None, sense: str | None, rule: RowRule, dtype: Any
 ) -> Table:
-    """Check a listing, and build the model with one of its reward models."""
     _check_rows(listing, rule)
     if reward is None:
         reward = next(iter(listing.rewards), None)
@@ -223,6 +262,7 @@ def _close_deadlocks(listing: Listing) -> Listing:
         starts=starts_of(np.insert(np.diff(listing.starts), pairs, 1)),
         successors=np.insert(listing.successors, entries, loops),
         probabilities=np.insert(listing.probabilities, entries, 1),
+        upper=None if listing.upper is None else np.insert(listing.upper, entries, 1),
         place=lambda entry: listing.place(
             max(entry - int(np.searchsorted(added, entry, "right")), 0)
         ),
@@ -265,7 +305,9 @@ def _means(listing: Listing, rewards: np.ndarray, rule: RowRule) -> np.ndarray:
 
 
 def _expected(listing: Listing, rewards: np.ndarray, rule: RowRule) -> np.ndarray:
-    return rewards if len(rewards) == len(listing.states) else _means(listing, rewards, rule)
+    """Under intervals a reward by transition has no mean, so it stays as it is."""
+    whole = len(rewards) == len(listing.states) or listing.upper is not None
+    return rewards if whole else _means(listing, rewards, rule)
 
 
 def _describe(

@@ -6,6 +6,8 @@ from typing import Any
 
 from jaxmdp.errors import ModelError
 from jaxmdp.io.source import warn
+from jaxmdp.models.robust.build import Robust
+from jaxmdp.models.robust.checks import check_nature
 from jaxmdp.models.table.model import Table
 from jaxmdp.models.validation import RowRule
 
@@ -24,7 +26,8 @@ def read(
     normalize: bool = False,
     substochastic: bool = False,
     sheet: str | None = None,
-) -> Table:
+    nature: str = "worst",
+) -> Table | Robust:
     """Read a CSV, Excel, Parquet, DRN, PRISM explicit, UMB or PETSc file, or a DataFrame.
 
     The format and any compression are told from the contents. The model has `labels` and an
@@ -44,9 +47,12 @@ def read(
             size, whichever is more, and at most 8 GiB.
         dtype, normalize, substochastic: as for `from_pairs`.
         sheet: the name of the sheet to read, if several in a workbook hold transitions.
+        nature: "worst" or "best", where a DRN or PRISM file gives intervals of probabilities.
+            The model is then one of `jaxmdp.robust.intervals`.
     """
     from jaxmdp.io import detection, listing
 
+    check_nature(nature)
     if decimal not in (None, ".", ","):
         raise ModelError(f'decimal is {decimal!r}; use "." or ","')
     if isinstance(companions, str | os.PathLike) or hasattr(companions, "iloc"):
@@ -55,10 +61,10 @@ def read(
     found = detection.parse(path, request)
     # A table's reader has already chosen the column.
     reward = None if found.format in detection.TABLES else reward
-    table = listing.to_table(found, reward, sense, RowRule(normalize, substochastic), dtype)
+    model = listing.to_model(found, reward, sense, RowRule(normalize, substochastic), dtype, nature)
     if found.format == "PETSc" and sense is None:
         warn(
             f"{found.name}: madupite's files record no sense, so their numbers are maximised; "
             'they are usually costs, so pass sense="min", or sense="max" if they are rewards'
         )
-    return table
+    return model

@@ -13,13 +13,14 @@ from jaxmdp.errors import ModelError
 from jaxmdp.io.archive import tables as saved_models
 from jaxmdp.models.base import Model
 from jaxmdp.models.continuous.model import ContinuousTime
+from jaxmdp.models.robust.build import KINDS, Robust, robust
 from jaxmdp.models.table.model import Table
 
-VERSIONS = {"model": 1, "solution": 1}
+VERSIONS = {"model": 1, "robust model": 1, "solution": 1}
 
 
 def save(item: Model | Solution, path: PathLike, *, compress: bool = False) -> None:
-    """Save a tabulated model or a solution. The file appears whole or not at all.
+    """Save a table, a robust model or a solution. The file appears whole or not at all.
 
     Nothing is pickled, and later versions of jaxmdp will read it.
     """
@@ -27,6 +28,8 @@ def save(item: Model | Solution, path: PathLike, *, compress: bool = False) -> N
         raise ValueError("save needs a concrete call; save the result outside jit, vmap and grad")
     if isinstance(item, Table):
         kind, (meta, arrays) = "model", saved_models.take_apart(item)
+    elif isinstance(item, Robust):
+        kind, (meta, arrays) = "robust model", _robust_apart(item)
     elif isinstance(item, Solution):
         kind, (meta, arrays) = "solution", _take_apart(item)
     elif isinstance(item, ContinuousTime):
@@ -43,11 +46,29 @@ def save(item: Model | Solution, path: PathLike, *, compress: bool = False) -> N
 def load(path: PathLike) -> Any:
     """The model or solution that `save` wrote. Its numbers are the same to the last bit."""
     archive = storage.read_archive(path, VERSIONS, "files in other formats are opened by read")
-    build = saved_models.put_together if archive.kind == "model" else _put_together
+    builders = {"model": saved_models.put_together, "robust model": _robust_together}
+    build: Any = builders.get(archive.kind, _put_together)
     try:
         return build(archive.meta, archive.arrays)
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise ModelError(f"{path} is not a valid saved {archive.kind}: {error}") from None
+
+
+def _robust_apart(model: Robust) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The nominal table and nature's numbers. An older release must not take it for the table."""
+    meta, arrays = saved_models.take_apart(model.nominal)
+    named = zip(KINDS[model.kind][1], model.numbers, strict=True)
+    numbers = {f"nature.{name}": np.asarray(values) for name, values in named}
+    return meta | {"kind": model.kind, "nature": model.nature}, arrays | numbers
+
+
+def _robust_together(meta: dict[str, Any], arrays: Any) -> Robust:
+    table, kind = saved_models.put_together(meta, arrays), meta["kind"]
+    numbers = tuple(arrays[f"nature.{name}"] for name in KINDS[kind][1])
+    sized = arrays["probabilities" if kind == "intervals" else "states"]
+    if any(part.shape != sized.shape or part.dtype.kind != "f" for part in numbers):
+        raise ValueError("nature's numbers do not fit the table")
+    return robust(table, kind, meta["nature"], {}, numbers)
 
 
 def _take_apart(solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:

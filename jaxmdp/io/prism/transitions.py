@@ -19,21 +19,19 @@ _KINDS = {
     "ma": "continuous-time (Markov automaton)",
     "pomdp": "partially observable (POMDP)",
     "ipomdp": "partially observable (POMDP)",
-    "idtmc": "interval",
-    "imdp": "interval",
     "lts": "non-probabilistic (LTS)",
     "smg": "stochastic game",
     "stpg": "stochastic game",
     "csg": "stochastic game",
 }
-FIRST_LINE = re.compile(rf"(?i)\d+(\s+\d+){{1,3}}|mdp|dtmc|{'|'.join(_KINDS)}")
+FIRST_LINE = re.compile(rf"(?i)\d+(\s+\d+){{1,3}}|i?mdp|i?dtmc|{'|'.join(_KINDS)}")
 
 
 def read_prism(source: Source, text: bytes, companions: Sequence[str | Path] | None) -> Listing:
     """Parse the transitions, with the labels, states and rewards in or beside their file."""
     parts = sections(source, text)
     main = next((part for part in parts if part.kind == "tra"), parts[0])
-    listing, chain = _transitions(source, as_plain(main))
+    listing, chain = _transitions(source, as_plain(main), b"[" in text)
     parts = [part for part in parts if part is not main]
     if companions is None:
         companions = [] if parts else find_companions(source.path)
@@ -44,7 +42,7 @@ def read_prism(source: Source, text: bytes, companions: Sequence[str | Path] | N
     return listing
 
 
-def _transitions(source: Source, section: Section) -> tuple[Listing, bool]:
+def _transitions(source: Source, section: Section, bracketed: bool) -> tuple[Listing, bool]:
     head, body = section.lines[:1], section.lines[1:]
     if not len(head) or not FIRST_LINE.fullmatch(head.at(0)):
         raise source.error("the transitions do not start with their counts, 'mdp' or 'dtmc'")
@@ -56,9 +54,9 @@ def _transitions(source: Source, section: Section) -> tuple[Listing, bool]:
         raise unsupported(head.where(0), _KINDS["pomdp"])
     if not len(body):
         raise head.error(0, "no transitions follow {}; the file is truncated")
-    if "[" in body.at(0):
-        raise unsupported(body.where(0), "interval")
-    chain = len(words) == 2 or words == ["dtmc"]
+    if bracketed:
+        body = body.sub(r"\[\s*([^\s,]*)\s*,\s*([^\s\]]*)\s*\]", r"[\1,\2]")
+    chain = len(words) == 2 or words in (["dtmc"], ["idtmc"])
     counts = head.split()[0].indices("count", 2**62) if len(words) > 1 else None
     in_rows = re.match(r"\S+\s+\S+:|\d+$", body.at(0))
     sources, actions, targets, values, names = (_row_form if in_rows else _list_form)(body, chain)
@@ -84,6 +82,7 @@ def _transitions(source: Source, section: Section) -> tuple[Listing, bool]:
         raise source.error(f"state {missing} has no transitions; the file is damaged or truncated")
     names, codes = names[firsts].distinct()
     lines = sources.rows[order]
+    probabilities, upper = _probabilities(values)
     listing = Listing(
         name=str(source.path),
         format="Storm explicit" if counts is None else "PRISM explicit",
@@ -92,24 +91,21 @@ def _transitions(source: Source, section: Section) -> tuple[Listing, bool]:
         actions=numbers,
         starts=starts,
         successors=successors[order],
-        probabilities=_probabilities(values)[order],
+        probabilities=probabilities[order],
+        upper=None if upper is None else upper[order],
         place=lambda entry: source.place(int(lines[entry])),
         choices=None if chain else (names.text.to_pylist(), codes),
     )
     return listing, chain
 
 
-def _probabilities(values: Cells) -> np.ndarray:
+def _probabilities(values: Cells) -> tuple[np.ndarray, np.ndarray | None]:
     if values.attempt(np.float64) is None:
-        texts = values.distinct()[0]
-        has_variable = texts.matches(r"(^|[-+*/(|])[A-Za-z]") & ~texts.matches("(?i)nan|inf")
-        for feature, found in {
-            "interval": texts.matches(r"^\["),
-            "parametric": has_variable,
-        }.items():
-            if found.any():
-                raise unsupported(texts.where(int(np.argmax(found))), feature)
-    return values.numbers("probability")
+        texts = values[values.initials() != ord("[")].distinct()[0]
+        found = texts.matches(r"(^|[-+*/(|])[A-Za-z]") & ~texts.matches("(?i)nan|inf")
+        if found.any():
+            raise unsupported(texts.where(int(np.argmax(found))), "parametric")
+    return values.intervals("probability")
 
 
 def _list_form(body: Cells, chain: bool) -> tuple[Cells, np.ndarray, Cells, Cells, Cells]:

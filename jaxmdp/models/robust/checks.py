@@ -17,12 +17,17 @@ from jaxmdp.models.table.model import Table
 from jaxmdp.models.validation import ROW_SUM_TOLERANCE, pair_sums
 
 
+def check_nature(nature: str) -> None:
+    """Refuse any other side than these two."""
+    if not isinstance(nature, str) or nature not in ("worst", "best"):
+        raise ModelError(f'nature is {nature!r}; use "worst" or "best", for the one who decides')
+
+
 def checked_table(mdp: Model, kind: str, nature: str) -> Table:
     """The model, if it is a table whose rows sum to one."""
     if not isinstance(mdp, Model):
         raise TypeError(f"mdp is a {type(mdp).__name__}; build a model, as with jm.from_dense")
-    if nature not in ("worst", "best"):
-        raise ModelError(f'nature is {nature!r}; use "worst" or "best", for the one who decides')
+    check_nature(nature)
     if not mdp.is_linear:
         raise ModelError(f"the model is robust already; give robust.{kind} its nominal model")
     table: Table = mdp.table
@@ -85,6 +90,31 @@ def in_callers_layout(pattern: Pattern, entries: np.ndarray, fill: int) -> np.nd
     return whole
 
 
+Verdict = tuple[Array, Callable[[int], str]]
+"""Where numbers are fine, and what is wrong at another place."""
+
+
+def ordered(lower: Array, upper: Array) -> Verdict:
+    """Whether each pair of ends is an interval of probabilities."""
+    return (
+        (lower >= 0) & (lower <= upper) & (upper <= 1 + ROW_SUM_TOLERANCE),
+        lambda i: f"the interval is [{lower[i]}, {upper[i]}]; give 0 <= lower <= upper <= 1",
+    )
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def inhabited(lower: Array, upper: Array, sums: Callable[[Array], Array]) -> Verdict:
+    """Whether a distribution lies in the intervals of each row."""
+    low, high = sums(lower), sums(upper)
+    return (
+        (low <= 1 + ROW_SUM_TOLERANCE) & (high >= 1 - ROW_SUM_TOLERANCE),
+        lambda pair: (
+            f"no distribution lies in the intervals, whose lower ends sum to {low[pair]:.9g} and "
+            f"upper ends to {high[pair]:.9g}; widen them until 1 lies between the sums"
+        ),
+    )
+
+
 def sound_pairs(table: Table, kind: str, given: dict[str, Array], possible: Array) -> Array:
     """Which pairs have numbers that make sense. Those of an inadmissible pair need not."""
     pattern, probabilities, _, rewards = table.listed()
@@ -107,18 +137,8 @@ def sound_pairs(table: Table, kind: str, given: dict[str, Array], possible: Arra
 
     if kind == "intervals":
         lower, upper = given["lower"], given["upper"]
-        require_entries(
-            (lower >= 0) & (lower <= upper) & (upper <= 1 + ROW_SUM_TOLERANCE),
-            lambda i: f"the interval is [{lower[i]}, {upper[i]}]; give 0 <= lower <= upper <= 1",
-        )
-        low, high = pair_sums(pattern, lower), pair_sums(pattern, upper)
-        require(
-            (low <= 1 + ROW_SUM_TOLERANCE) & (high >= 1 - ROW_SUM_TOLERANCE),
-            lambda pair: (
-                f"no distribution lies in the intervals, whose lower ends sum to {low[pair]:.9g} "
-                f"and upper ends to {high[pair]:.9g}; widen them until 1 lies between the sums"
-            ),
-        )
+        require_entries(*ordered(lower, upper))
+        require(*inhabited(lower, upper, lambda ends: pair_sums(pattern, ends)))
     else:
         ((name, size),) = given.items()
         fine, remedy = {
