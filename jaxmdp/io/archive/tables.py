@@ -43,6 +43,7 @@ def take_apart(table: Table) -> Parts:
         "transition_shape": list(map(int, pattern.entry_shape)),
         "sense": table.sense,
         "stochastic": table.stochastic,
+        **({"averaged": True} if table.averaged else {}),
         **table.rule._asdict(),
         "probability_roundings": float(table.accuracy.expectation) - summing,
         "reward_roundings": float(table.accuracy.reward),
@@ -101,6 +102,7 @@ def put_together(meta: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Tabl
             entry_rewards=None if per_entry is None else assembly.on_device(sign * per_entry),
             sense=meta["sense"],
             stochastic=bool(meta["stochastic"]),
+            averaged=bool(meta.get("averaged")),
             rule=RowRule(bool(meta["normalize"]), bool(meta["substochastic"])),
             description=_description(meta, arrays),
         )
@@ -145,7 +147,12 @@ def _description_parts(description: Description) -> Parts:
     if isinstance(description, FileDescription):
         meta |= {"format": description.format, "reward": description.reward}
         meta["reward_models"] = list(description.rewards)
-        arrays["reward_models"] = np.array(list(description.rewards.values()), np.float64)
+        # Under intervals some may be by pair and others by transition.
+        models = [np.asarray(values, np.float64) for values in description.rewards.values()]
+        if len({len(values) for values in models}) > 1:
+            arrays |= {f"reward_models.{i}": values for i, values in enumerate(models)}
+        else:
+            arrays["reward_models"] = np.array(models, np.float64)
         if description.pair_names is not None:
             meta["pair_names"], arrays["pair_names"], _ = description.pair_names
     return meta, arrays
@@ -178,7 +185,8 @@ def _description(meta: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Desc
     if "pair_names" in meta:
         first = np.searchsorted(arrays["states"], np.arange(meta["n_states"]))
         pair_names = PairNames(tuple(meta["pair_names"]), arrays["pair_names"], first)
-    rewards = dict(zip(meta["reward_models"], arrays["reward_models"], strict=True))
+    apart = (arrays[f"reward_models.{i}"] for i in range(len(meta["reward_models"])))
+    rewards = dict(zip(meta["reward_models"], arrays.get("reward_models", apart), strict=True))
     return FileDescription(
         **common,
         format=meta["format"],

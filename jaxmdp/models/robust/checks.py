@@ -42,6 +42,12 @@ def checked_table(mdp: Model, kind: str, nature: str) -> Table:
             f"robust.{kind} needs rows that sum to 1, since a table keeps neither the transitions "
             "that stop nor their rewards; let them lead to an absorbing state of reward 0"
         )
+    if table.averaged:
+        raise ModelError(
+            f"robust.{kind} needs any rewards that depend on the outcome, and to_table has kept "
+            "only their means; build a table with a reward for each transition, or if none "
+            "depends on it give them by pair with replace(rewards=...)"
+        )
     pattern = table.layout.pattern
     if pattern.successors is None and not pattern.dense:
         raise ModelError(
