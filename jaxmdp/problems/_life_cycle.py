@@ -57,5 +57,6 @@ def life_cycle(
     states = Grid(wealth=wealth, income=income_points)
     actions = Grid(share=np.linspace(1 / choices, 1, choices))
     period = (Decision(_spend), Chance(_earn, Grid(income=income_points), carry="wealth"))
-    mdp = from_afterstates(states, actions, period, params=params, **options)
+    # The decision differs at each step, so the budget need not have room to store the first.
+    mdp = from_afterstates(states, actions, period, params=params, **{"memory": 2**26} | options)
     return mdp, FiniteHorizon(steps, discount, by_step={"params": {"income": income[:steps]}})

@@ -134,6 +134,40 @@ def test_simulation_and_occupancy_follow_the_steps():
         jm.simulate(MDP, [1, 1, 1], 0, criterion=horizon())
 
 
+def test_a_monotone_decision_is_searched_at_each_step_and_a_false_word_is_refused():
+    def model(**options):
+        def move(state, action, params):
+            gap = action.x - 31.5 - params["slope"] * (state.x - 31.5)
+            return {"x": action.x}, 0.3 * state.x - gap**2
+
+        steps = [jm.Decision(move, **options)]
+        return jm.from_afterstates(jm.Grid(x=64), jm.Grid(x=64), steps, params={"slope": 1.0})
+
+    def slopes(*rows):
+        return jm.FiniteHorizon(3, 0.9, by_step={"params": {"slope": list(rows)}})
+
+    trusted = model(monotone="x", assume_monotone=True)
+    found, truth = (jm.solve(mdp, slopes(0.3, 1, 0.7)) for mdp in (trusted, model()))
+    assert (found.lower <= truth.lower).all() and (truth.upper <= found.upper).all()
+    assert found.converged and "rises with x" in found.assumption and truth.assumption is None
+    with pytest.raises(jm.ModelError, match="step 1, the best action does not rise"):
+        jm.solve(trusted, slopes(0.3, -1, 0.7))
+
+
+@pytest.mark.parametrize("nature", ["worst", "best"])
+def test_a_backup_that_is_not_an_expectation(nature):
+    """An L1 ball of radius 0.2 moves a tenth of the mass from one successor to the other."""
+    mdp = jm.robust.l1(jm.from_dense(np.full((2, 1, 2), 0.5), np.zeros((2, 1))), 0.2, nature=nature)
+    chance = {"worst": 0.4, "best": 0.6}[nature]
+    rewards = {"rewards": np.array([[0.0, 1], [2, 0], [0, 4]])[..., None]}
+    solution = jm.solve(mdp, jm.FiniteHorizon(3, by_step=rewards))
+    assert solution.lower[0] < 6 * chance < solution.upper[0] < solution.lower[0] + 1e-9
+    arrival = jm.solve(mdp, jm.Reach(np.array([False, True]), within=2))
+    assert np.isclose(arrival.value[0], 1 - (1 - chance) ** 2)
+    with pytest.raises(jm.ModelError, match="give a finite number$"):
+        jm.solve(mdp, jm.FiniteHorizon(3, terminal=[0, -np.inf]))
+
+
 def test_a_sweep_and_a_plot_have_every_step(x64):
     result = jm.sweep(lambda b: (MDP, horizon(discount=b * DISCOUNTS)), {"b": [0.5, 1]}, batch=True)
     np.testing.assert_allclose(result.values[0], by_hand(discounts=DISCOUNTS / 2), atol=1e-14)
@@ -194,3 +228,14 @@ def test_arriving_agrees_with_storm(outside_models, label, sense):
     theirs = stormpy.model_checking(stormpy.build_model_from_drn(str(path)), formula)
     ours = jm.solve(jm.read(path, sense=sense), jm.Reach(label, within=60))
     np.testing.assert_allclose(ours.value, theirs.get_value_vector(), atol=1e-13)
+
+
+@pytest.mark.parametrize("name", ["gross_return", "law"])
+def test_a_stored_step_is_kept_only_if_it_reads_nothing_that_changes(name):
+    mdp, _ = jm.problems.life_cycle(wealth_points=5, income_points=2, choices=3)
+    rows = {"gross_return": [1.0, 2.0], "law": np.array([np.eye(2), np.eye(2)[::-1]])}[name]
+    value = terminal = np.arange(10.0)
+    for row in rows[::-1]:
+        value = jm.bellman(mdp.replace(params={name: row}), jm.FiniteHorizon(1), value)
+    criterion = jm.FiniteHorizon(2, terminal=terminal, by_step={"params": {name: rows}})
+    np.testing.assert_allclose(jm.solve(mdp, criterion).value, value)

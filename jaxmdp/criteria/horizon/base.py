@@ -79,6 +79,7 @@ class Horizon(Criterion):
             solver="BackwardInduction",
             _active=active() if model.holds_pairs else None,
             _find_active=None if model.holds_pairs or run.traced else active,
+            assumption=steps.assumption,
             _values=values,
             _find_values=find_values,
             _model_varies=steps.model_varies,
@@ -124,7 +125,9 @@ class Followed(Horizon):
 
     def equations(self, model: Model) -> Steps:
         steps = self.horizon.equations(model)
-        return dataclasses.replace(steps, choices=self.choices, chances=self.chances)
+        return dataclasses.replace(
+            steps, choices=self.choices, chances=self.chances, assumption=None
+        )
 
     def last_value(self, model: Model) -> Array:
         return self.horizon.last_value(model)

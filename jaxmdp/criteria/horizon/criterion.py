@@ -50,14 +50,15 @@ class FiniteHorizon(Horizon):
 
     def equations(self, model: Model) -> Steps:
         rows = _checked_rows(model, self.by_step, self.steps)
+        assumption = (model, *model.stand_ins())[-1].assumption
         if not rows:
-            return Steps(bind(model, self.discount, self.per).bare())
+            return Steps(bind(model, self.discount, self.per).bare(), assumption=assumption)
         if callable(self.discount) or sparse.issparse(self.discount):
             schedule = Schedule(model, rows, None, self.per, lambda: self.discount)
         else:
             discount = validation.numbers(self.discount, "the discount")
             schedule = Schedule(model, rows, discount, self.per)
-        return Steps(bind(model, 1.0, None).bare(), schedule)
+        return Steps(bind(model, 1.0, None).bare(), schedule, assumption=assumption)
 
     def last_value(self, model: Model) -> Array:
         if self.terminal is None:

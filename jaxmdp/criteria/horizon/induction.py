@@ -93,30 +93,30 @@ def _back(steps: Steps, stage: Stage, step: Array, kind: Kind) -> tuple[Stage, A
         equation = equation if is_host() else without_subnormals(equation)
         ruined, vector = vector == -np.inf, xnp.where(vector == -np.inf, 0, vector)
     doubt = stage.error + inherited * xnp.abs(vector)
-    exposes = steps.model_varies and equation.model.is_linear and not kind.by_state
     if kind.by_state:
         # The expectation of the doubt is rounded too.
         doubt = doubt * (1 + inherited)
         value, choice, carried, alive = _backup_with_doubt(equation, vector, doubt, ruined, own)
+        valid = not steps.checks_each or equation.model.valid()
     else:
+        if steps.assumption is not None:
+            equation = equation.with_model(equation.model.stand_ins()[-1], None)
+        value, choice, valid = _backup(equation, vector, steps.checks_each)
         doubt = doubt.max()
-        value, choice = (
-            _exposing(equation, vector) if exposes else equation.backup(vector, None, False)[0]
-        )
         carried = rate * doubt
     # Lifting subnormal numbers may add as much as flushing them takes.
     spread = 2 + rates.high if kind.ruin else 1 + rate
     lost = flushed(accuracy, (xnp.abs(vector) + doubt).max()) * spread
-    error = up(own * xnp.abs(value) + carried + (accuracy.reward_error + lost), 9)
+    lost = accuracy.reward_error + lost
+    error = up(own * xnp.abs(value) + carried + lost, 9)
+    if shortfall := equation.model.shortfall:
+        rounded = own * xnp.abs(value).max() + rate * inherited * xnp.abs(vector).max() + lost
+        error = up(error + shortfall * rounded, 9)
     error = xnp.where((stage.error < np.inf).all(), xnp.where(alive, error, 0), np.inf)
-    sound = stage.sound & (xnp.isfinite(value) | ~alive).all()
+    sound = stage.sound & valid & (xnp.isfinite(value) | ~alive).all()
     sound &= (rates.low >= 0) & (rates.high < np.inf)
-    rewards, expands = stage.rewards, stage.expands | (rates.high > 1 + 2 * rates.error)
-    if steps.model_varies:
-        sound, rewards = (
-            sound & (exposes or equation.model.valid()),
-            equation.follow(choice).rewards,
-        )
+    expands = stage.expands | (rates.high > 1 + 2 * rates.error)
+    rewards = equation.follow(choice).rewards if steps.checks_each else stage.rewards
     if steps.choices is not None or steps.chances is not None:
         choice = cast(Restricted, equation.model).choice
     return Stage(
@@ -124,13 +124,17 @@ def _back(steps: Steps, stage: Stage, step: Array, kind: Kind) -> tuple[Stage, A
     ), choice
 
 
-def _exposing(equation: Contraction, vector: Array) -> tuple[Array, Array]:
-    """A backup that a faulty pair makes infinite, which saves a sweep to look for one."""
+def _backup(equation: Contraction, vector: Array, checks: bool) -> tuple[Array, Array, Any]:
+    """T v, a greedy choice, and a flag. If it `checks`, a fault spoils T v or clears the flag."""
 
     def visit(block: Block, future: Array) -> tuple[Any, None]:
         return block.best(xnp.where(block.rewards < np.inf, block.rewards + future, np.inf)), None
 
-    return equation.scan(visit, vector)[0]
+    model = equation.model
+    if checks and model.is_linear and model.assumption is None:
+        # That saves a second sweep, which would call a generated model's functions again.
+        return *equation.scan(visit, vector)[0], True
+    return *equation.backup(vector, None, False)[0], not checks or model.valid()
 
 
 def _safe_q(block: Block, factors: Array, future: Array, *risk: Array) -> tuple[Array, Array]:

@@ -92,7 +92,7 @@ def solve(steps: Steps, terminal: Array, total: int, run: Runner) -> Outcome:
 
 def _last_stage(steps: Steps, terminal: Array) -> tuple[Stage, Array]:
     """The stage with no step to go, and a choice for the steps that are never reached."""
-    if steps.model_varies:
+    if steps.checks_each:
         found = np.ones((), bool), np.zeros(terminal.shape, terminal.dtype), None
     else:
         found = _survey(steps.equation)
@@ -139,7 +139,8 @@ def _in_chunks(
     job = Pass(steps, last, total, kind, on_host, keep)
     short = run.work_through(job, limit) if last.sound else Status.INVALID
     if not job.stage.sound and total:
-        steps.check(total - 1 - int(job.stage.count))
+        step = total - 1 - int(job.stage.count)
+        steps.check(step, job.choices[step])
     left = total - job.done
     if steps.choices is not None:
         job.choices[:] = steps.choices

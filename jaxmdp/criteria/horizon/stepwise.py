@@ -91,17 +91,24 @@ class Steps:
         equation: that of every step. Under a `schedule` it only shows their size and precision.
         choices: `[rows, S]`.
         chances: a randomised policy, as rows of pair data.
+        assumption: what the caller vouched for, if backups are to skip pairs on their word.
     """
 
     equation: Contraction
     schedule: Schedule | None = None
     choices: Array | None = None
     chances: Array | None = None
+    assumption: str | None = static(None)
 
     @property
     def model_varies(self) -> bool:
         """Whether more than the discount changes with the step."""
         return self.schedule is not None and bool(self.schedule.rows.keys() - {"discount"})
+
+    @property
+    def checks_each(self) -> bool:
+        """Whether each step looks for faults in its model, and not one sweep for all."""
+        return self.model_varies or self.assumption is not None
 
     def at(self, step: Any) -> Contraction:
         """The equation of one step. Under a policy its model has one action a state."""
@@ -131,10 +138,12 @@ class Steps:
         schedule = self.schedule and dataclasses.replace(
             self.schedule, rows=jax.tree.map(function, self.schedule.rows)
         )
-        return Steps(self.equation, schedule, *jax.tree.map(function, (self.choices, self.chances)))
+        choices, chances = jax.tree.map(function, (self.choices, self.chances))
+        return Steps(self.equation, schedule, choices, chances, self.assumption)
 
-    def check(self, step: int) -> None:
-        """Raise what is wrong with the concrete numbers of one step."""
-        if self.schedule is not None:
-            with naming_step(step):
-                self.schedule.at(step)
+    def check(self, step: int, choice: np.ndarray | None = None) -> None:
+        """Raise what is wrong with the concrete numbers of one step, or with the `choice` found."""
+        with naming_step(step):
+            model = self.equation.model if self.schedule is None else self.schedule.at(step).model
+            if self.assumption is not None and choice is not None:
+                model.stand_ins()[-1].refuse_invalid(choice)
