@@ -1,7 +1,7 @@
 """Knowing a caller's function by what it computes, so that compiled code is never stale."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -45,6 +45,13 @@ class Snapshot:
         """Whether the last result is the constant 0."""
         results = self._trace.jaxpr.outvars[-1:]
         return any(isinstance(last, Literal) and not np.any(last.val) for last in results)
+
+    def reads(self, marks: Sequence[bool]) -> bool:
+        """Whether it uses a marked one among the last leaves of its arguments."""
+        jaxpr = self._trace.jaxpr
+        used = {id(x) for x in (*jaxpr.outvars, *(x for each in jaxpr.eqns for x in each.invars))}
+        pairs = zip(reversed(jaxpr.invars), reversed(marks), strict=False)
+        return any(marked and id(variable) in used for variable, marked in pairs)
 
     def __call__(self, *arguments: Any) -> Any:
         jaxpr = self._trace.jaxpr

@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, gather, has_tracer, namespace
+from jaxmdp.backend.arrays import Array, gather, has_tracer, namespace, stored
 from jaxmdp.backend.rounding import divide
-from jaxmdp.backend.signs import keep_sign, narrowed
+from jaxmdp.backend.signs import keep_sign
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 
@@ -34,11 +34,15 @@ def _rank(nodes: np.ndarray, value: Array) -> Array:
     rank: Array = np.zeros((), np.int32)
     widest = len(nodes)
     if np.finfo(nodes.dtype).tiny ** 0.5 < scale < np.finfo(nodes.dtype).max ** 0.5:
+        place = (value - nodes[0]) * scale
+        place = jnp.where(place > 0, jnp.minimum(place, count), 0)
         # Each bucket reaches into its neighbours by more than rounding can move a value.
         first, last = (np.searchsorted(places, np.arange(count + 1) + end) for end in (-0.25, 1.25))
-        place = (value - nodes[0]) * scale
-        bucket = jnp.where(place > 0, jnp.minimum(place, count), 0).astype(np.int32)
-        rank, widest = gather(first.astype(np.int32), bucket), int((last - first).max())
+        rank = gather(first.astype(np.int32), place.astype(np.int32))
+        widest, gaps = int((last - first).max()), (len(nodes) - 1) / count
+        if gaps < 1 and (abs(places * gaps - np.arange(len(nodes))) < 0.125).all():
+            # Among even nodes only the nearest is in doubt, and arithmetic finds it.
+            rank, widest = (place * gaps + 0.5).astype(np.int32), 1
     padded = np.concatenate([nodes, np.full(2 * widest, np.nan, nodes.dtype)])
     for step in 2 ** np.arange(widest.bit_length(), dtype=np.int32)[::-1]:
         rank = jnp.where(gather(padded, rank + (step - 1)) <= value, rank + step, rank)
@@ -186,12 +190,12 @@ class Interpolated(_Values):
         value = jnp.asarray(value, np.float64 if value.dtype == np.float64 else dtype)
         nodes, near = nodes.astype(value.dtype), _nearness(nodes.astype(np.float64), dtype)
         within = (value >= nodes[0] - near) & (value <= nodes[-1] + near)
-        index = _rank(nodes[1:-1], value)
+        index = stored(lambda: _rank(nodes[1:-1], value))
         low, high = gather(nodes[:-1], index), gather(nodes[1:], index)
         # A tie in jnp.clip would halve the derivative.
         held = jnp.where(value >= low, jnp.where(value <= high, value, high), low)
         weights = (
-            keep_sign(narrowed(divide(part, high - low), dtype), part > 0)
+            keep_sign(divide(part, high - low).astype(dtype), part > 0)
             for part in (high - held, held - low)
         )
         return index, value == value if self.clip else within, next(weights), next(weights)

@@ -82,6 +82,18 @@ def never_pays(recipe: Recipe) -> bool:
     return now is not None and now.ends_with_zero
 
 
+def unaffected(stage: Stage, params: Any, given: Any) -> bool:
+    """Whether a step is stored, and reads none of the `params` that the tree `given` marks."""
+    recipe = stage.recipe
+    if stage.table is None or recipe.discounts or pinned(stage, params) != recipe:
+        return False
+    if jax.tree.structure(given) != jax.tree.structure(params):
+        return False
+    functions = (own for own in (recipe.function, recipe.admissible) if own is not None)
+    snapshots = [getattr(function, "now", None) for function in functions]
+    return all(now is not None and not now.reads(jax.tree.leaves(given)) for now in snapshots)
+
+
 def check_step(stage: Stage, params: Any) -> None:
     """Trace the functions of a step at one point, and check what they close over."""
     first = np.zeros(1, np.int32)

@@ -318,12 +318,21 @@ class Generated(Model):
                 "to_table()"
             )
         sense = self.sense if sense is None else sense
-        params = self.params if params is _UNCHANGED else updated(self.params, params)
+        changes, params = (
+            params,
+            self.params if params is _UNCHANGED else updated(self.params, params),
+        )
         with precision_scope(self, params):
             model = in_current_precision(self)._with_recipes(sign=validation.check_sense(sense))
             params = as_params(params, model.dtype)
             origin = (self.origin if has_tracer(self) else self) if is_traced(params) else None
-            return dataclasses.replace(model, params=params, sense=sense, origin=origin).surveyed()
+            kept = []
+            if is_traced(params) and sense == self.sense and changes is not _UNCHANGED:
+                unmarked = jax.tree.map(lambda _: False, self.params)
+                given = updated(unmarked, jax.tree.map(lambda _: True, changes))
+                kept = [closures.unaffected(stage, params, given) for stage in model._all_stages]
+            model = dataclasses.replace(model, params=params, sense=sense, origin=origin)
+            return model.surveyed(kept=kept)
 
     def _pinned_stages(self) -> list[Stage]:
         first, *others = (closures.pinned(stage, self.params) for stage in self._all_stages)
@@ -333,12 +342,17 @@ class Generated(Model):
         )
         return [dataclasses.replace(stage, recipe=recipe) for stage, recipe in recipes]
 
-    def surveyed(self, new_functions: bool = False) -> "Generated":
-        """The model with its steps measured, checked if concrete, and stored where they fit."""
+    def surveyed(self, new_functions: bool = False, kept: Sequence[bool] = ()) -> "Generated":
+        """The model with its steps measured, checked if concrete, and stored where they fit.
+
+        The steps that are `kept` stay as they are.
+        """
         self._require(memory.cluster_bytes())
         room = {True: np.inf, False: 0}.get(self.tabulate, self._budget * (1 - 1 / BLOCK_SHARE))  # type: ignore[arg-type]
         stages, suspect = self._pinned_stages(), False
         for i in sorted(range(len(stages)), key=lambda i: table_bytes(stages[i], stages[i].width)):
+            if kept and kept[i]:
+                continue
             found = survey(stages[i], self.params, room, 0 < i < len(self.stages), new_functions)
             stages[i] = found.stage
             room -= 0 if found.stage.table is None else table_bytes(found.stage, found.stage.width)
