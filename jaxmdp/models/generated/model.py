@@ -1,7 +1,7 @@
 """A model whose transitions come from functions, as a sequence of steps."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ from jaxmdp.backend.signs import narrowed
 from jaxmdp.errors import ModelError
 from jaxmdp.graph.pairs import Pairs
 from jaxmdp.models import validation
-from jaxmdp.models.base import Chain, Compaction, Model, Visitor, Work
+from jaxmdp.models.base import Block, Chain, Compaction, Model, Visitor, Work
 from jaxmdp.models.generated import closures, faults, paths, step_costs
 from jaxmdp.models.generated.fixed_pattern import on_pattern
 from jaxmdp.models.generated.grid import Grid, grid_place
@@ -24,6 +24,7 @@ from jaxmdp.models.generated.rewards import KnownRewards, sum_up
 from jaxmdp.models.generated.stage import BLOCK_SHARE, Stage, actions_of
 from jaxmdp.models.generated.survey import survey, table_bytes
 from jaxmdp.models.generated.sweeps import Span
+from jaxmdp.models.shortlist import Shortlist
 from jaxmdp.models.table.build import from_successors
 from jaxmdp.models.table.model import Table
 
@@ -142,6 +143,10 @@ class Generated(Model):
         """
         return self._span(first, count).sweep(visit, vectors, states, pairs)
 
+    def at_pairs(self, vectors: Sequence[Array]) -> Callable[[Array, Array], Block]:
+        """From any states `[N]` and actions `[N, K]` to their block. The first step must act."""
+        return self._span(None, self.n_states).at_pairs(vectors)
+
     def follow(self, choice: Array) -> Chain:
         return self.follow_range(None, self.n_states, choice)
 
@@ -237,8 +242,11 @@ class Generated(Model):
             return paths.multiply_out(self.stages, self.params, states, actions).matrix
 
     def compact(self, active: np.ndarray) -> Compaction | None:
+        if not self.tabulated:
+            head = self.stages[0]
+            return Shortlist.of(self, active, head.block_rows(1)) if head.recipe.actions else None
         kept = np.flatnonzero(active)
-        if not self.tabulated or 4 * len(kept) * paths.row_width(self.stages) > self.work.sweep:
+        if 4 * len(kept) * paths.row_width(self.stages) > self.work.sweep:
             return None
         listed = self._listed(kept)
         table = Table.from_lists(listed, self.accuracy, self.stochastic)

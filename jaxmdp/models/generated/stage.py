@@ -201,7 +201,7 @@ class Stage:
         with jax.numpy_dtype_promotion("standard"):
             raw = jax.vmap(at_point, axes, axis_size=len(points))(decoded, numbers)
         for array in self.factors:
-            factors = select(array, points, None if numbers.shape[-1] > 1 else chosen)
+            factors = select(array, points, chosen)
             factors = jnp.where(factors >= 0, factors, jnp.nan)
             raw = raw._replace(factors=factors if raw.factors is None else raw.factors * factors)
         return raw

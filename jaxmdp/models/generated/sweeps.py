@@ -53,7 +53,7 @@ class Span(NamedTuple):
         return map_blocks(block, self.count, self.stages[0].block_rows(self.n_actions))
 
     def at_pairs(self, vectors: Sequence[Array]) -> Callable[[Array, Array], Block]:
-        """From any states `[N]` and actions `[N, K]` to their block. The first step must act."""
+        """`Generated.at_pairs`."""
         rewards, values = self._later_rewards(), [self._later(vector) for vector in vectors]
 
         def block(points: Array, chosen: Array) -> Block:

@@ -109,7 +109,7 @@ class Monotone(Generated):
 
         if keep or not self._searches:
             return super().maximise(exposed, vectors, states, pairs, keep)
-        block_at = self._span(None, self.n_states).at_pairs(vectors)
+        block_at = self.at_pairs(vectors)
 
         def scores(points: Array, actions: Array) -> Array:
             own = jax.tree.map(lambda data: select(data, points, actions), pairs)
