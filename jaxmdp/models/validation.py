@@ -282,6 +282,3 @@ def check_range(pattern: Pattern, rewards: Array, dtype: Any) -> None:
             f"fit in {np.dtype(dtype)}; rescale it, or build the model with dtype=float64"
         ),
     )
-
-
-normalise_concrete = checked_rows

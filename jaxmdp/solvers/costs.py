@@ -32,15 +32,15 @@ TRIAL_SWEEPS, SECOND_TRIAL_SWEEPS = 3, 9
 """The sweeps in which an extrapolation must halve the residual, at first and after a failure."""
 MANY_STATES = 1 << 14
 """From here sweeps repay being compiled in pairs, and improvements sharing a certificate."""
-SHARED_STEPS = 8
+SHARED_STEPS = 16
 """The most improvements between two certificates on the device."""
 CACHED_ENTRIES = 1 << 20
 """Diagonals beat a gather only up to about this many entries, while they stay in the cache."""
 
 # Krylov steps, and exact solves on the device
 
-KRYLOV_LIMIT = 128
-"""From this limit on sweeps, half of the effort goes to BiCGStab."""
+KRYLOV_LIMIT, HOST_KRYLOV_LIMIT = 128, 16
+"""From this limit on sweeps, half of the effort goes to BiCGStab. The host need not compile it."""
 EXACT_LIMIT = 32
 """From this limit, an exact solve on the device is tried first, if the model suggests one."""
 PROBED_STATES = 256
@@ -49,6 +49,30 @@ SETTLED_SHARE = 2e-3
 """The share of changed actions below which a policy is worth evaluating by strides."""
 STRIDE_STEPS = 3
 """The steps of BiCGStab among which the sweeps of one evaluation are shared."""
+
+WIDE_ROWS = 48
+"""From this many entries a row, Krylov steps cost no more than sweeps."""
+
+# Long graphs
+
+LONG_GRAPH = 24
+"""A graph is long if some state is so many transitions away from another."""
+WIDEST_LOCAL, MOST_NEIGHBOURS = 32, 400
+"""A graph is looked into up to so many entries a row, and so many a state."""
+NARROW_BAND = 4
+"""A band up to this width is solved directly, and a wider one by aggregation."""
+GROUP_STATES, COARSEST = 16, 256
+"""The mean size of a group, and the number of groups that is inverted."""
+SMOOTHING_SWEEPS, CYCLE_SWEEPS, MOST_CYCLES = 12, 18, 40
+"""The sweeps on each level, a cycle's cost in sweeps, and the most cycles."""
+MULTILEVEL_REDUCTIONS, MULTILEVEL_SWEEPS = (3e-3, 0.1), 200
+"""The range in which aggregation shrinks a residual, and what it typically costs in sweeps."""
+WEIGHING_SWEEPS = 12
+"""The transposed sweeps that weigh the states of a group."""
+KEPT_DIRECTIONS = 4
+"""The earlier cycles against which a new one is made orthogonal."""
+DRIFTING = 0.6
+"""A chain drifts, and does not diffuse, if a pair's likeliest move has this chance on average."""
 
 # Sweeps in float32 with rivals
 
@@ -76,8 +100,12 @@ FAR_STEPS, EARLY_STEPS = 48, 7
 """A guess from shortest paths pays from this mean distance, within so many first steps."""
 MOST_CELLS = 1 << 28
 """The largest factorisation, in stored numbers."""
-ORDERING_PER_ENTRY, SPARSE_PER_STATE = 60, 500
+ORDERING_PER_ENTRY, SPARSE_PER_STATE = 60, 400
 """The cost of predicting the fill-in, and the overhead of a sparse factorisation."""
+FACTORISATIONS = 6
+"""About so many policies are factorised in one run."""
+PANEL = 2
+"""The columns that SuperLU works on together. Its default suits denser factors than ours."""
 FEW_CHANGES = 0.01
 """The last factors are kept while at most this share of the rows has changed since."""
 PRECONDITIONED_STEPS, PRECONDITIONED_REDUCTION = 12, 1e-4
@@ -157,9 +185,20 @@ def sweeps_per_host_call(work: Work) -> int:
     return math.ceil(HOST_CALL / work.policy)
 
 
-def factorisation_budget(work: Work, sweeps: int) -> float:
-    """A few times the sweeps that failed to finish, so that a wrong guess wastes little."""
-    return 4 * (sweeps * work.policy + work.sweep) + HOST_CALL
+def factorisation_budget(work: Work, sweeps: float, rate: float, shrink: float) -> float:
+    """A few times the `sweeps` that failed to finish, so that a wrong guess wastes little.
+
+    It is less if sweeps at this `rate` would soon `shrink` the bounds far enough.
+    """
+    left = math.log(shrink) / math.log(rate) if 0 < rate < 1 and 0 < shrink < 1 else np.inf
+    return (
+        min(4 * sweeps, left / FACTORISATIONS) * work.policy + 4 * work.sweep + 2 * HOST_ITERATION
+    )
+
+
+def is_tiny(n: int) -> bool:
+    """Whether factorising costs less than the overhead of the sweeps that it saves."""
+    return dense_lu(n) <= HOST_ITERATION
 
 
 def exact_evaluation_budget(work: Work, iteration: int) -> float:
@@ -177,6 +216,11 @@ def banded_lu(n: int, head: int, below: int, above: int, entries: int) -> float:
     height = below + above + 1
     cost = head * (below * height / 5 + 4 * height) + 3 * (n - head) * below + 8 * entries
     return cost if head * height + n * below <= MOST_CELLS else np.inf
+
+
+def ordering(entries: int) -> float:
+    """Reordering a matrix to predict its fill-in."""
+    return ORDERING_PER_ENTRY * entries + HOST_ITERATION
 
 
 def profile_lu(rows: np.ndarray, columns: np.ndarray) -> float:

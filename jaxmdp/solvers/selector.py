@@ -21,15 +21,18 @@ from jaxmdp.backend.engine import cond, is_host, while_loop, xnp
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.criteria.solution import Selected
+from jaxmdp.models.base import Model
 from jaxmdp.solvers import costs
 from jaxmdp.solvers.base import Advice, Adviser, Sweep
 from jaxmdp.solvers.discounted import host
 from jaxmdp.solvers.discounted.distances import guess_by_distance
+from jaxmdp.solvers.evaluation import geometry
 from jaxmdp.solvers.evaluation.base import Effort, Evaluator
-from jaxmdp.solvers.evaluation.krylov import Krylov, Strides
-from jaxmdp.solvers.evaluation.products import by_diagonals, for_batches, own_rows
+from jaxmdp.solvers.evaluation.krylov import FullKrylov, Krylov, Strides
+from jaxmdp.solvers.evaluation.multilevel import Multilevel
+from jaxmdp.solvers.evaluation.products import by_diagonals, for_batches, improved, own_rows
 from jaxmdp.solvers.evaluation.rivals import WithRivals
-from jaxmdp.solvers.evaluation.structured import Exactly
+from jaxmdp.solvers.evaluation.structured import Banded, PathDoubling
 from jaxmdp.solvers.evaluation.sweeps import Sweeps
 from jaxmdp.solvers.evaluation.systems import DirectEvaluation
 from jaxmdp.solvers.policy_iteration import Iteration
@@ -45,16 +48,31 @@ def select(equation: Equation, traced: bool) -> "Automatic":
         evaluator, reason = Krylov(), "a transformation has no host to turn to if sweeps are slow"
     stored = table.rows if table is not None and table.rows.is_sparse else None
     if stored is not None and stored.successors.shape[1] == 1 and stored.tail is None:
-        evaluator, reason = Exactly(evaluator, 0), "every pair has one successor"
-    elif traced and table is not None and model.bandwidth:
-        evaluator = Exactly(evaluator, model.bandwidth)
-        reason = f"no transition skips more than {model.bandwidth} states"
+        evaluator, reason = PathDoubling(evaluator, True), "every pair has one successor"
+    elif table is not None and model.work.policy >= costs.WIDE_ROWS * model.n_states:
+        evaluator, reason = FullKrylov(), "beside such long rows they cost no more than sweeps"
+    elif traced and table is not None and (found := _for_long_graph(model, evaluator)):
+        evaluator, reason = found
     elif traced and table is None and model.n_states >= costs.PROBED_STATES:
-        evaluator, reason = Exactly(evaluator, 1), "the chain may be tridiagonal"
+        evaluator, reason = Banded(evaluator, False, 1), "the chain may be tridiagonal"
     elif not (traced or is_host()) and rows is not None and rows.scattered:
         evaluator, reason = WithRivals(), "successors are scattered, so memory limits the speed"
-    shares = not traced and rows is not None and large
+    shares = not traced and (rows is not None and large or is_host() and equation.is_discounted)
     return Automatic(evaluator, traced=traced, shares_certificates=shares, reason=reason)
+
+
+def _for_long_graph(model: Model, then: Evaluator) -> tuple[Evaluator, str] | None:
+    """An evaluator in pure JAX for a table that may mix slowly, and the reason for it."""
+    if width := model.bandwidth:
+        return Banded(then, width == 1, width), f"no transition skips more than {width} states"
+    if (graph := geometry.long_graph(model.table)) is None:
+        return None
+    order, width = geometry.band_order(graph)
+    if width <= costs.NARROW_BAND:
+        banded = Banded(then, width == 1, width, order, np.argsort(order).astype(np.int32))
+        return banded, f"in another order no transition skips more than {width} states"
+    levels = geometry.coarsenings(graph)
+    return (Multilevel(then, False, levels), "the graph is long and local") if levels else None
 
 
 class _Steps(NamedTuple):
@@ -70,7 +88,7 @@ class Automatic(Iteration):
     """Policy iteration with the evaluator that is selected at present.
 
     Attributes:
-        fewest: the least limit on sweeps. It is positive once a guess has been made.
+        fewest: the least limit on sweeps.
         quiet: the steps before which the selector is not consulted.
         shares_certificates: whether steps that cannot yet meet the tolerance go without one.
     """
@@ -110,13 +128,12 @@ class Automatic(Iteration):
             cost = xnp.maximum(
                 backup + one * state.limit.astype(xnp.float32), 1 / costs.SHARED_STEPS
             )
-            short = (state.left > aim) & xnp.isfinite(state.left) & (sweep.shrink < 1)
+            moving = (state.choice != loop.state.choice).mean() > costs.SETTLED_SHARE
+            short = ((state.left > aim) | moving) & xnp.isfinite(state.left) & (sweep.shrink < 1)
             again = short & (loop.room > cost) & xnp.logical_not(self.wants_advice(equation, state))
 
             def improve() -> _Steps:
-                (updated, choice), scores = cast(Contraction, equation).backup(
-                    proposal, None, False
-                )
+                (updated, choice), scores = improved(cast(Contraction, equation), proposal)
                 made = sweep._replace(value=proposal, updated=updated, choice=choice)
                 return _Steps(
                     made, self.observe(equation, scores, updated, state), aim, loop.room - cost
@@ -135,7 +152,10 @@ class Automatic(Iteration):
         cheap = state.limit < costs.sweeps_per_host_call(equation.model.work)
         slow = state.unfinished & ((state.rate >= costs.SLOW_RATE) | cheap)
         banded = equation.model.table is not None and equation.model.bandwidth is not None
-        return (banded | slow & (state.steps >= self.quiet)) & ~state.cautious
+        tiny = is_host() and costs.is_tiny(equation.model.n_states)
+        # Exact evaluation that takes many steps is carrying value a long way.
+        far = (state.steps == costs.EARLY_STEPS - 1) & isinstance(self.method, PathDoubling)
+        return (banded | tiny | far | slow & (state.steps >= self.quiet)) & ~state.cautious
 
     def adviser(self) -> Adviser:
         return _Selector(self)
@@ -146,43 +166,84 @@ class _Selector:
 
     def __init__(self, solver: Automatic) -> None:
         self.solver, self.direct = solver, DirectEvaluation()
-        self.longest, self.guessed = 0, False
+        self.longest, self.may_guess, self.may_group, self.guessed = 0, True, True, False
 
     def __call__(self, equation: Equation, sweep: Sweep, state: Effort) -> Advice:
-        work, now = equation.model.work, int(sweep.iteration)
-        self.longest = max(self.longest, int(state.limit))
-        budget = costs.factorisation_budget(work, self.longest)
-        # Where backups are dear, several steps share one certificate.
-        if equation.is_discounted and work.sweep >= costs.HOST_CALL:
+        crawling = state.rate > costs.CRAWLING_RATE
+        if isinstance(self.solver.method, PathDoubling) and not state.unfinished and state.steps:
+            front = np.mean(sweep.choice != state.choice) * costs.FAR_STEPS < costs.EARLY_STEPS
+            return (front and self._guess(equation, sweep, state)) or Advice()
+        return (
+            (crawling and self._guess(equation, sweep, state))
+            or self._factorise(equation, sweep, state)
+            or (crawling and self._group(equation, sweep, state))
+            or self._sweep_on(equation, sweep, state)
+        )
+
+    def _factorise(
+        self, equation: Equation, sweep: Sweep, state: Effort, sweeps: float = 0
+    ) -> Advice | None:
+        work, self.longest = equation.model.work, max(self.longest, int(state.limit))
+        pace = float(state.rate), float(sweep.shrink)
+        budget = sweeps * work.policy or costs.factorisation_budget(work, self.longest, *pace)
+        # Where backups or certificates are dear, several steps share one certificate.
+        if equation.is_discounted and (work.sweep >= costs.HOST_CALL or is_host()):
             proposal = host.iterate(cast(Contraction, equation), sweep, self.direct, budget)
         else:
             proposal = self.direct(equation, sweep, budget)
-        if proposal is not None:
-            reason = f"it is predicted to cost no more than {budget / work.policy:.0f} sweeps"
-            selected = Selected(now, "a factorisation on the host", reason)
-            return Advice(proposal, method="PolicyIteration (direct)", selected=selected)
-        slow = f"a sweep leaves {state.rate:.4f} of the residual, and factorising would cost more"
-        crawling, before = state.rate > costs.CRAWLING_RATE, self.solver.method
-        if crawling and not self.guessed and state.steps < costs.EARLY_STEPS:
-            self.guessed = True
-            if (guess := guess_by_distance(equation.model, sweep)) is not None:
-                fewest = np.int32(min(guess[1] // 6, costs.sweep_limits(work)[1]))
-                # Krylov steps cannot help until value has crossed the graph's diameter.
-                quiet = np.int32(state.steps + 7 * guess[1] / fewest)
-                self._change(before.in_full_precision(equation), fewest=fewest, quiet=quiet)
-                reason = f"the best states are {guess[1]:.0f} steps away on average"
-                return Advice(
-                    guess[0],
-                    self.solver,
-                    selected=Selected(now, "a guess from shortest paths", reason),
-                )
-        if self.solver.fewest:
+        if proposal is None:
+            return None
+        reason = f"it is predicted to cost no more than {budget / work.policy:.0f} sweeps"
+        selected = Selected(int(sweep.iteration), "a factorisation on the host", reason)
+        return Advice(proposal, method="PolicyIteration (direct)", selected=selected)
+
+    def _guess(self, equation: Equation, sweep: Sweep, state: Effort) -> Advice | None:
+        if not self.may_guess or state.steps >= costs.EARLY_STEPS or equation.model.bandwidth:
+            return None
+        self.may_guess = False
+        if (guess := guess_by_distance(equation.model, sweep)) is None:
+            return None
+        fewest = np.int32(min(guess[1] // 6, costs.sweep_limits(equation.model.work)[1]))
+        # Krylov steps cannot help until value has crossed the graph's diameter.
+        quiet, self.guessed = np.int32(state.steps + 7 * guess[1] / fewest), True
+        self._change(self.solver.method.in_full_precision(equation), fewest=fewest, quiet=quiet)
+        reason = f"the best states are {guess[1]:.0f} steps away on average"
+        selected = Selected(int(sweep.iteration), "a guess from shortest paths", reason)
+        return Advice(guess[0], self.solver, selected=selected)
+
+    def _group(self, equation: Equation, sweep: Sweep, state: Effort) -> Advice | None:
+        table = equation.model.table
+        if not self.may_group or self.guessed or table is None:
+            return None
+        self.may_group = False
+        if (graph := geometry.long_graph(table)) is None:
+            return None
+        if advice := self._factorise(equation, sweep, state, costs.MULTILEVEL_SWEEPS):
+            self.longest = max(self.longest, costs.MULTILEVEL_SWEEPS // 4)
+            return advice
+        if not (levels := geometry.coarsenings(graph)):
+            return None
+        self._change(Multilevel(self.solver.method.in_full_precision(equation), True, levels))
+        return self._changed(sweep, state)
+
+    def _sweep_on(self, equation: Equation, sweep: Sweep, state: Effort) -> Advice:
+        before, longest = self.solver.method, costs.sweep_limits(equation.model.work)[1]
+        if not state.unfinished or isinstance(before, Multilevel):
+            return Advice()
+        if self.guessed:
             self._change(before.around(Strides()))
-        elif state.limit >= min(costs.KRYLOV_LIMIT, costs.sweep_limits(work)[1]):
+        elif state.limit >= min(
+            costs.HOST_KRYLOV_LIMIT if is_host() else costs.KRYLOV_LIMIT, longest
+        ):
             self._change(before if "Krylov" in before.name else before.around(Krylov(state.limit)))
-        elif crawling:
+        elif state.rate > costs.CRAWLING_RATE:
             self._change(before.in_full_precision(equation))
-        return Advice(solver=self.solver, selected=Selected(now, self.solver.method.name, slow))
+        return self._changed(sweep, state)
 
     def _change(self, method: Evaluator, **others: Any) -> None:
         self.solver = dataclasses.replace(self.solver, method=method, **others)
+
+    def _changed(self, sweep: Sweep, state: Effort) -> Advice:
+        slow = f"a sweep leaves {state.rate:.4f} of the residual, and factorising would cost more"
+        selected = Selected(int(sweep.iteration), self.solver.method.name, slow)
+        return Advice(solver=self.solver, selected=selected)

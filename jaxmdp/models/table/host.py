@@ -11,11 +11,13 @@ from jaxmdp.backend import kernels, platforms
 from jaxmdp.backend.arrays import Array, pytree, static
 from jaxmdp.backend.engine import host_engine
 from jaxmdp.backend.host.csr import RowProduct
-from jaxmdp.models.base import Block, Chain, Visitor
+from jaxmdp.backend.host.threads import on_threads
+from jaxmdp.models.base import Block, Chain, Model, Visitor
 from jaxmdp.models.restricted import Restricted
 from jaxmdp.models.table.model import Table
 
 Product = Callable[[Array], np.ndarray]
+_BLOCK = 1 << 16
 
 
 @dataclasses.dataclass
@@ -32,15 +34,20 @@ def _product(rows: Any, n_states: int, meter: Meter) -> Product:
         main, tail = rows.probabilities.__matmul__, None
     else:
         main, tail = RowProduct(rows.successors, rows.probabilities, n_states), rows.tail
-    chunks = tail and RowProduct(tail.successors, tail.probabilities, n_states)
-    long = tail and np.flatnonzero(tail.index < tail.n_long)
-    places, size = tail and tail.index[long], rows.size
+    size = rows.probabilities.size
+    if tail is not None:
+        long = np.flatnonzero(tail.index < tail.n_long)
+        places, parts = tail.index[long], (tail.successors, tail.probabilities, tail.owners)
+        if len(long) < tail.n_long:
+            needed = np.flatnonzero(np.isin(tail.owners, places, kind="table"))
+            parts = tuple(part.take(needed, 0) for part in parts)
+        chunks, size = RowProduct(*parts[:2], n_states), size + parts[0].size
 
     def expect(vector: Any) -> np.ndarray:
         meter.products, meter.entries = meter.products + 1, meter.entries + size
         sums = main(vector)
-        if tail and chunks:
-            sums[long] += np.bincount(tail.owners, chunks(vector), tail.n_long)[places]
+        if tail is not None:
+            sums[long] += np.bincount(parts[2], chunks(vector), tail.n_long)[places]
         return sums
 
     return expect
@@ -61,6 +68,41 @@ class HostTable(Table):
         means = (self.expect(np.asarray(vector)) for vector in vectors)
         expected = tuple(mean.reshape(shape) if rows is None else mean.take(rows) for mean in means)
         return visit(Block(self.slot_rewards, expected, states, pairs, self.owners))
+
+    def maximise(
+        self,
+        score: Callable[[Block], Array],
+        vectors: Sequence[Array],
+        states: Any,
+        pairs: Any,
+        keep: bool,
+    ) -> tuple[tuple[Array, Array], Array | None]:
+        """Threads take blocks of rows, whose temporaries stay in the cache."""
+        rewards, owners, row_of = self.slot_rewards, self.owners, self.row_of
+        if rewards.size <= _BLOCK:
+            return Model.maximise(self, score, vectors, states, pairs, keep)
+        (n_rows, width), means = rewards.shape, [self.expect(np.asarray(x)) for x in vectors]
+        data = jax.tree.map(lambda x: kernels.spread(x, owners)[:, 0], states), pairs
+        top, choice = np.empty(n_rows, rewards.dtype), np.empty(n_rows, np.int32)
+        kept, length = np.empty_like(rewards) if keep else None, max(_BLOCK // width, 1)
+
+        def visit(first: int) -> None:
+            rows = slice(first, first + length)
+            expected = tuple(
+                x.reshape(-1, width)[rows] if row_of is None else x.take(row_of[rows], mode="wrap")
+                for x in means
+            )
+            scores = score(Block(rewards[rows], expected, *jax.tree.map(lambda x: x[rows], data)))
+            top[rows], choice[rows] = kernels.best(scores, None)
+            if kept is not None:
+                kept[rows] = scores
+
+        on_threads(visit, range(0, n_rows, length))
+        if owners is None:
+            return (top, choice), kept
+        best, later = kernels.best(top[:, None], owners)
+        own = choice.take(np.arange(len(best)) + later, mode="clip")
+        return (best, later * width + own), kept
 
     def follow(self, choice: Array) -> Chain:
         rows, rewards = self.rows_at(self.slots_of(choice)), self.pick(self.slot_rewards, choice)

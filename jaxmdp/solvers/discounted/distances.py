@@ -28,7 +28,8 @@ def guess_by_distance(model: Model, sweep: Sweep) -> tuple[np.ndarray, float] | 
         return None
     value = sweep.value
     goals = np.flatnonzero(value >= value.max() - 1e-3 * np.ptp(value))
-    if len(goals) * costs.FAR_STEPS > len(value):
+    chances = np.asarray(model.table.rows.probabilities[:: len(value) // 1000 + 1]).max(1)
+    if len(goals) * costs.FAR_STEPS > len(value) or chances[chances > 0].mean() < costs.DRIFTING:
         return None
     graph = _moves(jax.tree.map(np.asarray, model))
     if graph is None:

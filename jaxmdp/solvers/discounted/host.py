@@ -10,12 +10,13 @@ from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.solvers import costs
 from jaxmdp.solvers.base import Sweep
 from jaxmdp.solvers.evaluation.kept_bands import FallingBand, NarrowBand
+from jaxmdp.solvers.evaluation.products import improved
 from jaxmdp.solvers.evaluation.systems import DirectEvaluation, without_noise
 from jaxmdp.solvers.policy_iteration import iterate_policies
 
 
 def _backup(equation: Contraction, vector: Array) -> tuple[Array, Array]:
-    return equation.backup(vector, None, False)[0]
+    return improved(equation, vector)[0]
 
 
 def iterate(

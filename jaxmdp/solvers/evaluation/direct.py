@@ -30,6 +30,7 @@ class Factoriser:
     def __init__(self) -> None:
         self._order: np.ndarray | None = None
         self._last: tuple[sparse.csr_array, Any] | None = None
+        self._hubs = False
 
     def solve(
         self, matrix: Any, right: np.ndarray, budget: float
@@ -57,7 +58,10 @@ class Factoriser:
         best = _dense_plan(matrix)
         if not sparse.issparse(matrix):
             return best
-        ordering = costs.ORDERING_PER_ENTRY * matrix.nnz
+        if self._last is not None and (n := matrix.shape[0]) <= costs.SMALL_SYSTEM:
+            # To predict the fill-in again would cost more than to factorise.
+            return costs.sparse_lu(n, matrix.nnz), partial(self._factorise, matrix, self._hubs)
+        ordering = costs.ordering(matrix.nnz)
         planners = [_banded_plan, _profile_plan]
         if self._order is not None:
             planners.insert(0, partial(_reordered_plan, self._order))
@@ -78,13 +82,13 @@ class Factoriser:
         return best
 
     def _factorise(self, matrix: sparse.csr_array, hubs: bool, right: np.ndarray) -> np.ndarray:
-        self._last = None
+        self._last, self._hubs = None, hubs
         self._last = matrix, _sparse_factors(matrix, "COLAMD" if hubs else "MMD_AT_PLUS_A")
         return self._last[1].solve(right)
 
     def _preconditioned(self, matrix: sparse.csr_array, right: np.ndarray) -> np.ndarray | None:
         """With k rows changed, the preconditioned matrix is the identity but for a rank of k."""
-        if self._last is None or self._last[0].shape != matrix.shape:
+        if self._last is None or not costs.SMALL_SYSTEM < self._last[0].shape[0] == len(right):
             return None
         change, factors = sparse.csr_array(matrix - self._last[0]), self._last[1]
         if len(rows := np.flatnonzero(np.diff(change.indptr))) > costs.FEW_CHANGES * len(right):
@@ -130,9 +134,9 @@ def _reordered_plan(order: np.ndarray, matrix: sparse.csr_array) -> Plan:
 
 
 def _sparse_factors(matrix: sparse.csr_array, order: str) -> Any:
-    system = sparse.csc_array(sparse.eye_array(matrix.shape[0]) - matrix.astype(np.float64))
+    system = (sparse.eye_array(matrix.shape[0], format="csr") - matrix).tocsc()
     options = {"SymmetricMode": order == "MMD_AT_PLUS_A"}
-    return sparse_linalg.splu(system, order, diag_pivot_thresh=1e-3, options=options)
+    return sparse_linalg.splu(system, order, 1e-3, relax=1, panel_size=costs.PANEL, options=options)
 
 
 def _dense_plan(matrix: Any) -> Plan:

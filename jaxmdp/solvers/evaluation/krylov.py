@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmdp.backend.arrays import Array, Scalar, pytree
 from jaxmdp.backend.engine import cond, fori_loop, while_loop, xnp
+from jaxmdp.backend.kernels import set_row
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.solvers import costs
 from jaxmdp.solvers.evaluation.base import Effort, Evaluator, Task
@@ -81,6 +82,36 @@ def bicgstab(
     start = (zero, right, right, right, _dot(right, right), zero, right, xnp.abs(right).max())
     last = while_loop(unfinished, step, _Loop(*start, xnp.int32(0)))
     return last.best * scale, last.best_residual * scale
+
+
+def minimal_residual(
+    correct: Callable[[Array], tuple[Array, Array]], right: Array, reduction: Array, limit: int
+) -> Array:
+    """An x whose residual is `reduction` times `right`, by Orthomin (Vinsome 1976).
+
+    `correct` maps a residual to a direction and its image. It is called in one place, so a large
+    preconditioner is compiled once. The residual's length never grows.
+    """
+    scale = xnp.maximum(xnp.abs(right).max(), np.finfo(right.dtype).tiny)
+
+    def step(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+        solution, residual, directions, images, count = loop
+        direction, image = correct(residual)
+        shares = xnp.einsum("kn,n->k", images, image)
+        direction = direction - xnp.einsum("kn,k->n", directions, shares)
+        image = image - xnp.einsum("kn,k->n", images, shares)
+        norm = _ratio(xnp.ones((), right.dtype), xnp.sqrt(_dot(image, image)))
+        direction, image, row = norm * direction, norm * image, count % len(images)
+        length = _dot(image, residual)
+        kept = set_row(directions, row, direction), set_row(images, row, image)
+        return solution + length * direction, residual - length * image, *kept, count + 1
+
+    def unfinished(loop: tuple[Array, ...]) -> Array:
+        return (xnp.abs(loop[1]).max() > reduction) & (loop[4] < limit)
+
+    kept = (xnp.zeros((costs.KEPT_DIRECTIONS, len(right)), right.dtype) for _ in range(2))
+    first = (xnp.zeros_like(right), right / scale, *kept, xnp.int32(0))
+    return while_loop(unfinished, step, first)[0] * scale
 
 
 @pytree

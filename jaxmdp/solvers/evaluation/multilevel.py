@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmdp.backend.arrays import Array, pytree, take
 from jaxmdp.backend.engine import fori_loop, is_host, xnp
-from jaxmdp.backend.host.csr import RowProduct
+from jaxmdp.backend.host.csr import RowProduct, padded_view
 from jaxmdp.backend.kernels import scatter
 from jaxmdp.backend.products import dot
 from jaxmdp.criteria.average.gain import Gain
@@ -38,15 +38,32 @@ class _Flows(NamedTuple):
     def diagonal(self) -> Array:
         return self.leaks + sum(self.rates[:, k] for k in range(self.rates.shape[1]))
 
-    def grouped(self, level: Level) -> "_Flows":
-        """The flows between the groups. Nothing is subtracted."""
+    def visits(self) -> Array:
+        """Roughly where the chain spends its time, among states that are near each other.
+
+        With equal weights in a group, the cycle diverges where drifts meet.
+        """
+        n, scale = len(self.leaks), 0.85 / self.diagonal
+        backward = padded_view(self.ends, self.rates, n).T if is_host() else None
+
+        def sweep(_: Array, weights: Array) -> Array:
+            if backward is not None:
+                return 0.15 * weights + scale * (backward @ weights)
+            return 0.15 * weights + scale * _sums(self.rates * weights[:, None], self.ends, n)
+
+        return fori_loop(0, costs.WEIGHING_SWEEPS, sweep, xnp.ones_like(scale)) + 1e-3
+
+    def grouped(self, level: Level, weights: Array) -> "_Flows":
+        """The weighted flows between the groups. Nothing is subtracted."""
         (m, width), groups = level.neighbours.shape, xnp.asarray(level.groups)
         ends, near = take(groups, self.ends.T), take(level.neighbours, groups).T
         columns = sum((ends > row[None]).astype(np.int8) for row in near)
         places = groups[None] * width + xnp.minimum(columns, width - 1).astype(np.int32)
-        rates = _sums(xnp.where(ends == groups[None], 0, self.rates.T), places, m * width)
+        rates = _sums(
+            xnp.where(ends == groups[None], 0, self.rates.T * weights[None]), places, m * width
+        )
         neighbours = xnp.minimum(level.neighbours, m - 1)
-        return _Flows(neighbours, rates.reshape(m, width), _sums(self.leaks, groups, m))
+        return _Flows(neighbours, rates.reshape(m, width), _sums(self.leaks * weights, groups, m))
 
     def inverse(self) -> Map:
         n = len(self.leaks)
@@ -81,9 +98,9 @@ def _cycle(flows: _Flows, levels: tuple[Level, ...], visits: int = 1) -> Map:
     """A linear map near the inverse. Coarse levels are visited twice, which makes a W-cycle."""
     if not levels:
         return flows.inverse()
-    level, scale = levels[0], 1 / flows.diagonal
+    level, scale, weights = levels[0], 1 / flows.diagonal, flows.visits()
     coarse, parts = (
-        _cycle(flows.grouped(level), levels[1:], 2),
+        _cycle(flows.grouped(level, weights), levels[1:], 2),
         (flows.ends, flows.rates * scale[:, None]),
     )
     move = RowProduct(*parts, len(scale)) if is_host() else partial(dot, *parts)
@@ -91,7 +108,7 @@ def _cycle(flows: _Flows, levels: tuple[Level, ...], visits: int = 1) -> Map:
 
     def once(right: Array) -> Array:
         constant = scale * right
-        first = take(coarse(_sums(right, groups, len(level.neighbours))), groups)
+        first = take(coarse(_sums(weights * right, groups, len(level.neighbours))), groups)
         sweep = lambda _, pair: (constant + move(pair[0]), pair[0])  # noqa: E731
         last, before = fori_loop(0, costs.SMOOTHING_SWEEPS, sweep, (first, first))
         # Jacobi's sweeps alone would keep an error whose sign alternates.

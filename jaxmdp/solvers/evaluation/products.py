@@ -7,11 +7,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmdp.backend.arrays import Array, stored, take
 from jaxmdp.backend.engine import is_host
 from jaxmdp.backend.products import dot
 from jaxmdp.criteria.base import Equation, PolicyEquation
+from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.models.table.model import Table
 from jaxmdp.models.table.rows import SparseRows, Tail
 from jaxmdp.solvers import costs
@@ -31,6 +33,14 @@ def _chosen(equation: Any, choice: Array) -> tuple[Array, Array]:
     """The stored rows of a policy, and its discount."""
     table = equation.model.table
     return table.rows_at(table.slots_of(choice)), equation.policy_discount(choice)
+
+
+def improved(equation: Contraction, vector: Array) -> tuple[Any, Array | None]:
+    """`Contraction.backup`. The host discounts the vector, and saves two passes over the pairs."""
+    if not is_host() or equation.pair_data is not None or np.ndim(equation.discount):
+        return equation.backup(vector, None, False)
+    vectors = (equation.discount * vector,)
+    return equation.model.maximise(lambda b: b.rewards + b.expected[0], vectors, None, None, False)
 
 
 def by_diagonals(equation: Equation, policy: PolicyEquation, choice: Array) -> PolicyEquation:

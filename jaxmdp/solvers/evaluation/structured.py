@@ -1,19 +1,22 @@
 """Exact evaluation in pure JAX of chains that are deterministic or narrowly banded.
 
 Both read their matrix off a few products, so they work on any model. If the chain is not of
-the kind assumed the result means nothing, and `Exactly` rejects it by its residual.
+the kind assumed the result means nothing, and `Shortcut` rejects it by its residual.
 """
 
+import abc
+import dataclasses
 import functools
 import operator
-from functools import partial
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmdp.backend import platforms
 from jaxmdp.backend.arrays import Array, pytree, static, take
-from jaxmdp.backend.engine import fori_loop, while_loop, xnp
+from jaxmdp.backend.engine import fori_loop, is_host, while_loop, xnp
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.solvers import costs
 from jaxmdp.solvers.evaluation.base import Effort, Evaluator, Task
@@ -44,7 +47,8 @@ def _divide(diagonal: Array, others: Array) -> Array:
 def solve_banded(policy: PolicyEquation, right: Array, width: int) -> Array:
     """The x with x = right + apply(x), if no transition skips more than `width` states.
 
-    It is parallel cyclic reduction; I - M needs no pivoting.
+    It is parallel cyclic reduction, for which I - M needs no pivoting. A CPU has LAPACK for a
+    tridiagonal matrix.
     """
     n, dtype = len(right), right.dtype
     blocks = -(-n // width)
@@ -60,6 +64,9 @@ def solve_banded(policy: PolicyEquation, right: Array, width: int) -> Array:
     images = images.transpose(2, 0, 3, 1) * (1 - 16 * jnp.finfo(dtype).eps)
     index, identity = jnp.arange(blocks), jnp.eye(width, dtype=dtype)[None]
     before, within, after = (images[index, (index + offset) % 3] for offset in (-1, 0, 1))
+    if width == 1 and platforms.on_cpu():
+        diagonals = (part[:, 0, 0] for part in (-before, 1 - within, -after))
+        return lax.linalg.tridiagonal_solve(*diagonals, right[:, None])[:, 0]
     parts = jnp.concatenate([before, after, in_blocks(right)[:, :, None]], 2)
 
     def double(level: Array, parts: Array) -> Array:
@@ -79,7 +86,7 @@ def solve_deterministic(policy: PolicyEquation, right: Array) -> Array:
     n, dtype = len(right), right.dtype
     factors = policy.apply(xnp.ones_like(right))
     positions = policy.apply(xnp.arange(n, dtype=dtype)) / xnp.where(factors > 0, factors, 1)
-    successors = xnp.clip(xnp.round(positions).astype(xnp.int32), 0, n - 1)
+    successors = xnp.clip(xnp.round(positions).astype(np.intp if is_host() else np.int32), 0, n - 1)
 
     def double(loop: tuple[Array, ...]) -> tuple[Array, ...]:
         total, factors, ends, level = loop
@@ -93,46 +100,76 @@ def solve_deterministic(policy: PolicyEquation, right: Array) -> Array:
 
 
 @pytree
-class Exactly(Evaluator):
-    """An exact solve once the limit on sweeps is long, and `then` another method for what is left.
+class Shortcut(Evaluator):
+    """A solve that uses the chain's structure, and `then` another method for what is left.
 
     Attributes:
-        width: that of the band, or 0 for a deterministic chain, which is always solved.
+        at_once: whether it is tried from the start, and not only once the limit on sweeps is long.
     """
 
     then: Evaluator
-    width: int = static()
+    at_once: bool = static()
+    method: ClassVar[str]
+
+    @abc.abstractmethod
+    def solve(self, task: Task, right: Array) -> Array:
+        """An x near `right + apply(x)`."""
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        return f"{'cyclic reduction' if self.width else 'path doubling'}, then {self.then.name}"
+        return f"{self.method}, then {self.then.name}"
 
     def __call__(self, task: Task) -> tuple[Array, Array]:
         policy = task.policy
-        solve = partial(solve_banded, width=self.width) if self.width else solve_deterministic
 
         def attempt(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
             right = policy.project(task.residual)
-            correction = policy.project(solve(policy, right))
+            correction = policy.project(self.solve(task, right))
             left = policy.project(right + policy.apply(correction) - correction)
             works = xnp.isfinite(left).all() & (policy.size(left) < policy.size(right) / 2)
             return xnp.where(works, correction, old[0]), xnp.where(works, left, old[1])
 
         # A loop of one trip or none, because under vmap a branch would always run.
-        trips, nothing = (
-            (task.limit >= costs.EXACT_LIMIT).astype(xnp.int32),
-            xnp.zeros_like(task.residual),
-        )
+        trips = (task.limit >= costs.EXACT_LIMIT).astype(xnp.int32)
+        nothing = xnp.zeros_like(task.residual)
         first, residual = fori_loop(0, trips, attempt, (nothing, task.residual))
         rest, left = self.then(task._replace(residual=residual))
         return first + rest, left
 
     def limit(self, equation: Equation, state: Effort, stable: Array) -> Array:
         limit = self.then.limit(equation, state, stable)
-        if not self.width:
+        if self.at_once:
             return xnp.maximum(limit, costs.EXACT_LIMIT)
         # An exact solve leaves nothing unfinished, which is no reason to stop making them.
         return xnp.where((state.limit >= costs.EXACT_LIMIT) & ~state.unfinished, state.limit, limit)
 
     def around(self, other: Evaluator) -> Evaluator:
-        return Exactly(other, self.width)
+        return dataclasses.replace(self, then=other)
+
+
+@pytree
+class PathDoubling(Shortcut):
+    """For a chain in which every state has one successor."""
+
+    method = "path doubling"
+
+    def solve(self, task: Task, right: Array) -> Array:
+        return solve_deterministic(task.policy, right)
+
+
+@pytree
+class Banded(Shortcut):
+    """For a chain in which no transition skips more than `width` states, in the given `order`."""
+
+    width: int = static()
+    order: Array | None = None
+    rank: Array | None = None
+    """The inverse of `order`."""
+    method = "a banded solve"
+
+    def solve(self, task: Task, right: Array) -> Array:
+        policy, order, rank = task.policy, self.order, self.rank
+        if order is None or rank is None:
+            return solve_banded(policy, right, self.width)
+        ordered = policy._replace(apply=lambda x: take(policy.apply(take(x, rank)), order))
+        return take(solve_banded(ordered, take(right, order), self.width), rank)
