@@ -79,7 +79,7 @@ class _Session:
         with self.engine():
             # To evaluate a policy on the host, an accelerator would have to send it the rows.
             alone = not platforms.on_cpu()
-            chosen = self.options.solver or select(self.equation, alone)
+            chosen = self.options.solver or select(self.whole if alone else self.equation, alone)
             self.solver = loop.as_pytree(chosen)
             if not on_host:
                 start = compiled(

@@ -16,6 +16,7 @@ from jaxmdp.backend.sequential import buffer, capacity, on_host, read, write
 from jaxmdp.graph.pairs import Pairs
 
 _WIDE = 4
+_FREE_WORK, _LAYER_WORK = 4_000_000, 30_000
 """A layer is wide if so many like it would hold all the states."""
 
 
@@ -124,8 +125,9 @@ def search(
         needed = ~goal
     found = needed == 0
     layers, through = [np.flatnonzero(found)], [np.full(np.count_nonzero(found), -1, np.int32)]
-    # A wide layer is cheaper to take at once than from the worklist.
-    while _WIDE * len(layers[-1]) > n_states:
+    # A wide layer is cheaper to take at once than from the worklist, and a few need no compiling.
+    few = _FREE_WORK // (len(graph.successors) + 4 * n_pairs + _LAYER_WORK)
+    while _WIDE * len(layers[-1]) > n_states or (len(layers[-1]) and len(layers) < few):
         hit = allowed & graph.enters(found)
         allowed = allowed & ~hit
         pairs = np.flatnonzero(hit & ~found[graph.states])

@@ -4,8 +4,9 @@ import contextvars
 import functools
 import itertools
 import os
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import numpy as np
@@ -14,6 +15,7 @@ _T, _R = TypeVar("_T"), TypeVar("_R")
 PIECE = 1 << 18
 """A piece has about this many entries, so that its temporaries stay in the cache."""
 _MOST_THREADS = 8
+_GLANCE = 0.05
 
 
 def thread_count() -> int:
@@ -55,3 +57,23 @@ def in_pieces(work: Callable[[slice, slice], _R], starts: np.ndarray) -> list[_R
     cuts = sorted({0, *inner.tolist(), len(starts) - 1})
     pieces = [(slice(a, b), slice(starts[a], starts[b])) for a, b in itertools.pairwise(cuts)]
     return on_threads(lambda piece: work(*piece), pieces)
+
+
+def unless_expired(work: Callable[[], _R], expired: Callable[[], bool]) -> _R | None:
+    """`work()`, or None once time has `expired`. Ctrl-C does not wait for it either.
+
+    A call into SciPy cannot be stopped, so it is left to finish on a thread of its own.
+    """
+    future: Future[_R] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=contextvars.copy_context().run, args=(run,), daemon=True).start()
+    while not wait([future], _GLANCE).done:
+        if expired():
+            return None
+    return future.result()

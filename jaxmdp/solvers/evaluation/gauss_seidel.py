@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from scipy import sparse
+from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
 from jaxmdp.backend.arrays import Array
@@ -89,6 +90,18 @@ class Part:
         choice = exact.choice.copy()
         choice[owners[winners]] = winners
         return choice
+
+    def direct_policy(self) -> np.ndarray:
+        """The policy that most shortens the expected number of transitions to an exit."""
+        n, edges, starts = self.n_states, self.matrix.tocoo(), self.firsts[:-1]
+        owners = np.repeat(np.arange(n), np.diff(self.firsts))
+        stopping = owners[self.matrix.sum(1) < 1 - self.rate]
+        backward = sparse.csr_array((edges.data, (edges.col, owners[edges.row])), (n + 1, n + 1))
+        exits = np.append(stopping, n)
+        steps = csgraph.dijkstra(backward, indices=exits, min_only=True, unweighted=True)[:n]
+        expected = self.expect(np.minimum(steps, n) + 1)
+        best = np.flatnonzero(expected == np.minimum.reduceat(expected, starts)[owners])
+        return best[np.searchsorted(best, starts)]
 
     def evaluate(self, choice: np.ndarray) -> Iterate | None:
         """A policy's v and w by sparse factorisation, or None if rounding ruins them."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.arrays import Array, has_tracer
 from jaxmdp.backend.host.ragged import starts_of
 from jaxmdp.models.table.model import Table
 from jaxmdp.solvers import costs
@@ -44,6 +44,8 @@ def long_graph(table: Table) -> sparse.csr_array | None:
 def _graph(table: Table) -> sparse.csr_array | None:
     n = table.n_states
     if table.layout is None:
+        if has_tracer(table):
+            return None
         slots = np.flatnonzero(np.asarray(table.slot_rewards) > -np.inf)
         states, rows = slots // table.slot_rewards.shape[1], np.asarray(table.rows_at(slots))
         if table.owners is not None:

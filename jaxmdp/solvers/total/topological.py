@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.backend.host.ragged import runs, starts_of
+from jaxmdp.backend.host.threads import unless_expired
 from jaxmdp.backend.rounding import Accuracy, allowance, underflow
 from jaxmdp.backend.sequential import capacity
 from jaxmdp.criteria.solution import Status
@@ -116,7 +117,13 @@ class _Work:
         now = part.passes(Iterate(zeros if initial is None else initial[states], zeros, zeros), 1)
         if part.is_acyclic():
             return now
-        block = _Cyclic(part, own, partial(self._proper, part, states, pairs), self.slow)
+        block = _Cyclic(
+            part,
+            own,
+            partial(self._proper, part, states, pairs),
+            self.slow,
+            lambda: self.options.expired,
+        )
         limit = min(self.options.iteration_limit, costs.MOST_IMPROVEMENTS)
         last = iterate_policies(now, block.evaluate, block.improve, limit, self.options)
         self.rounds, self.slow = max(self.rounds, last.steps), block.slow
@@ -150,9 +157,15 @@ class _Cyclic:
     """
 
     def __init__(
-        self, part: Part, own: np.ndarray, proper: Callable[[np.ndarray], np.ndarray], slow: bool
+        self,
+        part: Part,
+        own: np.ndarray,
+        proper: Callable[[np.ndarray], np.ndarray],
+        slow: bool,
+        expired: Callable[[], bool],
     ) -> None:
         self.part, self.own, self.proper, self.slow = part, own, proper, slow
+        self.expired = expired
         self.exact: Iterate | None = None
         self.best: Iterate | None = None
         self.changes, self.failures, self.idle = [np.inf], 0, 0
@@ -165,7 +178,11 @@ class _Cyclic:
         if not rounds or (fast and self.exact is None and not self.slow and not self.failures):
             return now
         self.slow |= self.part.n_states > costs.BLOCK_STATES // 4 and rounds <= 2
-        if (better := self.part.evaluate(self.proper(now.choice))) is None:
+        better = self._solve(now.choice)
+        if better is None and self.exact is None and not self.failures and not self.expired():
+            # A policy that drifts away from the exits takes too long for floating point.
+            better = self._solve(self.part.direct_policy())
+        if better is None:
             self.failures += 1
             return now
         if self.exact is not None:
@@ -175,6 +192,11 @@ class _Cyclic:
             self.best = better
         self.now = self.exact = better
         return better
+
+    def _solve(self, choice: np.ndarray) -> Iterate | None:
+        work = partial(self.part.evaluate, self.proper(choice))
+        small = self.part.n_states <= costs.SMALL_COMPONENT
+        return work() if small else unless_expired(work, self.expired)
 
     def improve(self, _: Iterate, old: Iterate) -> Iterate | None:
         if self.idle >= costs.MOST_IDLE:
