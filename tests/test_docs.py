@@ -11,7 +11,7 @@ import pytest
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -38,9 +38,7 @@ def test_links_lead_to_files_and_every_page_is_listed():
             r"\]\((?!http|#)([^)#\s]+)[^)]*\)", re.sub(r"`[^`]*`", "", page.read_text())
         ):
             assert (page.parent / link).exists(), f"{page.name}: {link}"
-    assert [
-        page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()
-    ] == []
+    assert [p.name for p in PAGES[1:] if str(p.relative_to(ROOT)) not in PAGES[0].read_text()] == []
 
 
 @pytest.mark.parametrize(
