@@ -1,4 +1,16 @@
-"""Large Markov decision processes on JAX, solved with bounds that provably hold."""
+"""Large Markov decision processes on JAX, solved with bounds that provably hold.
+
+In shapes, `S` is the number of states, `A` of actions and `K` of successors of a state-action
+pair. Data by pair has the model's `pair_shape`: `[S, A]`, or `[L]` for a list of L pairs.
+
+The examples take these imports as given:
+
+    import jax
+    import jax.numpy as jnp
+    import numpy as np
+
+    import jaxmdp as jm
+"""
 
 from jaxmdp import discounting, extend, infinite, plot, problems, robust, sensitivity
 from jaxmdp.analysis.chain import PolicyChain

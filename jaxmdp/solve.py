@@ -53,26 +53,45 @@ def solve(
     """Find the optimal value and a policy, with bounds that hold however the run ends.
 
     It works under `jit`, `vmap` and `grad`, where failure is reported by `status` and makes the
-    derivatives NaN. A concrete call raises `ModelError` on bad input, and warns if it does not
-    converge.
+    derivatives NaN. `progress`, `time_limit`, `checkpoint` and `history` need a concrete call.
 
     Args:
-        solver: by default chosen from the model's structure and the progress seen.
-        tol, rtol: stop when the bounds' width and the policy's loss are within
-            `tol + rtol * abs(value)` in every state. With neither, `tol` is 1e-6 or the floor
-            of the precision where that is wider. With one, the other is 0.
-        max_iterations: the most certified sweeps; by default a million.
-        initial: the first vector `[S]`, such as the value of a similar problem.
+        mdp: the model.
+        criterion: what to optimise, such as `Discounted(0.9)` or `Average()`.
+        solver: the method, such as `PolicyIteration()`. By default it is chosen from the model's
+            structure and the progress seen.
+        tol: stop when the bounds' width and the policy's loss are within `tol + rtol * abs(value)`
+            in every state. With neither tolerance, it is 1e-6 or the floor of the precision where
+            that is wider. With one, the other is 0.
+        rtol: the relative tolerance in that test.
+        max_iterations: the most certified Bellman backups; by default a million.
+        initial: `[S]`, the first vector, such as the value of a similar problem.
         eliminate: whether to prove actions suboptimal and leave them out.
-        progress: show a bar. By default one appears on a terminal after two seconds.
-        time_limit: seconds after which to stop.
+        progress: whether to show a bar. By default one appears on a terminal after two seconds.
+        time_limit: seconds after which to stop with the bounds so far.
         checkpoint: a path, or a `Checkpoint` with an interval, at which to save the run and from
             which to resume it.
-        history: record the bounds and the number of active pairs at each iteration.
+        history: whether to record the bounds and the number of active pairs at each iteration.
         engine: "host" or "xla". By default a concrete solve of a table starts on the host, which
             compiles nothing, and moves to XLA once its work says that compiling will pay.
 
-    `progress`, `time_limit`, `checkpoint` and `history` are for concrete calls.
+    Returns:
+        A `Solution` with the value, its bounds, a policy, and the reason that the run ended.
+
+    Raises:
+        ModelError: if the criterion or `initial` is invalid, or does not suit the model.
+        TypeError: if `mdp`, `criterion` or `solver` is not an instance of its kind.
+        ValueError: if an option is out of range, or needs a concrete call and is in a traced one.
+
+    Warns:
+        ConvergenceWarning: if a concrete call ends short of the tolerance.
+
+    Examples:
+        >>> solution = jm.solve(jm.problems.forest(), jm.Discounted(0.9))
+        >>> solution.value.round(2).tolist(), solution.policy.tolist()
+        ([26.24, 29.48, 33.48], [0, 0, 0])
+        >>> bool((solution.upper - solution.lower <= 1e-6).all())
+        True
     """
     options = checked_options(
         solver,
@@ -173,13 +192,38 @@ def evaluate(
     checkpoint: Any = None,
     engine: str | None = None,
 ) -> Solution:
-    """The value of a policy, with the same certificate.
+    """The value of a given policy, with bounds.
 
-    The policy is actions `[S]`, probabilities shaped like the pair rewards, or a solution.
-    `lower` and `upper` enclose the policy's value. `policy_loss` and `active` speak of the
-    optimum: they come from one full sweep over that value, so they hold but may be loose.
-    Under `FiniteHorizon` it may have a row for each step. The other arguments are as for `solve`,
-    except that Ctrl-C returns the bounds so far.
+    Ctrl-C returns the bounds so far. Errors and warnings are otherwise as for `solve`.
+
+    Args:
+        mdp: the model.
+        criterion: how rewards are counted.
+        policy: actions `[S]`, probabilities shaped like the pair rewards, a `Randomized`, or a
+            `Solution`. Over a finite horizon it may have a leading axis of steps.
+        solver: the method, as for `solve`.
+        tol: the absolute tolerance, as for `solve`.
+        rtol: the relative tolerance, as for `solve`.
+        max_iterations: the most iterations, as for `solve`.
+        initial: `[S]`, the first vector.
+        progress: as for `solve`.
+        time_limit: seconds, as for `solve`.
+        checkpoint: a path or a `Checkpoint`, as for `solve`.
+        engine: "host" or "xla", as for `solve`.
+
+    Returns:
+        A `Solution` whose `lower` and `upper` enclose the policy's value. Its `policy_loss` and
+        `active` speak of the optimum. They come from one Bellman backup of that value, so they
+        hold but may be loose.
+
+    Raises:
+        ModelError: if the policy has the wrong shape or takes an inadmissible action.
+
+    Examples:
+        >>> always_cut = [1, 1, 1]
+        >>> own = jm.evaluate(jm.problems.forest(), jm.Discounted(0.9), always_cut)
+        >>> np.allclose(own.value, [0, 1, 2], atol=1e-5)
+        True
     """
     check_problem(mdp, criterion)
     options = checked_options(

@@ -18,7 +18,21 @@ if TYPE_CHECKING:
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. The bounds hold in every case."""
+    """Why a run ended. The bounds hold in every case.
+
+    Attributes:
+        RUNNING: the run has not ended.
+        CONVERGED: the bounds and the policy's loss are within the tolerance.
+        MAX_ITERATIONS: the iteration limit was reached.
+        TIME_LIMIT: the time limit was reached.
+        PRECISION: the tolerance is below the floor of the floating-point precision.
+        STALLED: the bounds stopped improving.
+        INVALID: the model or criterion holds invalid numbers, or the values overflow.
+        GAIN_VARIES: the optimal gain seems to differ between states, which needs a table.
+        INTERRUPTED: the run was stopped by Ctrl-C.
+        INFEASIBLE: no policy meets the limits of a constrained problem.
+        UNDECIDED: no policy was proven to meet those limits, nor was it proven that none does.
+    """
 
     RUNNING = -1
     CONVERGED = 0
@@ -62,10 +76,13 @@ _MESSAGES = {
 
 
 class History(NamedTuple):
-    """One entry per iteration of a concrete solve.
+    """One entry for each of the N iterations of a concrete solve.
 
-    `lower` and `upper` are the bounds of the first state, `width` is the largest over all states,
-    and `active` counts the pairs that are not yet eliminated.
+    Attributes:
+        lower: `[N]`, the lower bound of state 0.
+        upper: `[N]`, its upper bound.
+        width: `[N]`, the greatest distance between the bounds of any state.
+        active: `[N]`, the number of pairs that are not yet eliminated.
     """
 
     lower: np.ndarray
@@ -105,18 +122,19 @@ class _Remarks:
 
 @pytree
 class Solution:
-    """An answer and its certificate. A concrete call fills it with NumPy arrays.
+    """An answer and its bounds. A concrete call fills it with NumPy arrays.
 
     Attributes:
         value: `[S]`, between the bounds. Under `Average` it is the gain.
-        lower, upper: `[S]`, with `lower <= optimum <= upper` however the run ended.
-        policy: `[S]` in the caller's action numbers; `[steps, S]` under `FiniteHorizon`.
+        lower: `[S]`, at most the optimal value, however the run ended.
+        upper: `[S]`, at least the optimal value, however the run ended.
+        policy: `[S]` in the caller's action numbers; `[steps, S]` over a finite horizon.
         policy_loss: following `policy` loses at most this much, from any state.
         status: a `Status`, or its code under a transformation.
-        iterations: the number of Bellman sweeps that were certified.
-        bias: relative values, under the average-reward criteria.
-        history: the course of the run, if it was asked for.
-        solver: the method that produced the last iterate.
+        iterations: the number of Bellman backups that were certified.
+        bias: `[S]`, relative values under the average-reward criteria; otherwise None.
+        history: the `History` of the run if it was asked for; otherwise None.
+        solver: the name of the method that produced the last iterate.
         assumption: what the caller vouched for, if the bounds rest on it; otherwise None.
     """
 
@@ -171,13 +189,20 @@ class Solution:
         return self._remarks.engine
 
     def to_frame(self, mdp: Model | None = None, *, step: int | None = None) -> "pd.DataFrame":
-        """A pandas table with a row for each state, in the model's own names and grid values.
+        """A pandas table with a row for each state, whose index holds the states' numbers.
 
-        The columns are `state`, `value`, `lower`, `upper`, any `bias`, and `action`. A grid's
-        dimensions stand in place of `state` or `action`. The index holds the states' numbers.
+        Args:
+            mdp: the model that was solved, for its names and grid values. Without it, states and
+                actions are numbers.
+            step: over a finite horizon, the step to show; by default the first. The bounds are
+                those of the first step, so the table of a later one leaves them out.
 
-        Under `FiniteHorizon` it gives the values and actions of `step`, by default the first. The
-        bounds are those of the first step, so the table of a later one leaves them out.
+        Returns:
+            The columns `state`, `value`, `lower`, `upper`, any `bias`, and `action`. A grid's
+            dimensions stand in place of `state` or `action`.
+
+        Raises:
+            ModelError: if the solution is traced or batched, or `mdp` or `step` does not fit it.
         """
         import pandas as pd
 

@@ -40,6 +40,11 @@ class Randomized:
     Attributes:
         probabilities: shaped like the pair rewards, and summing to 1 in each state. Where a policy
             may depend on the step, there may be a leading axis of steps.
+
+    Examples:
+        >>> coin = jm.Randomized(np.full((3, 2), 0.5))
+        >>> jm.evaluate(jm.problems.forest(), jm.FiniteHorizon(1), coin).value.round(2).tolist()[1:]
+        [0.5, 3.0]
     """
 
     probabilities: Any

@@ -35,7 +35,11 @@ class Expansion(NamedTuple):
 
 @pytree
 class BiasSolution(Solution):
-    """A solution whose `bias` is y_0, and whose `terms`, `[order, S]`, are y_1 onwards."""
+    """A `Solution` under `BiasOptimal`, whose `bias` is y_0.
+
+    Attributes:
+        terms: `[order, S]`, the terms y_1 onwards of the Laurent series. They have no bounds.
+    """
 
     terms: Array | None = None
 
@@ -46,16 +50,27 @@ class BiasSolution(Solution):
 
 @pytree
 class BiasOptimal(Criterion):
-    """Among the policies of the best gain, optimise the bias, and then further terms.
+    """Among the gain-optimal policies, optimise the bias, and then further terms.
 
-    With the discount 1 / (1 + rho), a policy's value is (1 + rho) (g / rho + y_0 + rho y_1 + ...).
-    As under `Average`, the bounds on the gain, `policy_loss` (in gain) and `active` are proven.
-    `bias`, `terms` and the policy's optimality beyond the gain are not: they rest on `tie`.
+    With the discount 1 / (1 + rho), a policy's value has the Laurent series
+    (1 + rho) (g / rho + y_0 + rho y_1 + ...). As under `Average`, the bounds on the gain,
+    `policy_loss` (in gain) and `active` are proven. `bias`, `terms` and the policy's optimality
+    beyond the gain are not: they rest on `tie`.
 
     Attributes:
-        order: how many terms after the bias to optimise.
+        order: how many terms after the bias to optimise. Order n is n-discount optimality.
         tie: actions count as equally good if they differ by less than this share of the rewards
             and terms. The default depends on the precision and the method.
+
+    Raises:
+        ModelError: if `order` is not a whole number from 0 upwards.
+
+    Examples:
+        Both actions of state 0 have the gain 0, and the second collects more on the way.
+
+        >>> mdp = jm.from_dict({0: [[(1.0, 1, 1.0)], [(1.0, 1, 2.0)]], 1: []})
+        >>> jm.solve(mdp, jm.BiasOptimal()).policy.tolist()
+        [1, 0]
     """
 
     order: int = static(0)

@@ -54,6 +54,10 @@ class Average(Criterion):
         durations: the expected time that each pair takes, shaped like the pair rewards; or that
             each transition takes, shaped like the probabilities; or one positive number for all.
             The gain is then the reward per unit of time.
+
+    Examples:
+        >>> jm.solve(jm.problems.forest(), jm.Average()).value.round(2).tolist()
+        [3.24, 3.24, 3.24]
     """
 
     durations: Any = None

@@ -32,15 +32,25 @@ from jaxmdp.models.mixed import mix
 
 @pytree
 class Discounted(Criterion):
-    """Optimise the expected sum of rewards, each multiplied by the discounts met before it.
+    """Optimise the expected total discounted reward.
+
+    Each reward is multiplied by the discounts met before it. The numbers are checked when the
+    criterion meets a model, and invalid ones raise a `ModelError` then.
 
     Attributes:
         discount: a scalar, or one per current state `[S]`, per pair (shaped like the rewards) or
-            per transition (shaped like the probabilities).
-        weights: positive `[S]`. The bounds are then in the weighted norm, in which the problem
-            must contract. Without them, a solve finds weights if a discount is 1 or more.
-        temperature: if given, a log-sum-exp at this temperature takes the place of the maximum.
+            per transition (shaped like the probabilities). For a model from `from_function`, one
+            per transition is a function `(state, action, event, params)`.
+        weights: positive `[S]`. The bounds are then in the weighted supremum norm, in which the
+            problem must contract. Without them, a solve finds weights if a discount is 1 or more.
+        temperature: if given, a log-sum-exp at this temperature takes the place of the maximum,
+            and the solution has the `probabilities` of a randomised policy.
         per: "state", "pair" or "transition", needed only where the shape leaves it open.
+
+    Examples:
+        >>> by_state = jm.Discounted([0.9, 0.9, 0.5])
+        >>> jm.solve(jm.problems.forest(), by_state).policy.tolist()
+        [0, 0, 0]
     """
 
     discount: Any
@@ -54,14 +64,23 @@ class Discounted(Criterion):
     def semi_markov(
         cls, interest: Any, times: Any, *, law: str = "fixed", per: str | None = None
     ) -> "Discounted":
-        """Discount continuously at the rate `interest`, over the sojourn in each state.
+        """Discount continuously, over the sojourn in each state.
 
         Rewards are received when a sojourn begins. `jaxmdp.discounting.annuity` values a reward
         that flows throughout it.
 
         Args:
-            times: the mean sojourn: a scalar, or one per state, pair or transition.
-            law: "fixed" gives exp(-interest time), and "exponential" 1 / (1 + interest time).
+            interest: the discount rate per unit of time; a scalar, or shaped like `times`.
+            times: the mean sojourn; a scalar, or one per state, pair or transition.
+            law: "fixed" gives the discount `exp(-interest * time)`, and "exponential" gives
+                `1 / (1 + interest * time)`.
+            per: as for `Discounted`.
+
+        Returns:
+            The criterion with those discounts.
+
+        Raises:
+            ModelError: if the interest or a time is negative, or the law is unknown.
         """
         return cls(sojourn.discount(interest, times, law), per=per)
 

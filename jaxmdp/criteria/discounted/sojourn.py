@@ -48,8 +48,23 @@ def discount(interest: Any, times: Any, law: str) -> Array:
 def annuity(interest: Any, times: Any, *, law: str = "fixed") -> Array:
     """The present value of one unit per unit of time, received throughout a sojourn.
 
-    The arguments are those of `Discounted.semi_markov`. A model that pays `lump` at the start of
-    a sojourn and `flow` during it has the rewards `lump + flow * annuity(interest, times)`.
+    A model that pays `lump` at the start of a sojourn and `flow` during it has the rewards
+    `lump + flow * annuity(interest, times)` under `Discounted.semi_markov`.
+
+    Args:
+        interest: the discount rate per unit of time; a scalar, or shaped like `times`.
+        times: the mean sojourns, in any shape.
+        law: the distribution of a sojourn, "fixed" or "exponential".
+
+    Returns:
+        The present values, shaped like `times`.
+
+    Raises:
+        ModelError: if the interest or a time is negative, or the law is unknown.
+
+    Examples:
+        >>> jm.discounting.annuity(0.25, [1.0, 4.0], law="exponential").round(3).tolist()
+        [0.8, 2.0]
     """
     interest, times = _operands(interest, times, law)
     growth = interest * times

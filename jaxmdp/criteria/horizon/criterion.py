@@ -35,6 +35,13 @@ class FiniteHorizon(Horizon):
         by_step: the numbers that change with the step: "discount", and any keyword of the model's
             `replace`, such as "rewards", "probabilities" or "params". Each array has a leading
             axis of `steps`, and its rows take the place of the constant numbers.
+
+    Raises:
+        ModelError: if `steps` is not a concrete whole number from 0 upwards.
+
+    Examples:
+        >>> jm.solve(jm.problems.forest(), jm.FiniteHorizon(2)).value.round(2).tolist()
+        [0.9, 3.6, 7.6]
     """
 
     steps: int = static()

@@ -44,6 +44,14 @@ class Total(Ending):
         missed: inf or -inf, the score of any policy that may never arrive; PRISM and Storm use
             inf. To arrive is to reach the target or, if none is given, to stop. By default such a
             policy scores the sum that it collects.
+
+    Raises:
+        ModelError: if `missed` is not inf, -inf or None.
+
+    Examples:
+        >>> toss = {"play": {"toss": [(0.5, "play", 1.0), (0.5, "over", 1.0)]}, "over": {}}
+        >>> jm.solve(jm.from_dict(toss), jm.Total()).value.round(2).tolist()
+        [2.0, 0.0]
     """
 
     target: Any = None

@@ -36,6 +36,14 @@ class Reach(Ending):
         avoid: likewise. Entering such a state is failure, unless it is in the target too.
         within: the most steps that it may take. The solution is then like that of `FiniteHorizon`,
             with a policy and values for each step.
+
+    Raises:
+        ModelError: if `within` is not a concrete whole number from 0 upwards.
+
+    Examples:
+        >>> oldest = jm.Reach([False, False, True], within=2)
+        >>> jm.solve(jm.problems.forest(), oldest).value.round(2).tolist()
+        [0.81, 0.9, 1.0]
     """
 
     target: Any

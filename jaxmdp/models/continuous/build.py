@@ -35,14 +35,33 @@ def from_rates(
 
     Args:
         rates: `[S, A, S]`, a list of one sparse `[S, S]` matrix for each action, or one sparse
-            `[S A, S]` matrix. A generator's negative diagonal may be left in. Or a JAX function
+            `[S * A, S]` matrix. A generator's negative diagonal may be left in. Or a JAX function
             `(state, action, event, params) -> (successor, rate)`, which may return the jump's
             reward as a third result.
-        reward_rates: what is earned per unit of time: `[S, A]` or `[S]`. With a function for the
+        reward_rates: what is earned per unit of time, `[S, A]` or `[S]`. With a function for the
             rates, a function `(state, action, params)`.
         admissible: as for `from_dense`, or with functions as for `from_function`.
-        jump_rewards: what is paid at each jump: shaped like the rates, or `[S, A]` or `[S, S]`.
-        states, actions, events, params: for functions only, as for `from_function`.
+        jump_rewards: what is paid at each jump; shaped like the rates, or `[S, A]` or `[S, S]`.
+            Only with arrays.
+        states: the grid of states. This and the next three go with functions only.
+        actions: the grid of actions.
+        events: the grid of the kinds of jump.
+        params: a pytree of numbers, which every function gets as its last argument.
+        sense: "max" for rewards or "min" for costs.
+        dtype: float32 or float64, as for `from_dense`.
+
+    Returns:
+        The model, for `Average`, `Discounted`, `Total` and `Reach` with no limit on the steps.
+
+    Raises:
+        ModelError: if shapes disagree, a rate is invalid, or arrays and functions are mixed.
+
+    Examples:
+        A machine earns 1 while it is up, fails at the rate 1, and is repaired at the rate 3.
+
+        >>> machine = jm.from_rates([[[0.0, 1.0]], [[3.0, 0.0]]], [1.0, 0.0])
+        >>> jm.solve(machine, jm.Average()).value.round(2).tolist()
+        [0.75, 0.75]
     """
     barred = -validation.check_sense(sense) * float("inf")
     grids = {"states": states, "actions": actions, "events": events}

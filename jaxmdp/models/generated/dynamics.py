@@ -1,19 +1,8 @@
-"""Models from functions of one state, action and event.
-
-Both constructors take these keywords, and those of `build.py`:
-
-    params: a pytree of numbers, which every function gets as its last argument.
-    admissible: `(state, action, params) -> bool`. Nothing else counts of a pair that it refuses.
-    memory: the budget in bytes for stored steps and for the block in hand.
-    tabulate: True to store every step, False to store none. By default those that fit are stored.
-
-A grid may be given as a `Grid`, as a dict of its axes, or as one axis, whose points are then
-plain values.
-"""
+"""Models from functions of one state, action and event."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -38,9 +27,10 @@ _MOST_POINTS = 2**31 - 1
 
 @dataclasses.dataclass(frozen=True)
 class Decision:
-    """The deterministic step: `function(point, action, params) -> (successor, reward)`.
+    """The deterministic step of a period in `from_afterstates`.
 
     Attributes:
+        function: `(point, action, params) -> (successor, reward)`, in plain JAX for one point.
         to: the grid of its successors; by default the states.
         monotone: the name of an axis of the states with which the best action rises, both in the
             order in which they are listed. The decision must then be the first step. A discounted
@@ -58,9 +48,11 @@ class Decision:
 
 @dataclasses.dataclass(frozen=True)
 class Chance:
-    """A random step: `function(point, event, params) -> (successor, probability, reward)`.
+    """A random step of a period in `from_afterstates`.
 
     Attributes:
+        function: `(point, event, params) -> (successor, probability, reward)`, in plain JAX for
+            one point and event.
         events: the grid of what may happen.
         to: the grid of its successors; by default the states.
         carry: the names of axes that pass through unchanged. The function neither sees nor
@@ -89,10 +81,44 @@ def from_function(
     memory: float = DEFAULT_MEMORY,
     tabulate: bool | None = None,
 ) -> Generated:
-    """A model from `transition(state, action, event, params) -> (successor, probability, reward)`.
+    """A model from a JAX function that gives one transition.
 
-    The function is plain JAX for one transition. The successor is a dict or named tuple with the
-    axes of `states`. What an event of probability zero leads to has no effect.
+    Each of the three grids is a `Grid`, a dict of its axes, or one axis, whose points are then
+    plain values.
+
+    Args:
+        states: the grid of states.
+        actions: the grid of actions.
+        events: the grid of what may happen in a period.
+        transition: `(state, action, event, params) -> (successor, probability, reward)`. The
+            successor is a dict or named tuple with the axes of `states`, or the value of its only
+            axis. What an event of probability zero leads to has no effect.
+        params: a pytree of numbers, which every function gets as its last argument.
+        admissible: `(state, action, params) -> bool`. Nothing else counts of a pair that it
+            refuses.
+        sense: "max" for rewards or "min" for costs.
+        dtype: float32 or float64. By default float32 only if all the floats in `params` are.
+        normalize: accept any positive row sum, as for `from_dense`.
+        substochastic: let rows sum to less than 1, as for `from_dense`.
+        memory: the budget in bytes for stored transitions and for the block in hand.
+        tabulate: True to store every transition, False to store none and compute them in each
+            backup. By default they are stored if they fit.
+
+    Returns:
+        A generated model, whose `replace(params=...)` gives the same model with other numbers.
+
+    Raises:
+        ModelError: if a successor is off the grid, a pair's probabilities are no distribution,
+            a state has no admissible action, or one state's transitions exceed `memory`.
+
+    Examples:
+        >>> def transition(stock, order, demand, price):
+        ...     held = jnp.minimum(stock + order, 2)
+        ...     sold = jnp.minimum(held, demand)
+        ...     return held - sold, 0.5, price * sold - order
+        >>> shop = jm.from_function(3, 2, 2, transition, params=3.0)
+        >>> jm.solve(shop, jm.Discounted(0.9)).policy.tolist()
+        [1, 0, 0]
     """
     grid = Split(as_grid(states, "states"))
     grids = (grid, grid, as_grid(actions, "actions"), as_grid(events, "events"))
@@ -120,6 +146,37 @@ def from_afterstates(
     Each step starts from the successor of the one before, and their rewards add up. The action
     is always chosen knowing only the state: a draw that comes before the decision is one that
     does not depend on the action. An expectation that pairs share is computed once.
+
+    Args:
+        states: the grid of states, in any form that `from_function` takes.
+        actions: the grid of actions.
+        steps: the steps of one period, in order. The last must lead to `states`.
+        params: a pytree of numbers, which every function gets as its last argument.
+        admissible: `(state, action, params) -> bool`, as for `from_function`.
+        sense: "max" for rewards or "min" for costs.
+        dtype: float32 or float64, as for `from_function`.
+        normalize: accept any positive row sum, as for `from_dense`.
+        substochastic: let rows sum to less than 1, as for `from_dense`.
+        memory: the budget in bytes for stored steps and for the block in hand.
+        tabulate: True to store every step, False to store none. By default those that fit are
+            stored.
+
+    Returns:
+        A generated model, as from `from_function`.
+
+    Raises:
+        ModelError: if there is not exactly one `Decision`, the steps' grids do not join up, or
+            for any of the faults that `from_function` refuses.
+
+    Examples:
+        >>> def buy(stock, order, price):
+        ...     return jnp.minimum(stock + order, 2), -order
+        >>> def sell(stock, demand, price):
+        ...     sold = jnp.minimum(stock, demand)
+        ...     return stock - sold, 0.5, price * sold
+        >>> shop = jm.from_afterstates(3, 2, [jm.Decision(buy), jm.Chance(sell, 2)], params=3.0)
+        >>> jm.solve(shop, jm.Discounted(0.9)).policy.tolist()
+        [1, 0, 0]
     """
     states, actions = as_grid(states, "states"), as_grid(actions, "actions")
     known = isinstance(steps, Sequence) and all(isinstance(s, (Decision, Chance)) for s in steps)
@@ -163,6 +220,8 @@ def _kind(steps: Sequence[Decision | Chance], states: Grid) -> Callable[..., Gen
 
 
 def _carrying(carry: str | Sequence[str], source: Grid, target: Grid) -> tuple[Split, Split]:
+    if not isinstance(carry, Iterable):
+        raise ModelError(f"carry is {carry!r}; give the name of an axis, or a list of names")
     names = (carry,) if isinstance(carry, str) else tuple(dict.fromkeys(carry))
     for name in names:
         if name not in source.names or source._axes[name] != target._axes.get(name):

@@ -28,12 +28,19 @@ def _point_type(names: tuple[str, ...]) -> Any:
 class Grid:
     """All combinations of named axes, numbered with the last axis fastest.
 
-    An axis is a size n (for 0 to n - 1), a `range`, a list of distinct numbers, `Interpolated`
-    points, or a list of ranges, which makes it a vector of counts:
-
-        Grid(price=[0.9, 1.0, 1.2], stock=[range(11)] * 3)
-
     A point is a named tuple with one field for each axis.
+
+    Args:
+        **axes: each is a size n (for 0 to n - 1), a `range`, a list of distinct numbers,
+            `Interpolated` points, or a list of ranges, which makes it a vector of counts.
+
+    Raises:
+        ModelError: if an axis is empty or none of these, or its name cannot be a field's.
+
+    Examples:
+        >>> grid = jm.Grid(price=[0.9, 1.2], stock=[range(11)] * 2)
+        >>> grid.shape, grid.index(price=1.2, stock=[0, 3])
+        ((2, 11, 11), 124)
     """
 
     def __init__(self, **axes: Any) -> None:
@@ -69,17 +76,38 @@ class Grid:
         return math.prod(self.shape)
 
     def reshape(self, values: Any) -> Array:
-        """Give the first axis of `values`, which has one entry a point, the grid's shape."""
+        """Arrange data by point along the grid's dimensions.
+
+        Args:
+            values: `[size, ...]`, such as a solution's value or policy.
+
+        Returns:
+            The same data as `[*shape, ...]`.
+
+        Raises:
+            ModelError: if the first axis does not have one entry for each point.
+        """
         values = as_array(values)
         if values.shape[:1] != (self.size,):
             raise ModelError(f"the data has shape {values.shape}; the grid has {self.size} points")
         return values.reshape(self.shape + values.shape[1:])
 
     def index(self, point: Any = None, /, **axes: Any) -> Array | int:
-        """The number of a point, given whole or by keywords. Arrays give an array of numbers.
+        """The number of a point.
 
-        A point that is not on the grid raises a `ModelError`, or gives -1 if it is traced.
+        Args:
+            point: a dict or named tuple with a value for each axis.
+            **axes: those values as keywords, in place of `point`.
+
+        Returns:
+            An int, or an array of them if the values are arrays. A traced point that is not on the
+            grid gives -1.
+
+        Raises:
+            ModelError: if an axis is missing, or a concrete point is not on the grid.
         """
+        if point is not None and axes:
+            raise ModelError("the point is given both whole and by keywords; give one of the two")
         parts = self._parts(axes if point is None else point, "the point")
         index, inside = self._locate(parts, np.int32 if has_tracer(parts) else np.int64)
         if has_tracer(index):
@@ -99,7 +127,17 @@ class Grid:
         return index
 
     def point(self, index: Any) -> Any:
-        """The point with this number. An array of numbers gives a point of arrays."""
+        """The point with a given number.
+
+        Args:
+            index: a number from 0 to `size - 1`, or an array of them.
+
+        Returns:
+            A named tuple with a value, or an array of values, for each axis.
+
+        Raises:
+            ModelError: if a concrete index is out of range.
+        """
         index = validation.integers(index, "the index")
         if not has_tracer(index):
             if ((index < 0) | (index >= self.size)).any():
@@ -108,7 +146,7 @@ class Grid:
         return self._decode(index, float, int)
 
     def describe(self, index: int) -> str:
-        """The point with this number, in words."""
+        """The point with the number `index`, in words such as "(price=1.2, stock=3)"."""
         return self._show(self._parts(self.point(index), "the point"))
 
     def _sizes(self) -> list[int]:
@@ -227,7 +265,7 @@ class Split:
 
     @property
     def carries_first(self) -> bool:
-        """Whether the carried axes lead, so that a point's number is its copy's and then its own."""
+        """Whether the carried axes lead, so that a point's number is its copy's, then its own."""
         return self.whole.names[: len(self.carry)] == self.carry
 
     def _order(self) -> tuple[list[int], list[int]]:

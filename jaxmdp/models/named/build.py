@@ -1,7 +1,4 @@
-"""Tables from a nested dict, or from Python functions that say what follows each state.
-
-Both constructors take the keywords of `table/build.py`.
-"""
+"""Tables from a nested dict, or from Python functions that say what follows each state."""
 
 import dataclasses
 import reprlib
@@ -33,11 +30,34 @@ def from_dict(
     normalize: bool = False,
     substochastic: bool = False,
 ) -> Table:
-    """A model in which `table[state][action]` lists `(probability, next state, reward)`s.
+    """A model from nested dicts of outcomes.
 
-    States and actions are any hashable names, numbered in the order in which they appear. A state
-    with no actions ends the process. So does an outcome with a fourth entry, `terminated`, that
-    is true.
+    States and actions are any hashable names, numbered in the order in which they appear. States
+    named 0 to S - 1, and actions that are all whole numbers, keep those numbers.
+
+    Args:
+        table: `table[state][action]` lists `(probability, next state, reward)` tuples. A list may
+            stand for a dict with the keys 0, 1 and so on. A state with no actions ends the
+            process. So does an outcome with a fourth entry, `terminated`, that is true.
+        sense: "max" for rewards or "min" for costs.
+        dtype: float32 or float64, as for `from_dense`.
+        normalize: accept any positive row sum, as for `from_dense`.
+        substochastic: let rows sum to less than 1, as for `from_dense`.
+
+    Returns:
+        A table that keeps the names. States at which the process ends have the label "terminal".
+
+    Raises:
+        ModelError: if an outcome is malformed or leads to a state that is not listed, or a pair's
+            probabilities are no distribution.
+
+    Examples:
+        >>> mdp = jm.from_dict({
+        ...     "good": {"run": [(0.9, "good", 1.0), (0.1, "worn", 1.0)]},
+        ...     "worn": {"run": [(1.0, "worn", 0.2)], "mend": [(1.0, "good", -1.0)]},
+        ... })
+        >>> jm.solve(mdp, jm.Discounted(0.9)).to_frame(mdp)["action"].tolist()
+        ['run', 'mend']
     """
     return from_found(listed(as_dicts(table)), sense, dtype, RowRule(normalize, substochastic))
 
@@ -55,14 +75,38 @@ def explore(
     normalize: bool = False,
     substochastic: bool = False,
 ) -> Table:
-    """A model of all the states that can follow `start`, which becomes state 0.
+    """A model of all the states that can be reached from one, found by search.
 
-    `actions(state)` and `outcomes(state, action)` are plain Python, and give what `from_dict`
-    finds in its table. Each is called once for each state or pair.
+    The two functions are plain Python. Each is called once for each state or pair.
 
     Args:
-        max_states, max_transitions: beyond these the search stops with a `ModelError`.
-        progress: show a count. By default one appears on a terminal after two seconds.
+        start: any hashable state. It becomes state 0, and the model's `initial_state`.
+        actions: `actions(state)` lists the names of the state's actions. An empty list ends the
+            process.
+        outcomes: `outcomes(state, action)` gives `(probability, next state, reward)` tuples, as
+            in `from_dict`.
+        max_states: the most states to find.
+        max_transitions: the most transitions to find.
+        progress: whether to show a count. By default one appears on a terminal after two seconds.
+        sense: "max" for rewards or "min" for costs.
+        dtype: float32 or float64, as for `from_dense`.
+        normalize: accept any positive row sum, as for `from_dense`.
+        substochastic: let rows sum to less than 1, as for `from_dense`.
+
+    Returns:
+        A table that keeps the names. Its `index(state)` is the number of a state.
+
+    Raises:
+        ModelError: if the search passes a limit, or for a fault that `from_dict` refuses.
+
+    Examples:
+        >>> walk = jm.explore(
+        ...     3,
+        ...     lambda left: ["step"] if left else [],
+        ...     lambda left, action: [(0.5, left - 1, 1.0), (0.5, left, 1.0)],
+        ... )
+        >>> jm.solve(walk, jm.Total()).value.round(2).tolist()
+        [6.0, 4.0, 2.0, 0.0]
     """
     validation.check_sense(sense)
     for name, limit in (("max_states", max_states), ("max_transitions", max_transitions)):

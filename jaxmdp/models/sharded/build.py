@@ -33,8 +33,22 @@ from jaxmdp.models.validation import RowRule
 def shard(mdp: Model, mesh: Any = None) -> Sharded:
     """The same model with its states split over devices, in equal consecutive ranges.
 
-    `mesh` is a `jax.sharding.Mesh` of any shape or a list of devices; by default all devices.
-    If it spans processes, each must make the same calls with the same model.
+    Args:
+        mdp: a table or a generated model.
+        mesh: a `jax.sharding.Mesh` of any shape or a list of devices; by default all devices. If
+            it spans processes, each must make the same calls with the same model.
+
+    Returns:
+        A sharded model, which `solve` takes like any other.
+
+    Raises:
+        ModelError: if the model is in continuous time.
+        TypeError: if `mdp` or `mesh` is of any other kind.
+
+    Examples:
+        >>> mdp = jm.shard(jm.problems.forest(), jax.devices()[:1])
+        >>> jm.solve(mdp, jm.Discounted(0.9)).policy.tolist()
+        [0, 0, 0]
     """
     if isinstance(mdp, Sharded):
         mdp = mdp._whole("move to another mesh")
@@ -70,13 +84,35 @@ def from_shards(
 ) -> Sharded:
     """A sharded table of which no host ever holds more than one device's rows.
 
-    `rows(states)` gets an array of consecutive states, once for each of this process's devices.
-    It returns the arguments of `from_successors` for those states alone: `(successors,
-    probabilities, rewards)` and optionally `admissible`. Successors are numbered as in the whole
-    model. `mesh` is as for `shard`, and the keywords as for `from_successors`.
+    Args:
+        rows: `rows(states)` gets n consecutive states `[n]`, once for each of this process's
+            devices. It returns the arguments of `from_successors` for those states alone:
+            `(successors, probabilities, rewards)` and optionally `admissible`. Successors
+            `[n, A, K]` are numbered as in the whole model.
+        n_states: the number of states of the whole model.
+        mesh: the devices, as for `shard`.
+        sense: "max" for rewards or "min" for costs.
+        dtype: float32 or float64, as for `from_dense`.
+        normalize: accept any positive row sum, as for `from_dense`.
+        substochastic: let rows sum to less than 1, as for `from_dense`.
+
+    Returns:
+        A sharded model, which `solve` takes like any other.
+
+    Raises:
+        ModelError: if the call is traced, or for a fault that `from_successors` refuses.
+
+    Examples:
+        >>> def rows(states):
+        ...     successors = (states[:, None, None] + 1) % 8
+        ...     return successors, np.ones(successors.shape), np.ones((len(states), 1))
+        >>> jm.from_shards(rows, 8).n_states
+        8
     """
     if is_traced():
         raise ModelError("from_shards needs a concrete call; build the model outside jit")
+    if not callable(rows):
+        raise ModelError(f"rows is a {type(rows).__name__}; give a function of an array of states")
     if not isinstance(n_states, number_types.Integral) or n_states < 1:
         raise ModelError(f"n_states is {n_states!r}; give a whole number from 1 upwards")
     partition, sign = Partition.of(mesh, int(n_states)), validation.check_sense(sense)

@@ -1,15 +1,4 @@
-"""Tabulated models from arrays.
-
-All three constructors take these keywords:
-
-    sense: "max" for rewards or "min" for costs.
-    dtype: float32 or float64. By default float32 only if all the data is float32.
-    normalize: accept any positive row sum. Otherwise a row must sum to 1 within 1e-5.
-    substochastic: keep a row's deficit as the probability of stopping.
-
-Rewards may also be per state `[S]`, or per state and successor `[S, S]` where that is not the
-shape of the pairs. A reward of -inf (+inf when minimising) marks a pair inadmissible.
-"""
+"""Tabulated models from arrays."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -40,11 +29,33 @@ def from_dense(
     normalize: bool = False,
     substochastic: bool = False,
 ) -> Table:
-    """A model from `transitions[s, a, next]`, with rewards `[S, A]` or `[S, A, S]`.
+    """A model from a full array of transition probabilities. Its backups are matrix products.
 
-    `admissible` is a bool `[S, A]`, or a list of action numbers for each state. In nested lists
-    the states may have different numbers of actions. A dict holds an `[S, S]` matrix for each
-    action. Sweeps are matrix products.
+    Args:
+        transitions: `[S, A, S]`, by state, action and next state. In nested lists the states may
+            have different numbers of actions. A dict holds an `[S, S]` matrix for each action.
+        rewards: `[S, A]`, `[S, A, S]` or `[S]`; or `[S, S]` by state and next state, where that
+            is not the shape of the pairs. A reward of -inf (inf when minimising) makes a pair
+            inadmissible.
+        admissible: a bool `[S, A]`, or a list of action numbers for each state; by default all.
+        sense: "max" for rewards or "min" for costs.
+        dtype: float32 or float64. By default float32 only if all the data is float32.
+        normalize: accept any positive row sum, and divide by it. Otherwise a row must sum to 1
+            within 1e-5.
+        substochastic: let rows sum to less than 1. The deficit is the probability of stopping.
+
+    Returns:
+        A table with the `pair_shape` `[S, A]`.
+
+    Raises:
+        ModelError: if shapes disagree, a row is no distribution, a reward is NaN, or a state has
+            no admissible action. Traced numbers are not refused, but make a solve `INVALID`.
+
+    Examples:
+        >>> stay, move = np.eye(2), np.eye(2)[::-1]
+        >>> mdp = jm.from_dense(np.stack([stay, move], axis=1), [[0.0, 0.0], [1.0, 0.0]])
+        >>> jm.solve(mdp, jm.Discounted(0.9)).value.round(2).tolist()
+        [9.0, 10.0]
     """
     rule = RowRule(normalize, substochastic)
     if isinstance(transitions, Mapping):
@@ -79,11 +90,32 @@ def from_successors(
     normalize: bool = False,
     substochastic: bool = False,
 ) -> Table:
-    """A model in which pair (s, a) leads to `successors[s, a, k]` with `probabilities[s, a, k]`.
+    """A model from a short list of successors for each state and action.
 
-    Rewards are `[S, A]` or `[S, A, K]`, and `admissible` is as for `from_dense`. Give ragged lists,
-    or pad short rows with probability zero; padding takes no room. A successor may be listed more
-    than once.
+    Give ragged lists, or pad short rows with probability zero; padding takes no room.
+
+    Args:
+        successors: whole numbers `[S, A, K]`, the states that may follow each pair. One may be
+            listed more than once.
+        probabilities: `[S, A, K]`, the probability of each.
+        rewards: `[S, A]` or `[S, A, K]`; or `[S]` or `[S, S]`, as for `from_dense`.
+        admissible: a bool `[S, A]`, or a list of action numbers for each state; by default all.
+        sense: "max" for rewards or "min" for costs.
+        dtype: float32 or float64, as for `from_dense`.
+        normalize: accept any positive row sum, as for `from_dense`.
+        substochastic: let rows sum to less than 1, as for `from_dense`.
+
+    Returns:
+        A table with the `pair_shape` `[S, A]`.
+
+    Raises:
+        ModelError: if a successor is out of range, or for a fault that `from_dense` refuses.
+
+    Examples:
+        >>> successors = [[[0], [1]], [[1], [0]]]
+        >>> mdp = jm.from_successors(successors, np.ones((2, 2, 1)), [[0.0, 0.0], [1.0, 0.0]])
+        >>> jm.solve(mdp, jm.Discounted(0.9)).policy.tolist()
+        [1, 0]
     """
     frames.check_together(True, rewards=rewards, admissible=admissible)
     successors, listed = inputs.padded(successors, "successors")
@@ -116,8 +148,28 @@ def from_pairs(
 ) -> Table:
     """A model from a list of L state-action pairs, in any order.
 
-    `transitions` is a SciPy sparse (or a dense) `[L, S]` matrix. `rewards` is `[L]`, or a matrix
-    like `transitions` with a reward per transition. Actions are any numbers from 0 upwards.
+    Args:
+        states: whole numbers `[L]`, the state of each pair.
+        actions: whole numbers `[L]`, the action of each pair; any from 0 upwards.
+        transitions: a SciPy sparse or a dense `[L, S]` matrix of probabilities.
+        rewards: `[L]`, or a matrix like `transitions` with a reward per transition; or `[S]` or
+            `[S, S]`, as for `from_dense`.
+        sense: "max" for rewards or "min" for costs.
+        dtype: float32 or float64, as for `from_dense`.
+        normalize: accept any positive row sum, as for `from_dense`.
+        substochastic: let rows sum to less than 1, as for `from_dense`.
+
+    Returns:
+        A table with the `pair_shape` `[L]`. Data by pair is in the order given here.
+
+    Raises:
+        ModelError: if a pair is listed twice, or for a fault that `from_dense` refuses.
+
+    Examples:
+        >>> rows = [[1.0, 0.0], [0.0, 1.0], [0.0, 1.0]]
+        >>> mdp = jm.from_pairs([0, 0, 1], [0, 7, 0], rows, [0.0, 0.0, 1.0])
+        >>> jm.solve(mdp, jm.Discounted(0.9)).policy.tolist()
+        [7, 0]
     """
     frames.check_together(False, transitions=transitions, rewards=rewards)
     if not sparse.issparse(transitions):
