@@ -92,7 +92,8 @@ def main():
     if n == 17_820:
         state = 999 * 5 + 2
         print(
-            f"  action {solution.policy[state]} (5744), value {solution.value[state]:.7f} (-0.9700274)"
+            f"  action {solution.policy[state]} (5744), "
+            f"value {solution.value[state]:.7f} (-0.9700274)"
         )
     print(f"  first answer, with building  {building + first:6.2f} s   (target 10)")
     print(f"  warm                         {warm:6.2f} s   (target: the loop)")

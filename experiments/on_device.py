@@ -18,10 +18,11 @@ from workloads import WORKLOADS
 
 import jaxmdp as jm
 
-HERE = Path(__file__).resolve().parent
-sys.path.insert(0, str(HERE.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 from checker import cells
+
+HERE = Path(__file__).resolve().parent
 
 
 def check(dtypes: list[type], most: int | None) -> list[str]:

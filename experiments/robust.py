@@ -100,7 +100,10 @@ def ours(path: str) -> dict[str, Any]:
 
     mdp, began = jm.read(path), time.process_time()
     first, solution = timed(lambda: jm.solve(mdp, jm.Reach("goal"), rtol=1e-6))
-    cpu, again = time.process_time() - began, timed(lambda: jm.solve(mdp, jm.Reach("goal"), rtol=1e-6))
+    cpu, again = (
+        time.process_time() - began,
+        timed(lambda: jm.solve(mdp, jm.Reach("goal"), rtol=1e-6)),
+    )
     assert solution.converged
     bounds = [solution.lower[0], solution.upper[0]]
     return {"first": first, "cpu": cpu, "again": again[0], "bounds": bounds}
@@ -118,7 +121,10 @@ def beside_storm(name: str, path: Path) -> dict[str, Any]:
     for digits in range(6, 13):
         environment = stormpy.environments.default(model)
         environment.solver.minmax.precision = 10.0**-digits
-        options, began = {"uncertainty_resolution_mode": mode, "environment": environment}, time.process_time()
+        options, began = (
+            {"uncertainty_resolution_mode": mode, "environment": environment},
+            time.process_time(),
+        )
         seconds, checked = timed(lambda o=options: stormpy.model_checking(model, formula, **o))
         if lower * (1 - 1e-6) <= checked.get_value(0) <= upper * (1 + 1e-6):
             return {

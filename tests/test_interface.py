@@ -22,7 +22,7 @@ from jaxmdp.infinite import countable, replacement, result
 from jaxmdp.io.description import FileDescription
 from jaxmdp.models.generated.model import Generated
 from jaxmdp.models.table.model import Table
-from jaxmdp.sensitivity import converging, design, parametric
+from jaxmdp.sensitivity import converging, design, nested, parametric
 from jaxmdp.sensitivity.sweeps import results
 
 PINNED = Path(__file__).with_name("interface.txt")
@@ -45,8 +45,8 @@ MEMBERS = {
 """What is promised of a public class beside its constructor. Its other members are internal."""
 
 RESULTS = {
-    jm.Solution: "active bias converged engine history iterations lower policy policy_loss "
-    "selection solver status to_frame upper value",
+    jm.Solution: "active assumption bias converged engine history iterations lower policy "
+    "policy_loss selection solver status to_frame upper value values",
     jm.extend.Sweep: "choice iteration shrink updated value",
 }
 """Public classes that are only read, so that their constructors are not promised."""
@@ -66,10 +66,11 @@ RETURNED = {
     Front: "converged gap iterations points policies sense status",
     parametric.Ranging: "breakpoints high low policies",
     MonotoneSolution: "iterate",
+    nested.LevelSolution: "attains",
     Transformed: "criterion mdp offset restore scale",
     results.SweepResult: "at axes bias converged errors iterations lower n_states "
     "parameters policy policy_changes policy_loss policy_regions shape states status to_frame "
-    "upper value",
+    "upper value values",
     converging.ConvergingSolution: "gaps iterate near_best needed",
     design.Design: "converged cost design lower solution trials upper",
     design.Trial: "design lower sweeps upper",

@@ -10,7 +10,7 @@ import pytest
 
 import jaxmdp as jm
 
-PAGE = (Path(__file__).resolve().parents[1] / "docs" / "solving.md").read_text()
+PAGE = (Path(__file__).resolve().parents[1] / "docs" / "start" / "solving.md").read_text()
 ROWS = re.findall(r"^\| `(\w+)` \|(.*)\|$", PAGE.split("## What works")[1].split("\n## ")[0], re.M)
 FORMS = ("table", "generated", "sharded")
 CELLS = {

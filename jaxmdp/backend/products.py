@@ -10,12 +10,14 @@ import jax.numpy as jnp
 
 from jaxmdp.backend import platforms
 from jaxmdp.backend.arrays import Array, stored, take
+from jaxmdp.backend.blocks import fused_sum
 
 WIDEST_UNROLLED = 32
 """Wider rows are padded to a multiple of `LANE` and summed a lane at a time."""
 LANE = 8
 FEW_ENTRIES = 4096
 _FEW_MEMBERS = 8
+_MANY_TERMS = 1 << 21
 
 
 def dot(successors: Array, probabilities: Array, vector: Array) -> Array:
@@ -38,6 +40,24 @@ def dot(successors: Array, probabilities: Array, vector: Array) -> Array:
         lanes = (successors.reshape(shape), probabilities.reshape(shape))
         return stored(lambda: dot(*lanes, vector)).sum(-1)
     terms = (probabilities[..., k] * take(vector, successors[..., k]) for k in range(width))
+    return functools.reduce(operator.add, terms)
+
+
+def dot_columns(successors: Array, probabilities: Array, values: Array) -> Array:
+    """`dot` with each column of `values`, which gives a last axis.
+
+    A CPU takes several columns in one instruction if the sum is written as a chain of additions.
+    """
+    width, columns = successors.shape[-1], values.shape[1]
+    long = columns >= LANE and successors.size * columns >= _MANY_TERMS
+    if not (platforms.on_cpu() and long and width <= 2 * WIDEST_UNROLLED):
+        return fused_sum(probabilities[..., None] * take(values, successors), successors.ndim - 1)
+    return stored(lambda: _chained(successors, probabilities, values))
+
+
+def _chained(successors: Array, probabilities: Array, values: Array) -> Array:
+    width = range(successors.shape[-1])
+    terms = (probabilities[..., k, None] * take(values, successors[..., k]) for k in width)
     return functools.reduce(operator.add, terms)
 
 
@@ -73,14 +93,8 @@ def _side_by_side(size: int, batched: Sequence[bool], *arguments: Array) -> tupl
     if batched[0] or batched[1] or size < _FEW_MEMBERS:
         return jax.vmap(dot, tuple(0 if each else None for each in batched))(*arguments), True
     columns = stored(lambda: vectors.T)
-
-    def sums() -> Array:
-        width = range(successors.shape[1])
-        terms = (probabilities[:, k, None] * take(columns, successors[:, k]) for k in width)
-        return functools.reduce(operator.add, terms)
-
     # On its own, a transposition is copied in tiles.
-    by_row = stored(sums)
+    by_row = stored(lambda: _chained(successors, probabilities, columns))
     return stored(lambda: by_row.T), True
 
 

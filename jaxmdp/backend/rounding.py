@@ -28,7 +28,7 @@ FUNCTION_ROUNDINGS = 32
 
 
 class Errors(NamedTuple):
-    """The most that a platform's own operations lose, in roundings: half units of the last place."""
+    """The most that a platform's operations lose, in roundings: half units of the last place."""
 
     division: float = np.inf
     functions: float = np.inf

@@ -2,7 +2,7 @@
 
 The solve sees no tangent. Afterwards its answer gets the derivatives of the equation of the policy
 that it found, which by the envelope theorem are those of the optimum. Nothing here runs, or is
-even traced, until a derivative is asked for. docs/derivatives.md states what holds.
+even traced, until a derivative is asked for. docs/reference/derivatives.md states what holds.
 """
 
 import dataclasses

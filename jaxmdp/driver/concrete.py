@@ -9,7 +9,7 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from jaxmdp.backend.engine import host_engine
 from jaxmdp.criteria.base import Equation
 from jaxmdp.criteria.hosting import is_built_in
 from jaxmdp.criteria.solution import Selected, Solution, Status
-from jaxmdp.driver import engines, loop
+from jaxmdp.driver import engines, long_sweeps, loop
 from jaxmdp.driver.budget import Options
 from jaxmdp.driver.checkpoint import Journal, Stage
 from jaxmdp.driver.compaction import Dropper
@@ -52,9 +52,15 @@ class _Session:
     """One concrete solve of one equation."""
 
     def __init__(
-        self, equation: Equation, options: Options, saved: Stage | None, note: Note
+        self,
+        equation: Equation,
+        options: Options,
+        saved: Stage | None,
+        note: Note,
+        progress: Progress,
     ) -> None:
-        self.whole, self.options, self.note = equation, options, note
+        self.whole, self.options, self.note, self.progress = equation, options, note, progress
+        self.began, self.cut_short, self.must_advance = time.monotonic(), False, saved is not None
         self.goal, self.dropper = Goal.of(options, equation.model.dtype), Dropper()
         if saved is not None:
             options = dataclasses.replace(options, initial=saved.vector)
@@ -86,10 +92,26 @@ class _Session:
                     loop.apart(start, self.equation, self.solver), optimise, "eliminate"
                 )
                 self._compile(optimise)
-            self.run: Run = start(self.equation, self.solver, initial, self.options.eliminate)
+            self.run: Run = self._call(start, initial, eliminate=self.options.eliminate)
+            if self.cut_short:
+                self.run = loop.ignorant(self.run)
             self.note(self.solver.selected(self.equation)._replace(iteration=self.iteration))
         self.method = self.solver.name
         self.adviser = None if alone and is_built_in(chosen) else self.solver.adviser()
+
+    def _call(self, program: Callable[..., Run], *arguments: Any, **static: Any) -> Run:
+        """A program of the equation and the solver. Its result is void if it is `cut_short`."""
+        if self.on_host or not long_sweeps.is_long(self.equation):
+            return program(self.equation, self.solver, *arguments, **static)
+
+        def go_on(share: float) -> bool:
+            self.progress.within(self.iteration + 1, share, time.monotonic() - self.began)
+            return not (self.options.interrupts if self.must_advance else self.options.expired)
+
+        run, self.cut_short = long_sweeps.attend(
+            program, self.equation, self.solver, *arguments, go_on=go_on, **static
+        )
+        return cast(Run, run)
 
     def _compile(self, optimise: bool) -> None:
         self._advance = compiled(loop.apart(loop.advance, self.equation, self.solver), optimise)
@@ -138,7 +160,12 @@ class _Session:
         stops = np.int32(min(self.iteration + chunk, self.next_review)), np.int32(self.next_advice)
         began = time.monotonic()
         with self.engine():
-            run = self._advance(self.equation, self.solver, self.goal, self.run, *stops)
+            run = (
+                self.run
+                if self.cut_short
+                else self._call(self._advance, self.goal, self.run, *stops)
+            )
+        run = self.run if self.cut_short else run
         done = int(run.sweep.iteration) - self.iteration
         self.run, self.iteration, self.swept = run, self.iteration + done, self.swept or done > 0
         return done, time.monotonic() - began
@@ -188,24 +215,23 @@ def _iterate(
     session: _Session, team: Team, recorder: Recorder | None, saved: Stage | None
 ) -> Status:
     """Run chunks until the run ends. One that stalled before it was saved needs just one."""
-    options, began = session.options, time.monotonic()
+    options = session.options
     journal: Journal | None = options.checkpoint
     resumed, stalled = (0, False) if saved is None else (session.iteration + 1, saved.stalled)
     longest = 0 if options.history else _CHUNK_SECONDS
     longest = longest if journal is None else min(longest, journal.file.every)
     watched = options.history or options.deadline or options.progress or journal is not None
     chunk = 1 if watched else max(1, int(costs.FIRST_CHUNK / session.equation.model.work.sweep))
-    progress = Progress(options.progress if team.leads else False)
-    with contextlib.closing(progress), team.interrupts() as interrupts:
+    with team.interrupts() as interrupts:
         while True:
             done, seconds = session.advance(chunk)
             if recorder is not None and done:
                 recorder.add(session.run)
             status, now = Status(int(session.run.status)), time.monotonic()
-            progress.update(session.run, now - began)
+            session.progress.update(session.run, now - session.began)
             # A resumed run always gets beyond its checkpoint, however short its time.
-            over = now > (options.deadline or np.inf) or bool(options.interrupts)
-            late = over and session.iteration > resumed
+            session.must_advance &= session.iteration <= resumed
+            late = session.cut_short or (options.expired and session.iteration > resumed)
             due = journal is not None and journal.file.due
             seconds, overdue, unsaved, stop = team.most(seconds, late, due, len(interrupts))
             if stop:
@@ -229,13 +255,15 @@ def run_concrete(equation: Equation, options: Options, note: Note) -> tuple[Solu
     """
     journal: Journal | None = options.checkpoint
     saved = None if journal is None else journal.begin(equation.model.n_states)
-    session = _Session(equation, options, saved, note)
+    team = Team.over(partition_of(equation))
     recorder = Recorder(loop.count_pairs(equation.model)) if options.history else None
-    try:
-        status = _iterate(session, Team.over(partition_of(equation)), recorder, saved)
-    finally:
-        if journal is not None and not (saved and saved.stalled):
-            session.record(journal)
+    with contextlib.closing(Progress(options.progress if team.leads else False)) as progress:
+        session = _Session(equation, options, saved, note, progress)
+        try:
+            status = _iterate(session, team, recorder, saved)
+        finally:
+            if journal is not None and not (saved and saved.stalled):
+                session.record(journal)
     if session.on_host:
         engines.record(equation, session.host_work)
     run = jax.tree.map(np.asarray, session.run._replace(solver_state=None))

@@ -69,6 +69,12 @@ def start(equation: Equation, solver: Solver, initial: Array, eliminate: bool) -
     )
 
 
+def ignorant(run: Run) -> Run:
+    """A first state that keeps nothing of what `start` found out about the model."""
+    active = None if run.active is None else np.ones(run.active.shape, bool)
+    return run._replace(active=active, status=np.asarray(_RUNNING, np.int32))
+
+
 def largest(vector: Array) -> float:
     """The size below which a proposal's entries leave a sweep room before it overflows."""
     return float(np.finfo(vector.dtype).max) * 2.0**-8

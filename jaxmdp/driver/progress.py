@@ -22,7 +22,7 @@ class Progress:
     def __init__(self, show: bool | None) -> None:
         self._show = show
         self._bar: tqdm | None = None
-        self._first = 0.0
+        self._first, self._width = 0.0, math.inf
 
     def _visible(self, elapsed: float) -> tqdm | None:
         if self._show is False or (self._show is None and elapsed < QUIET_SECONDS):
@@ -50,9 +50,15 @@ class Progress:
     def update(self, run: Run, elapsed: float) -> None:
         """Show the state of a solve."""
         if self._visible(elapsed) is not None:
-            width = np.max(np.asarray(run.upper) - np.asarray(run.lower))
-            text = f"sweep {int(run.sweep.iteration)}, width {width:.2g}"
+            self._width = np.max(np.asarray(run.upper) - np.asarray(run.lower))
+            text = f"sweep {int(run.sweep.iteration)}, width {self._width:.2g}"
             self.show(self.share(float(run.sweep.shrink)), text, elapsed)
+
+    def within(self, sweep: int, done: float, elapsed: float) -> None:
+        """Show how far a pass over the states has come. Until bounds exist it fills the bar."""
+        if (bar := self._visible(elapsed)) is not None:
+            text = f"sweep {sweep} ({done:.0%} of a pass), width {self._width:.2g}"
+            self.show(bar.n if self._width < math.inf else done, text, elapsed)
 
     def close(self) -> None:
         """Remove the bar."""

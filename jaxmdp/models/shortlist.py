@@ -15,7 +15,7 @@ from jaxmdp.models.base import Block, Chain, Compaction, Model, Visitor, Work
 _DEARER = 3
 """A pair costs so many times more from a list than in a full row, where states share work."""
 _LEAST_SAVING = 4
-"""The list is made once, since each has to be compiled for. So it waits until it saves this much."""
+"""A list has to be compiled for. So only one is made, when it saves this much."""
 
 
 @pytree

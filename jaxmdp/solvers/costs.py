@@ -147,6 +147,8 @@ SWEEPS_ONLY = range(40, 1000)
 
 FIRST_CHUNK = 1e8
 """What the backups of a chunk may cost, before any time has been measured."""
+LONG_SWEEP, ACCELERATOR_SPEED = 1e9, 30
+"""A sweep reports on its way from this cost, or from so many times as much on an accelerator."""
 FIRST_REVIEW = 12
 """Runs that end in fewer iterations have nothing to gain from dropping pairs."""
 SMALL_BACKUP, LONG_RUN = 20_000, 2e7

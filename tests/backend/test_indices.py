@@ -1,4 +1,4 @@
-"""Positions beyond 2^31. No such table fits here, so the limit is lowered or only shapes are used."""
+"""Positions beyond 2^31. No such table fits here, so the tests lower the limit or use shapes."""
 
 import jax
 import numpy as np

@@ -24,7 +24,7 @@ def _scale(rng, dtype):
 
 
 def _solutions(mdp, exact, discount, rng):
-    """Check a solve at each cap. Noise as the first vector makes Q-values that are far from smooth."""
+    """Check a solve at each cap. Noise as the first vector makes rough Q-values."""
     counts = collections.Counter(models=1)
     for cap in CAPS:
         first = rng.normal(size=mdp.n_states) * rng.choice([0, 1, 1e6])

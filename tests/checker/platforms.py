@@ -68,9 +68,11 @@ def emulating(platform, told=True):
     _injected.update(LAST_PLACES[platform])
     jax.clear_caches()
     try:
-        with mock.patch.object(platforms, "default", lambda: platform if told else "cpu"):
-            with mock.patch.object(platforms, "beside", lambda _: contextlib.nullcontext()):
-                yield
+        with (
+            mock.patch.object(platforms, "default", lambda: platform if told else "cpu"),
+            mock.patch.object(platforms, "beside", lambda _: contextlib.nullcontext()),
+        ):
+            yield
     finally:
         _injected.clear()
         jax.clear_caches()

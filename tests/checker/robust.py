@@ -48,7 +48,9 @@ def _numbers(rng, kind, rows, mild):
     """Nature's numbers. If `mild`, she can cut no transition."""
     least = rows.min(2).astype(float)
     if kind == "intervals":
-        scales = rng.choice([0, 1e-15, 1e-7, 0.3, 0.9] if mild else [0, 1e-7, 0.3, 2, 50], (S, A, 1))
+        scales = rng.choice(
+            [0, 1e-15, 1e-7, 0.3, 0.9] if mild else [0, 1e-7, 0.3, 2, 50], (S, A, 1)
+        )
         lower = rows * np.maximum(1 - scales * rng.random(rows.shape), 0)
         upper = np.minimum(rows + scales * rng.random(rows.shape) * (rows if mild else 0.2), 1)
         return lower, np.maximum(upper, lower)
@@ -94,10 +96,15 @@ def _reference(game, name, discount, terminal):
 def _check(solution, sign, value, q, following, blur, evaluated):
     solution = jax.device_get(solution)
     assert solution.status != jm.Status.INVALID
-    lower, upper = (solution.lower, solution.upper) if sign > 0 else (-solution.upper, -solution.lower)
+    lower, upper = (
+        (solution.lower, solution.upper) if sign > 0 else (-solution.upper, -solution.lower)
+    )
     own, loss = following(solution.policy.tolist()), float(solution.policy_loss)
     for s, truth in enumerate(own if evaluated else value):
-        assert float(lower[s]) <= truth + blur and truth - blur <= float(upper[s]), (s, float(truth))
+        assert float(lower[s]) <= truth + blur and truth - blur <= float(upper[s]), (
+            s,
+            float(truth),
+        )
         assert value[s] - own[s] - blur <= loss
         for a in range(A if q else 0):
             assert solution.active[s, a] or q[s][a] < value[s], (s, a)
@@ -144,7 +151,9 @@ def check(seed, models=6):
             game.held = {"total": {0: 0}, "reach": {0: sign, 1: 0}}.get(name, {})
             reference = _reference(game, name, discount, sign * terminal)
             exact = not mild and kind in KINDS[:3]
-            blur = game.number(0 if exact else 1e-30 * (float(np.abs(paid).max()) + (name == "reach")))
+            blur = game.number(
+                0 if exact else 1e-30 * (float(np.abs(paid).max()) + (name == "reach"))
+            )
             for most in (3,) if name == "horizon" else (1, 2, 4, 2000):
                 if call == "evaluate":
                     policy = np.arange(S) % A

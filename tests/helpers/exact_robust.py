@@ -57,7 +57,7 @@ def entropic(z, p, aversion):
 
 
 def kl(z, p, radius):
-    """The tilted row at the distance `radius`, or all mass on the worst outcomes if that is nearer."""
+    """The tilted row at the distance `radius`, or all mass on the worst outcomes if nearer."""
     p = normalised(p)
     low = _tilted(z, p, 0)[0]
     span = max(x - low for x, chance in zip(z, p, strict=True) if chance > 0)
@@ -120,7 +120,9 @@ class Game:
         return self.side * least, row
 
     def q_values(self, value, discounts):
-        return [[self.respond(s, a, value, discounts)[0] for a in self.actions] for s in self.states]
+        return [
+            [self.respond(s, a, value, discounts)[0] for a in self.actions] for s in self.states
+        ]
 
     def _noise(self, value):
         return 0 if self.number is Fraction else Decimal("1e-85") * (1 + max(map(abs, value)))

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import jaxmdp as jm
+from jaxmdp.backend import listening
+from jaxmdp.driver.progress import Progress
 from jaxmdp.models.shortlist import Shortlist
 from jaxmdp.solvers import costs
 
@@ -28,3 +30,42 @@ def test_a_shortlist_keeps_the_answer(shape, monkeypatch):
     assert made[-1].model.pair_shape[1] <= 5 and (found.policy == truth.policy).all()
     assert (found.lower <= truth.upper).all() and (truth.lower <= found.upper).all()
     assert found.active.sum() == 9 and found.active[np.arange(9), truth.policy].all()
+
+
+def in_small_blocks():
+    return aiming(tabulate=False, memory=2**15)
+
+
+@pytest.mark.parametrize("stop_at", [1, 5, 12, 25, 60])
+def test_a_sweep_that_is_stopped_inside_leaves_the_earlier_bounds(stop_at, monkeypatch):
+    criterion, reports = jm.Discounted(0.9), []
+    truth = jm.solve(aiming(), criterion, tol=1e-12)
+
+    class Impatient(listening.Line):
+        def hear(self, share):
+            reports.append(share)
+            self.stop |= len(reports) >= stop_at
+            return super().hear(share)
+
+    monkeypatch.setattr(costs, "LONG_SWEEP", 0)
+    monkeypatch.setattr(costs, "FIRST_CHUNK", 0)
+    monkeypatch.setattr(listening, "Line", Impatient)
+    with pytest.warns(jm.ConvergenceWarning):
+        found = jm.solve(in_small_blocks(), criterion, jm.ValueIteration(), tol=1e-12)
+    assert found.status is jm.Status.TIME_LIMIT and len(reports) <= stop_at + 3
+    assert (found.lower <= truth.upper).all() and (truth.lower <= found.upper).all()
+    assert found.active[np.arange(9), truth.policy].all()
+    assert np.isfinite(found.upper).all() == (found.iterations > 0)
+    assert found.iterations > 0 or stop_at < 60
+
+
+def test_a_long_sweep_shows_progress_and_heeds_the_time_limit(monkeypatch):
+    monkeypatch.setattr(costs, "LONG_SWEEP", 0)
+    shown, mdp, criterion = [], in_small_blocks(), jm.Discounted(0.9)
+    monkeypatch.setattr(Progress, "show", lambda _, done, text, elapsed: shown.append(text))
+    found = jm.solve(mdp, criterion, jm.ValueIteration(), progress=True)
+    assert np.allclose(found.value, jm.solve(aiming(), criterion).value, rtol=0, atol=2e-6)
+    assert "of a pass" in shown[0]
+    with pytest.warns(jm.ConvergenceWarning):
+        found = jm.solve(mdp, criterion, jm.ValueIteration(), time_limit=0)
+    assert found.iterations == 0 and found.policy_loss == np.inf

@@ -61,7 +61,13 @@ def test_a_saved_model_is_the_same(tmp_path, kind):
     jm.save(mdp, tmp_path / "model.npz")
     loaded = jm.load(tmp_path / "model.npz")
     assert (loaded.kind, loaded.sense) == (kind, "min")
-    rows = [jm.robust.chosen(each, STEP, [0, 5, 1]).to_pairs()[2] for each in (mdp, loaded, )]
+    rows = [
+        jm.robust.chosen(each, STEP, [0, 5, 1]).to_pairs()[2]
+        for each in (
+            mdp,
+            loaded,
+        )
+    ]
     assert not (rows[0] != rows[1]).nnz and (rows[0] != table.to_pairs()[2]).nnz
 
 
@@ -96,7 +102,11 @@ def test_published_interval_models(outside_models):
         sense, path = sense or "max", outside_models / "uncertain" / case["file"]
         mdp = jm.read(path, sense=sense, nature="best" if query["nature"] == sense else "worst")
         target = jm.states_where(mdp, goal)
-        criterion = jm.Total(target, np.inf) if kind == "R" else jm.Reach(target, within=within and int(within))
+        criterion = (
+            jm.Total(target, np.inf)
+            if kind == "R"
+            else jm.Reach(target, within=within and int(within))
+        )
         solution = jm.solve(mdp, criterion, rtol=1e-6)
         lower, upper = solution.lower[mdp.initial_state], solution.upper[mdp.initial_state]
         assert solution.converged and upper - lower <= 1e-6 * lower

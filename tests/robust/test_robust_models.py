@@ -67,7 +67,9 @@ def test_ragged_rows_agree_with_a_linear_program():
         least = optimize.linprog(value[row.indices], A_eq=[row.data * 0 + 1], b_eq=1, bounds=bounds)
         assert backed_up[state] == pytest.approx(nominal.to_pairs()[3][state] + 0.9 * least.fun)
     solution = jm.solve(mdp, DISCOUNTED, tol=1e-10)
-    assert_within(solution, jm.solve(robust.chosen(mdp, DISCOUNTED, solution), DISCOUNTED).value, 1e-6)
+    assert_within(
+        solution, jm.solve(robust.chosen(mdp, DISCOUNTED, solution), DISCOUNTED).value, 1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -153,7 +155,10 @@ def _at_pair(array, number):
         (lambda m: robust.l1(robust.l1(m, 0.1), 0.1), "robust already"),
         (lambda m: robust.l1(m, 0.1).replace(level=1), "has no level"),
         (lambda m: robust.l1(table(substochastic=True).stopping_at(ROWS > 0.4), 1), "sum to 1"),
-        (lambda m: robust.kl(m.replace(probabilities=_at_pair(ROWS, [1, 0, 1e-300])), 1), "underfl"),
+        (
+            lambda m: robust.kl(m.replace(probabilities=_at_pair(ROWS, [1, 0, 1e-300])), 1),
+            "underfl",
+        ),
         (lambda m: robust.from_counts(-np.ones((2, 1, 2)), np.ones(2)), "0, action 0: a count"),
         (lambda m: robust.from_counts(np.ones((2, 1, 3)), np.ones(2)), "counts has shape"),
         (lambda m: robust.from_counts(np.ones((2, 1, 2)), np.ones(2), 95), "confidence is 95"),
@@ -202,7 +207,11 @@ def test_what_needs_fixed_probabilities_is_refused(call):
 
 @pytest.mark.parametrize("kind", ["intervals", "l1", "kl", "cvar"])
 def test_a_changing_graph_is_refused(kind):
-    make = MAKERS[kind] if kind != "intervals" else lambda m, _: robust.intervals(m, 0 * ROWS, 1 + 0 * ROWS)
+    make = (
+        MAKERS[kind]
+        if kind != "intervals"
+        else lambda m, _: robust.intervals(m, 0 * ROWS, 1 + 0 * ROWS)
+    )
     for criterion in (jm.Total(TARGET), jm.Reach(TARGET)):
         with pytest.raises(jm.ModelError, match="state 1, action 0: nature can take all"):
             jm.solve(make(table(), 0.9), criterion)

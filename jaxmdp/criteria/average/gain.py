@@ -8,7 +8,7 @@ For any h let d be the right-hand side and f a policy that attains it. On any fi
 which is value iteration on an aperiodic model with the same gain and the same h (Schweitzer 1971).
 
 If span(h* - h) <= c t span(d) is known for the solution h*, a pair whose score is below
-min d - c span(d) does not attain the maximum for h*. docs/average.md derives both, with rounding.
+min d - c span(d) does not attain the maximum for h*. docs/proofs/average.md derives both.
 """
 
 import dataclasses

@@ -10,7 +10,7 @@ Let mu be positive weights, and let the rates rho = discount (P mu) / mu of all 
 (van Nunen and Wessels 1977, corrected for m < 0). With one discount and mu = 1 these are the
 bounds of MacQueen (1966) and Porteus (1971). The upper bound's last term also bounds Q* - Q for
 every pair, so a pair whose Q is further below T v than the bounds are apart is not optimal.
-docs/certificate.md derives the allowance for rounding.
+docs/proofs/certificate.md derives the allowance for rounding.
 """
 
 import functools

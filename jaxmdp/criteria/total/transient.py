@@ -7,7 +7,7 @@ d = w - P w. If delta < e d for every pair, and a policy f has d > 0 and delta >
 
 The first condition shows that a policy which may go on for ever loses without limit, and the
 second that f ends, so the bounds assume nothing of the model. They are tight when w is an expected
-lifetime under the actions that are nearly greedy. docs/total.md has the proof.
+lifetime under the actions that are nearly greedy. docs/proofs/total.md has the proof.
 """
 
 from typing import NamedTuple, Protocol

@@ -8,8 +8,9 @@ import numpy as np
 from jax import lax
 
 from jaxmdp.backend import signs
-from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.arrays import Array, take
 from jaxmdp.backend.blocks import fused_sum
+from jaxmdp.backend.products import dot_columns
 from jaxmdp.backend.rounding import divide
 from jaxmdp.models import validation
 from jaxmdp.models.validation import RowRule
@@ -62,6 +63,12 @@ class Outcomes(NamedTuple):
     def expect(self, found: Array) -> Array:
         """Weigh the values `[points, actions, events, C]` found at the successors."""
         return fused_sum(found if self.kernel is None else self.kernel[..., None] * found, 2)
+
+    def mean(self, values: Array) -> Array:
+        """The same for `values` at all successors, `[successors, C]`."""
+        if self.kernel is None:
+            return self.expect(take(values, self.successors))
+        return dot_columns(self.successors, self.kernel, values)
 
     def earn(self, found: Array | None) -> Array:
         """The rewards, with the later ones that are found at the successors."""

@@ -18,6 +18,7 @@ from jax import lax
 from jaxmdp.backend import platforms
 from jaxmdp.backend.arrays import Array, present, pytree, static, stored, take
 from jaxmdp.backend.blocks import map_blocks, rows_of
+from jaxmdp.backend.listening import Listener
 from jaxmdp.backend.signs import narrowed
 from jaxmdp.backend.tangents import push
 from jaxmdp.errors import ModelError
@@ -104,6 +105,7 @@ class Stage:
         table: the outcomes of all points, if they are stored. Rewards that are the same at all
             points have one row.
         matrix: the kernel as a dense `[points, successors]`, where that is quicker.
+        listener: hears from the loops over this step's blocks.
         silent: whether every row's expected reward is exactly zero.
         fits_float32: whether no reward is beyond the range of float32.
     """
@@ -112,6 +114,7 @@ class Stage:
     factors: tuple[Array, ...] = ()
     table: Outcomes | None = None
     matrix: Array | None = None
+    listener: Listener = Listener()
     recipe: Recipe = static(None)
     silent: bool = static(False)
     fits_float32: bool = static(True)
@@ -251,11 +254,17 @@ class Stage:
 
         def block(points: Array | None) -> Array:
             rows = self.outcomes(params, points)
-            found = None if values is None else take(values, rows.successors)
-            means = rows.earn(found) if as_rewards or found is None else rows.expect(found)
+            if values is None or as_rewards:
+                means = rows.earn(None if values is None else take(values, rows.successors))
+            else:
+                means = rows.mean(values)
             return jnp.broadcast_to(means, (len(means), n_actions, columns))
 
-        return source.restore(map_blocks(block, count, self.block_rows(n_actions * columns)))
+        return source.restore(self.in_blocks(block, count, n_actions * columns))
+
+    def in_blocks(self, block: Callable[[Array | None], Any], count: int, columns: int) -> Any:
+        """`map_blocks` over `count` points that have so many actions or columns."""
+        return map_blocks(block, count, self.block_rows(columns), self.listener)
 
     def draw(self, params: Any, key: Array, points: Array, choice: Array) -> tuple[Array, ...]:
         """A successor of each point, its reward, and whether the process stops instead.

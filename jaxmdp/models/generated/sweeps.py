@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, stored, take
+from jaxmdp.backend.arrays import Array, present, stored, take
 from jaxmdp.backend.blocks import map_blocks, rows_of
 from jaxmdp.models.base import Block, Chain, Visitor
 from jaxmdp.models.generated.outcomes import Outcomes
@@ -50,7 +50,7 @@ class Span(NamedTuple):
             own = self._rewards(head, points, rewards, None)
             return visit(Block(own, expected, rows_of(states, rows), rows_of(pairs, rows)))
 
-        return map_blocks(block, self.count, self.stages[0].block_rows(self.n_actions))
+        return self.stages[0].in_blocks(block, self.count, self.n_actions)
 
     def at_pairs(self, vectors: Sequence[Array]) -> Callable[[Array, Array], Block]:
         """`Generated.at_pairs`."""
@@ -80,7 +80,7 @@ class Span(NamedTuple):
                 outcomes = self._head(points, chosen) if kept is None else rows_of(kept, rows)
                 return function(outcomes, points, chosen)[:, 0]
 
-            return map_blocks(block, self.count, head.block_rows(1))
+            return head.in_blocks(block, self.count, 1)
 
         def expect(vector: Array) -> Array:
             values = self._later(vector)
@@ -106,28 +106,45 @@ class Span(NamedTuple):
             return head.outcomes(self.params, states, chosen)
         own, carried = stored(lambda: source.separate(states))
         rows = head.outcomes(self.params, own)
-        return rows._replace(successors=rows.successors * source.copies + carried[:, None, None])
+        target, carried = head.recipe.target, carried[:, None, None]
+        if target.carries_first:
+            return rows._replace(successors=carried * target.own.size + rows.successors)
+        return rows._replace(successors=rows.successors * source.copies + carried)
 
-    def _arranged(self, values: Array) -> Array:
+    def _arranged(self, compute: Callable[[], Array]) -> Array:
+        """Values at the first step's successors, with the carried axes last unless they lead."""
         if len(self.stages) == 1:
+            return compute()
+        target, values = self.stages[0].recipe.target, stored(compute)
+        if target.carries_first:
             return values
-        target = self.stages[0].recipe.target
         return stored(lambda: target.own_first(values).reshape(values.shape))
 
     def _later(self, vector: Array) -> Array:
         """The expectation of `vector` from the first step's successors on."""
-        values: Array = jnp.asarray(vector)[:, None]
-        for stage in self.stages[:0:-1]:
-            values = stage.pull(self.params, values, False)
-        return self._arranged(values)
+
+        def pulled_back() -> Array:
+            values: Array = jnp.asarray(vector)[:, None]
+            for stage in self.stages[:0:-1]:
+                values = stage.pull(self.params, values, False)
+            return values
+
+        return self._arranged(pulled_back)
 
     def _later_rewards(self) -> Array | None:
         """The rewards after the first step that are not among the `known`."""
-        values = None
+        paying: list[Stage] = []
         for stage in self.stages[:0:-1] if self.known.by_state is None else ():
-            if pulled(stage, values, self.known.by_action):
+            if paying or pulled(stage, None, self.known.by_action):
+                paying.append(stage)
+
+        def added_up() -> Array:
+            values = None
+            for stage in paying:
                 values = stage.pull(self.params, values, True)
-        return None if values is None else self._arranged(values)
+            return present(values)
+
+        return self._arranged(added_up) if paying else None
 
     def _found(self, head: Outcomes, values: Array, chosen: Array | None) -> Array:
         """The values at the successors, in all columns or in that of each chosen action."""
@@ -139,7 +156,9 @@ class Span(NamedTuple):
         return take(values.reshape(-1), head.successors * values.shape[1] + chosen)[..., None]
 
     def _expect(self, head: Outcomes, values: Array, chosen: Array | None) -> Array:
-        return head.expect(self._found(head, values, chosen)).reshape(len(head.successors), -1)
+        whole = chosen is None or values.shape[1] == 1
+        means = head.mean(values) if whole else head.expect(self._found(head, values, chosen))
+        return means.reshape(len(head.successors), -1)
 
     def _rewards(
         self, head: Outcomes, states: Array | None, later: Array | None, chosen: Array | None
