@@ -33,6 +33,12 @@ def peak_gib() -> float:
     return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 2**20
 
 
+def reset_peak() -> float:
+    """Forget the peak so far, and return the resident memory in GiB (Linux)."""
+    Path("/proc/self/clear_refs").write_text("5")
+    return peak_gib()
+
+
 def in_new_process(script: str, *arguments: object, python: str = sys.executable) -> Any:
     """Run a script whose last line of output is JSON, and return that."""
     command = [python, script, *map(str, arguments)]
