@@ -1,54 +1,127 @@
-"""The code in the README, the docs and the notebooks runs, and their links lead somewhere."""
+"""The code in the README, the manual and the notebooks runs, and prints what they show.
+
+`make redraw` runs these tests with REDRAW set. They then write back what the code prints and draws.
+"""
 
 import os
 import re
+import shlex
 from pathlib import Path
 
 import jax
 import matplotlib
 import nbformat
 import pytest
+from matplotlib import pyplot
 from nbclient import NotebookClient
+from PIL import Image
+
+from jaxmdp.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "experiments").glob("*.ipynb"))
+REDRAW = bool(os.environ.get("REDRAW"))
+BLOCK = re.compile(
+    r"(?<!<!-- not run -->\n)^```(?P<language>python|console)\n(?P<code>.*?)^```\n"
+    r"(?:\n```text\n(?P<shown>.*?)^```\n)?",
+    re.MULTILINE | re.DOTALL,
+)
+"""Python, or a command of `jaxmdp`. A block of text right after it is what it prints."""
+SLOW = set()
+"""The pages that compile for more than a few seconds."""
+
+
+def name_of(page):
+    return page.relative_to(DOCS if DOCS in page.parents else ROOT).with_suffix("").as_posix()
+
+
+def links(page, mark=""):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
+    targets = re.findall(mark + r"\[[^\]]*\]\((?!http|#)([^)#\s]+)[^)]*\)", prose)
+    return [(page.parent / target).resolve() for target in targets]
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.thorough] * (name_of(page) in SLOW))
+        for page in PAGES
+        if BLOCK.search(page.read_text())
+    ],
+    ids=name_of,
 )
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, capsys):
     """A page's blocks share a namespace and JAX's default settings, and make their own checks."""
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     names = {"__name__": __name__}
+
+    def with_output(block):
+        if block["language"] == "python":
+            exec(compile(block["code"], page.name, "exec"), names)
+        else:
+            assert main(shlex.split(block["code"].removeprefix("$ jaxmdp"))) == 0
+        printed = re.sub(r" +$", "", capsys.readouterr().out, flags=re.MULTILINE)
+        if block["shown"] is None:
+            return block[0]
+        return f"```{block['language']}\n{block['code']}```\n\n```text\n{printed}```\n"
+
     try:
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            for block in BLOCK.findall(page.read_text()):
-                exec(compile(block, page.name, "exec"), names)
+            text = BLOCK.sub(with_output, page.read_text())
     finally:
         jax.config.update("jax_enable_x64", False)
-    assert "jm" in names
+        pyplot.close("all")
+    for picture in links(page, "!"):
+        with Image.open(picture.name) as drawn:
+            if REDRAW:
+                drawn.convert("RGB").quantize(128, dither=Image.Dither.NONE).save(picture)
+    if REDRAW:
+        page.write_text(text)
+    assert text == page.read_text()
 
 
 def test_links_lead_to_files_and_every_page_is_listed():
+    """`make docs` checks the anchors too."""
     for page in PAGES:
-        for link in re.findall(
-            r"\]\((?!http|#)([^)#\s]+)[^)]*\)", re.sub(r"`[^`]*`", "", page.read_text())
-        ):
-            assert (page.parent / link).exists(), f"{page.name}: {link}"
-    assert [p.name for p in PAGES[1:] if str(p.relative_to(ROOT)) not in PAGES[0].read_text()] == []
+        assert [link for link in links(page) if not link.exists()] == [], page
+    assert set(PAGES[1:]) - set(links(DOCS / "index.md")) == {DOCS / "index.md"}
+    assert set(DOCS.rglob("*.png")) == {picture for page in PAGES for picture in links(page, "!")}
+    assert SLOW.issubset(map(name_of, PAGES))
 
 
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "experiments").glob("*.ipynb")), ids=lambda p: p.name
-)
+def test_the_reference_has_every_public_name():
+    pages = "".join(page.read_text() for page in (DOCS / "reference" / "api").glob("*.md"))
+    rendered = re.findall(r"^::: jaxmdp\.(\S+)", pages, re.MULTILINE)
+    pinned = (ROOT / "tests" / "interface.txt").read_text()
+    modules = "discounting|extend|infinite|plot|problems|robust|sensitivity"
+    public = set(re.findall(rf"^jm\.((?:(?:{modules})\.)?\w+)", pinned, re.MULTILINE))
+    returned = set(re.findall(r"^<(\w+)>", pinned, re.MULTILINE))
+    assert public - set(rendered) == set()
+    assert returned - {path.rpartition(".")[2] for path in rendered} == set()
+
+
+def has_picture(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    return any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 @pytest.mark.thorough
 def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    place = {"metadata": {"path": tmp_path}}
+    NotebookClient(notebook, timeout=600, record_timing=False, resources=place).execute()
+    assert has_picture(notebook)
+    if REDRAW:
+        notebook.metadata.pop("language_info", None)
+        nbformat.write(notebook, path)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_a_notebook_can_be_read_without_running(path):
+    assert has_picture(nbformat.read(path, as_version=4)) and path.stat().st_size < 150_000
