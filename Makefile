@@ -7,7 +7,7 @@ OFFLINE = experiments/accelerators/offline
 # The extra for this machine's accelerator: cuda, tpu, or none.
 DEVICE ?= $(if $(wildcard /dev/nvidia0 /dev/dxg),cuda,$(if $(wildcard /dev/accel0 /dev/vfio/0),tpu))
 
-.PHONY: demo test test-thorough lint bench benchmark accelerators network-can-be-cut clean
+.PHONY: demo test test-thorough lint docs redraw bench benchmark accelerators network-can-be-cut clean
 
 demo: $(VENV)/.base
 	$(BIN)/python experiments/demo.py
@@ -24,6 +24,12 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+redraw: $(VENV)/.dev
+	REDRAW=1 $(BIN)/python -m pytest tests/test_docs.py
 
 bench: $(VENV)/.bench
 	$(BIN)/python experiments/first_answer.py
@@ -49,9 +55,9 @@ $(VENV)/.base: pyproject.toml
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
 clean:
-	rm -rf .venv .venv-newest .venv-accelerators .venv-device build *.egg-info
+	rm -rf .venv .venv-newest .venv-accelerators .venv-device build site *.egg-info

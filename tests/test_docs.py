@@ -5,7 +5,6 @@
 
 import os
 import re
-import shlex
 from pathlib import Path
 
 import jax
@@ -16,19 +15,17 @@ from matplotlib import pyplot
 from nbclient import NotebookClient
 from PIL import Image
 
-from jaxmdp.cli import main
-
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "experiments").glob("*.ipynb"))
 REDRAW = bool(os.environ.get("REDRAW"))
 BLOCK = re.compile(
-    r"(?<!<!-- not run -->\n)^```(?P<language>python|console)\n(?P<code>.*?)^```\n"
+    r"(?<!<!-- not run -->\n)^```python\n(?P<code>.*?)^```\n"
     r"(?:\n```text\n(?P<shown>.*?)^```\n)?",
     re.MULTILINE | re.DOTALL,
 )
-"""Python, or a command of `jaxmdp`. A block of text right after it is what it prints."""
+"""A block of Python. A block of text right after it is what it prints."""
 SLOW = set()
 """The pages that compile for more than a few seconds."""
 
@@ -59,14 +56,11 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, capsys):
     names = {"__name__": __name__}
 
     def with_output(block):
-        if block["language"] == "python":
-            exec(compile(block["code"], page.name, "exec"), names)
-        else:
-            assert main(shlex.split(block["code"].removeprefix("$ jaxmdp"))) == 0
+        exec(compile(block["code"], page.name, "exec"), names)
         printed = re.sub(r" +$", "", capsys.readouterr().out, flags=re.MULTILINE)
         if block["shown"] is None:
             return block[0]
-        return f"```{block['language']}\n{block['code']}```\n\n```text\n{printed}```\n"
+        return f"```python\n{block['code']}```\n\n```text\n{printed}```\n"
 
     try:
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
@@ -87,7 +81,8 @@ def test_links_lead_to_files_and_every_page_is_listed():
     """`make docs` checks the anchors too."""
     for page in PAGES:
         assert [link for link in links(page) if not link.exists()] == [], page
-    assert set(PAGES[1:]) - set(links(DOCS / "index.md")) == {DOCS / "index.md"}
+    listed = links(DOCS / "index.md") + links(DOCS / "reference" / "api" / "index.md")
+    assert set(PAGES[1:]) - set(listed) == {DOCS / "index.md"}
     assert set(DOCS.rglob("*.png")) == {picture for page in PAGES for picture in links(page, "!")}
     assert SLOW.issubset(map(name_of, PAGES))
 
@@ -99,7 +94,7 @@ def test_the_reference_has_every_public_name():
     modules = "discounting|extend|infinite|plot|problems|robust|sensitivity"
     public = set(re.findall(rf"^jm\.((?:(?:{modules})\.)?\w+)", pinned, re.MULTILINE))
     returned = set(re.findall(r"^<(\w+)>", pinned, re.MULTILINE))
-    assert public - set(rendered) == set()
+    assert public - {path.replace("solve.solve", "solve") for path in rendered} == set()
     assert returned - {path.rpartition(".")[2] for path in rendered} == set()
 
 
