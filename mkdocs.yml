@@ -30,6 +30,7 @@ plugins:
             docstring_options:
               returns_multiple_items: false
               warn_missing_types: false
+              warn_unknown_params: false  # Arguments may share an entry.
             docstring_section_style: list
             members: false
             merge_init_into_class: true

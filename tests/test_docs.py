@@ -26,7 +26,9 @@ BLOCK = re.compile(
     re.MULTILINE | re.DOTALL,
 )
 """A block of Python. A block of text right after it is what it prints."""
-SLOW = set()
+SLOW = {f"recipes/{name}" for name in ("equilibrium", "estimation", "life-cycle")} | {
+    f"reference/{name}" for name in ("generated", "horizon", "infinite", "policies")
+}
 """The pages that compile for more than a few seconds."""
 
 
@@ -98,9 +100,17 @@ def test_the_reference_has_every_public_name():
     assert returned - {path.rpartition(".")[2] for path in rendered} == set()
 
 
+def outputs(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
 def has_picture(notebook):
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    return any("image/png" in output.get("data", {}) for output in outputs)
+    return any("image/png" in output.get("data", {}) for output in outputs(notebook))
+
+
+def is_warning(output):
+    """Warnings hold paths of the machine that ran the notebook."""
+    return output.get("name") == "stderr"
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
@@ -114,9 +124,14 @@ def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     assert has_picture(notebook)
     if REDRAW:
         notebook.metadata.pop("language_info", None)
+        for cell in notebook.cells:
+            if cell.cell_type == "code":
+                cell.outputs = [output for output in cell.outputs if not is_warning(output)]
         nbformat.write(notebook, path)
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_a_notebook_can_be_read_without_running(path):
-    assert has_picture(nbformat.read(path, as_version=4)) and path.stat().st_size < 150_000
+    notebook = nbformat.read(path, as_version=4)
+    assert has_picture(notebook) and path.stat().st_size < 150_000
+    assert not any(map(is_warning, outputs(notebook)))
