@@ -13,8 +13,8 @@ from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, namespace
 from jaxmdp.backend.engine import host_engine
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.backend.rounding import Accuracy
-from jaxmdp.backend.signs import lifted, narrowed
-from jaxmdp.backend.tangents import frozen
+from jaxmdp.backend.signs import keep_sign, lifted, narrowed
+from jaxmdp.backend.tangents import frozen, only_if, with_tangent
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model, naming
 from jaxmdp.models.robust import checks
@@ -48,9 +48,11 @@ class Robust(Contested):
         kind: the name of the function in `jaxmdp.robust` that made it.
         nature: "worst" or "best".
         numbers: that function's numbers, one for each entry or pair of the table's pattern.
+        cell_of: the flat position of each such entry, counted through the bundles; -1 for none.
     """
 
     numbers: tuple[Array, ...] = ()
+    cell_of: Array = None  # type: ignore[assignment]
     kind: str = static("")
     nature: str = static("worst")
     _shown = Model._shown - {"to_pairs"} | {"nominal", "kind", "nature"}
@@ -77,16 +79,13 @@ class Robust(Contested):
 
     def rows_at(self, vector: Array) -> Table:
         """The table with nature's answer to a finite vector, in the maximised sign."""
-        pattern, entries, *_ = self.nominal.listed()
         with on_host_if_concrete(self.bare().at(vector)) as anchored:
             found = [rows.reshape(-1) for rows, _ in anchored.responses(anchored.bundles)]
-        plans = plan_cells(pattern.starts, _kept(self.possible()))
-        cell = np.full(len(entries), -1)
-        used = np.concatenate([plan.used.reshape(-1) for plan in plans])
-        cell[np.concatenate([plan.entries[plan.used] for plan in plans])] = np.flatnonzero(used)
-        xp, source = namespace(found), checks.in_callers_layout(pattern, cell, -1)
-        chances = xp.maximum(gather(xp.concatenate(found), np.maximum(source, 0)), 0)
-        return self.nominal.replace(probabilities=xp.where(source >= 0, chances, 0))
+        xp, entries = namespace(found, self.cell_of), np.arange(len(self.cell_of), dtype=np.int32)
+        source = checks.in_callers_layout(self.nominal.layout.pattern, entries, -1)
+        cells = xp.where(source >= 0, gather(self.cell_of, np.maximum(source, 0)), -1)
+        chances = xp.maximum(gather(xp.concatenate(found), xp.maximum(cells, 0)), 0)
+        return self.nominal.replace(probabilities=xp.where(cells >= 0, chances, 0))
 
 
 @contextlib.contextmanager
@@ -104,7 +103,35 @@ def _kept(possible: Array) -> np.ndarray | None:
 
 
 def _possible(table: Table, kind: str, numbers: tuple[Array, ...]) -> Array:
-    return lifted(as_array(numbers[1] if kind == "intervals" else table.listed().probabilities)) > 0
+    return lifted(as_array(numbers[1] if kind == "intervals" else _probabilities(table))) > 0
+
+
+def _probabilities(table: Table) -> Array:
+    """The entries of the table. Nature may raise one that JAX has narrowed to zero, so it stays."""
+    pattern, entries = table.layout.pattern, as_array(table.listed().probabilities)
+    if table.dtype == np.float64 or pattern.assumed:
+        return entries
+    return keep_sign(entries, np.True_ if pattern.support is None else pattern.support)
+
+
+def _with_slopes(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Ends that all coincide have no derivatives: no linear map gives those of all widenings."""
+    if not has_tracer(lower, upper):
+        return lower, upper
+    some_width = frozen(lower < upper).any()
+    lower, upper = (
+        with_tangent(ends, only_if(some_width, ends)) if has_tracer(ends) else ends
+        for ends in (lower, upper)
+    )
+    return lower, upper
+
+
+def _cell_of(plans: list[Cells], n_entries: int) -> np.ndarray:
+    cells, first = np.full(n_entries, -1, np.int32), 0
+    for plan in plans:
+        cells[plan.entries[plan.used]] = first + np.flatnonzero(plan.used)
+        first += plan.used.size
+    return cells
 
 
 def robust(
@@ -129,7 +156,7 @@ def _assembled(
     pattern, probabilities, _, rewards = table.listed()
     plans, dtype = plan_cells(pattern.starts, _kept(possible)), table.dtype
     usable = sound & (rewards > -np.inf)
-    sources = numbers if kind == "intervals" else (probabilities, *numbers)
+    sources = _with_slopes(*numbers) if kind == "intervals" else (_probabilities(table), *numbers)
     slots = table.layout.from_slots(np.arange(table.slot_rewards.size, dtype=np.int32))
     successors, bundles = checks.successors(pattern), []
     for plan in plans:
@@ -160,6 +187,7 @@ def _assembled(
     fields: dict[str, Any] = {"bundles": tuple(bundles), "slot_rewards": whole, "pair_rewards": own}
     fields |= {"row_of": table.layout.to_slots(rows, len(rows)), "owners": table.owners}
     fields |= {"errors": errors, "largest": frozen(largest)}
+    fields |= {"cell_of": _cell_of(plans, len(probabilities))}
     return Robust(table, **on_device(fields), numbers=numbers, kind=kind, nature=nature)
 
 

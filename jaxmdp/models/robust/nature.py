@@ -8,7 +8,8 @@ By duality it is also the greatest over t of
 
     t budget - sum of room (t - z)+,
 
-which one of the z attains, so short rows need no sorting. docs/robust.md counts the roundings.
+which one of the z attains, so short rows need no sorting. The t of a cell that cannot happen is
+left out, since its size would enter the rounding. docs/proofs/robust.md counts the roundings.
 """
 
 import abc
@@ -119,7 +120,8 @@ class Filling(Nature):
         if len(outcomes) <= WIDEST_COMPARED:
             cells = zip(self.room, outcomes, strict=True)
             below = added(room[None] * xnp.maximum(outcomes - z[None], 0) for room, z in cells)
-            value = greatest(outcomes * self.budget[None] - below)
+            duals = outcomes * self.budget[None] - below
+            value = greatest(xnp.where(self.possible, duals, -np.inf))
         else:
             level = xnp.take_along_axis(outcomes, self._pivot(self._ranked(outcomes))[None], 0)
             value = level[0] * self.budget - total(self.room * xnp.maximum(level - outcomes, 0))
@@ -134,13 +136,14 @@ class Filling(Nature):
 
     def _pivot(self, ranked: Array) -> Array:
         """The cell in which the budget runs out. Of equal outcomes the first is filled first."""
-        room, budget = frozen((self.room, self.budget))
+        (room, budget), places = frozen((self.room, self.budget)), np.arange(len(ranked))[:, None]
         if len(ranked) > WIDEST_COMPARED:
             order = xnp.argsort(ranked, axis=0, stable=True)
             filled = xnp.take_along_axis(room, order, 0).cumsum(0)
-            first = (filled >= xnp.minimum(budget, filled[-1])[None]).argmax(0)
+            # Partial sums are rounded separately, so one may grow where a zero is added.
+            filled = xnp.where(places < self.possible.sum(0)[None], filled, 0)
+            first = (filled >= xnp.minimum(budget, filled.max(0))[None]).argmax(0)
             return xnp.take_along_axis(order, first[None], 0)[0]
-        places = np.arange(len(ranked))[:, None]
         filled = added(
             xnp.where((z[None] < ranked) | ((z[None] == ranked) & (k <= places)), room[k][None], 0)
             for k, z in enumerate(ranked)

@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxmdp.backend.arrays import Array, pytree, static, stored, take
 from jaxmdp.backend.engine import is_host, xnp
-from jaxmdp.backend.rounding import divide
-from jaxmdp.backend.tangents import push
+from jaxmdp.backend.rounding import divide, unit_roundoff
+from jaxmdp.backend.tangents import frozen, push
 from jaxmdp.models.robust.nature import Nature, greatest, total
 
 _FEW_CELLS = 1 << 14
@@ -50,12 +50,20 @@ def plan_cells(starts: np.ndarray, kept: np.ndarray | None) -> list[Cells]:
     return plans
 
 
-def _differentiated(value: Callable[..., Array], twin: Callable[..., Array]) -> Callable[..., Any]:
-    """`value` with the derivatives of `twin`, which is not even traced until they are wanted."""
+def _differentiated(
+    value: Callable[..., Array], twin: Callable[..., Array], bounded: bool
+) -> Callable[..., Any]:
+    """`value` with the derivatives of `twin`, which is not even traced until they are wanted.
+
+    Unless a bound may then rest on the result, `twin` gives that too, so that their errors agree.
+    """
     function = jax.custom_jvp(value)
 
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        return function(*primals), push(lambda moved: twin(*moved), primals, tangents)[1]
+        smooth, tangent = push(lambda moved: twin(*moved), primals, tangents)
+        if bounded:
+            return function(*primals), tangent
+        return xnp.where(xnp.isnan(value(*frozen(primals))), np.nan, smooth), tangent
 
     function.defjvp(rule, symbolic_zeros=True)
     return lambda *arguments: (value if is_host() else function)(*arguments)
@@ -124,25 +132,34 @@ def _smooth_worth(bundle: Bundle, outcomes: Array) -> Array:
     return total(rows * outcomes) + penalty
 
 
-def _added_by(bundle: Bundle, worth: Array, discount: Array) -> tuple[Array, Array]:
-    """`expected` before it is clipped, and the rows whose discount is not zero."""
-    counts = discount >= np.finfo(worth.dtype).tiny
+def _added_by(bundle: Bundle, worth: Array, discount: Array, counts: Array) -> Array:
+    """`expected` before it is clipped, in the rows whose discount `counts`."""
     gain = worth if bundle.immediate is None else worth - bundle.immediate
-    return divide(gain, xnp.where(counts, discount, 1)), counts
+    return divide(gain, xnp.where(counts, discount, 1))
 
 
 def _plain_expected(bundle: Bundle, vector: Array, discount: Array) -> Array:
     worth = _plain_worth(bundle, stored(lambda: bundle.outcomes(vector, discount)))
-    size = xnp.abs(vector).max()
-    return xnp.clip(_added_by(bundle, worth, discount)[0], -size, size)
+    size, counts = xnp.abs(vector).max(), discount >= np.finfo(worth.dtype).tiny
+    return xnp.clip(_added_by(bundle, worth, discount, counts), -size, size)
 
 
 def _smooth_expected(bundle: Bundle, vector: Array, discount: Array) -> Array:
-    outcomes = bundle.outcomes(vector, discount)
+    """A slope along the discount needs `expected` itself, even where that adds next to nothing.
+
+    The quotient is then all rounding. It is the mean of q v over the discounts from 0 to b, so the
+    rows at b / 2 give it.
+    """
+    later, unit = take(vector, bundle.successors), unit_roundoff(vector.dtype)
+    counts = discount >= np.finfo(vector.dtype).tiny ** 0.5
+    if bundle.rewards is not None:
+        felt = discount * greatest(xnp.abs(later)) > unit * greatest(xnp.abs(bundle.rewards))
+        counts &= felt | (discount > unit)
+    outcomes = bundle.outcomes(vector, xnp.where(counts, discount, discount / 2))
     rows, penalty = bundle.respond(outcomes)
-    added, counts = _added_by(bundle, total(rows * outcomes) + penalty, discount)
-    return xnp.where(counts, added, total(rows * take(vector, bundle.successors)))
+    added = _added_by(bundle, total(rows * outcomes) + penalty, discount, counts)
+    return xnp.where(counts, added, total(rows * later))
 
 
-_worth = _differentiated(_plain_worth, _smooth_worth)
-_expected = _differentiated(_plain_expected, _smooth_expected)
+_worth = _differentiated(_plain_worth, _smooth_worth, bounded=True)
+_expected = _differentiated(_plain_expected, _smooth_expected, bounded=False)
