@@ -136,10 +136,16 @@ def test_the_interface_is_as_pinned():
 
 
 def test_the_manual_mentions_every_public_name():
-    pages = (PINNED.parents[1] / "docs").glob("*.md")
+    pages = (PINNED.parents[1] / "docs").rglob("*.md")
     words = set(re.findall(r"\w+", " ".join(page.read_text() for page in pages)))
     names = {re.split(r"[( ]", line)[0].rpartition(".")[2] for line in interface()}
     assert names - words == set()
+
+
+def test_tab_completion_shows_what_a_user_needs():
+    shown = {name for name in dir(jm.problems.forest()) if not name.startswith("_")}
+    assert {"n_states", "replace", "to_pairs"} <= shown
+    assert not shown & {"bare", "follow", "layout", "slot_rewards", "sweep", "work"}
 
 
 if __name__ == "__main__":

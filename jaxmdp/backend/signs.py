@@ -59,13 +59,17 @@ def narrowed(values: Array, dtype: Any) -> Array:
     if not jnp.issubdtype(values.dtype, jnp.floating):
         return as_array(values, dtype)
     if has_tracer(values):
-        converted = lax.convert_element_type(values, jax.dtypes.canonicalize_dtype(dtype))
-        return keep_sign(converted, *signs_of(values))
+        return _converted(values, jax.dtypes.canonicalize_dtype(dtype))
     rounded = as_array(values, dtype)
     if rounded.dtype.itemsize >= values.dtype.itemsize:
         return rounded
     least = np.copysign(np.finfo(dtype).smallest_subnormal, rounded)
     return np.where((rounded == 0) & (np.asarray(values) != 0), least, rounded)
+
+
+@jax.jit(static_argnums=1, inline=True)
+def _converted(values: Array, dtype: Any) -> Array:
+    return keep_sign(lax.convert_element_type(values, dtype), *signs_of(values))
 
 
 def maybe_signs(values: Array, error: Array) -> tuple[Array, Array]:

@@ -24,6 +24,8 @@ class Dropper:
         self._shape: tuple[int, ...] = ()
         self._positions: np.ndarray | None = None
         self._last: tuple[int, float] | None = None
+        self._chosen: dict[int, np.ndarray] = {}
+        """The policy at the last drop, by its iteration. The next sweep may be cut short."""
 
     def _sweeps_left(self, iteration: int, shrink: float) -> float:
         """A forecast from the rate at which the bounds have lately narrowed."""
@@ -34,7 +36,7 @@ class Dropper:
         return min(-np.log(shrink) / rate, 4 * iteration)
 
     def review(self, equation: Equation, run: Run, limit: int) -> tuple[Equation, Run] | None:
-        """A smaller equation and the run to go on with, which must make another sweep."""
+        """A smaller equation and the run to go on with, whose next sweep renews the policy."""
         iteration, work = int(run.sweep.iteration), equation.model.work.sweep
         left = min(self._sweeps_left(iteration, float(run.sweep.shrink)), limit - iteration)
         price = costs.COPY_BACKUPS * work + costs.RECOMPILING
@@ -46,6 +48,7 @@ class Dropper:
         if (compaction := equation.model.compact(active := np.asarray(run.active))) is None:
             return None
         model, positions = compaction
+        self._chosen = {iteration: self._whole_choice(np.asarray(run.sweep.choice))}
 
         def select(data: np.ndarray) -> np.ndarray:
             return np.asarray(data).reshape(-1)[positions]
@@ -59,13 +62,19 @@ class Dropper:
         run = run._replace(active=jax.device_put(positions >= 0), supplied=np.asarray(True))
         return equation.with_model(model, pair_data), run
 
+    def _whole_choice(self, choice: np.ndarray) -> np.ndarray:
+        if self._positions is None:
+            return choice
+        states = np.arange(len(choice))
+        slots = self._positions.reshape(-1)[states * self._positions.shape[1] + choice]
+        return (slots - states * self._shape[1]).astype(np.int32)
+
     def restore(self, run: Run) -> Run:
         """A run on the host, with its policy and mask in the numbering of the whole model."""
         if self._positions is None:
             return run
-        states, positions = np.arange(len(run.lower)), self._positions.reshape(-1)
-        slots = positions[states * self._positions.shape[1] + run.sweep.choice]
         active = np.zeros(self._shape, bool)
-        active.flat[positions[np.asarray(run.active).reshape(-1)]] = True
-        choice = (slots - states * self._shape[1]).astype(np.int32)
+        active.flat[self._positions.reshape(-1)[np.asarray(run.active).reshape(-1)]] = True
+        if (choice := self._chosen.get(int(run.sweep.iteration))) is None:
+            choice = self._whole_choice(run.sweep.choice)
         return run._replace(sweep=run.sweep._replace(choice=choice), active=active)

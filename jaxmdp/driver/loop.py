@@ -178,14 +178,24 @@ def _judge(equation: Equation, goal: Goal, run: Run, vector: Array, new: Certifi
     )
 
 
-def conclude(equation: Equation, run: Run, solver: str) -> Solution:
-    """The solution of a finished run, in the maximised sign. Concrete runs stay in NumPy."""
-    model, xp = equation.model, namespace(run)
-    lower, upper, invalid = run.lower, run.upper, run.status == int(Status.INVALID)
+def _summary(run: Run) -> tuple[Array, Array, Array]:
+    """The value, the policy's loss, and whether the run is invalid."""
+    xp, lower, upper = namespace(run), run.lower, run.upper
+    invalid = run.status == int(Status.INVALID)
     with np.errstate(invalid="ignore", over="ignore"):
         middle = xp.where(xp.isfinite(upper - lower), lower / 2 + upper / 2, run.sweep.updated)
         value = xp.where(invalid, np.nan, xp.clip(middle, lower, upper))
-        loss = distance(upper, run.policy_lower).max()
+        return value, distance(upper, run.policy_lower).max(), invalid
+
+
+_compiled_summary = jax.jit(_summary, inline=True)
+
+
+def conclude(equation: Equation, run: Run, solver: str) -> Solution:
+    """The solution of a finished run, in the maximised sign. Concrete runs stay in NumPy."""
+    model, xp = equation.model, namespace(run)
+    bounds = run._replace(active=None, solver_state=None, memory=None)
+    value, loss, invalid = (_summary if xp is np else _compiled_summary)(bounds)
     active = run.active
     if active is None and model.holds_pairs:
         active = admissible_slots(model)
@@ -193,8 +203,8 @@ def conclude(equation: Equation, run: Run, solver: str) -> Solution:
         active = xp.where(invalid, admissible_slots(model), active)
     solution = Solution(
         value,
-        lower,
-        upper,
+        run.lower,
+        run.upper,
         model.to_policy(run.sweep.choice),
         loss,
         run.status,

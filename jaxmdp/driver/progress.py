@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
+from jaxmdp.backend.host.bars import QUIET_SECONDS, counting_bar, new_bar
 from jaxmdp.criteria.solution import History
 from jaxmdp.driver.budget import Budget
 from jaxmdp.driver.loop import Run
-
-QUIET_SECONDS = 2.0
 
 
 class Progress:
@@ -21,16 +20,16 @@ class Progress:
 
     def __init__(self, show: bool | None) -> None:
         self._show = show
-        self._bar: tqdm | None = None
+        self._bar: Any = None
         self._first, self._width = 0.0, math.inf
 
-    def _visible(self, elapsed: float) -> tqdm | None:
+    def _visible(self, elapsed: float) -> Any:
         if self._show is False or (self._show is None and elapsed < QUIET_SECONDS):
             return None
         if self._bar is None:
             layout = "solving {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
             disable = None if self._show is None else False
-            self._bar = tqdm(total=1.0, bar_format=layout, leave=False, disable=disable, miniters=0)
+            self._bar = new_bar(total=1.0, bar_format=layout, disable=disable, miniters=0)
         return None if self._bar.disable else self._bar
 
     def share(self, shrink: float) -> float:
@@ -86,8 +85,7 @@ class Recorder:
 
 def chunks(total: int, length: int, budget: Budget) -> Iterator[int]:
     """The first steps of chunks that cover `total` steps, with a bar, while the time lasts."""
-    hidden, delay = (None, QUIET_SECONDS) if budget.progress is None else (not budget.progress, 0)
-    with tqdm(total=total, desc="solving", leave=False, disable=hidden, delay=delay) as bar:
+    with counting_bar(budget.progress, total=total, desc="solving") as bar:
         for done in range(0, total, length):
             yield done
             bar.update(min(length, total - done))

@@ -110,6 +110,11 @@ def truncate(model: CountableModel, limit: int) -> Truncation:
     inner = np.indices(box).reshape(len(box), -1).T
     states = inner.reshape(-1, *model.state_shape)
     successors, probabilities, rewards, *rest = model.dynamics(states)
+    if np.ndim(probabilities) < 2:
+        raise ModelError(
+            f"probabilities has shape {np.shape(probabilities)}; give [N, A, K], or [A, K] for all "
+            "states"
+        )
     shape = (len(states), *np.shape(probabilities)[-2:])
     probabilities = _shaped(probabilities, shape, "probabilities").astype(np.float64)
     rewards = _shaped(rewards, shape[:2], "rewards").astype(np.float64)

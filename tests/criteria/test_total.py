@@ -251,3 +251,14 @@ def test_ties_and_values_that_cancel_to_zero_leave_narrow_bounds(n, seed, ending
     solution = jm.solve(jm.from_successors(successors, laws, rewards), jm.Total())
     assert (solution.lower <= optimum).all() and (optimum <= solution.upper).all()
     assert (solution.upper - solution.lower).max() < 1e-10 / ending
+
+
+@pytest.mark.parametrize("law", [(0.9, 0.1), (0.9, 1 - 0.9), (0.8, 0.2), (0.7, 0.3)])
+def test_a_first_policy_that_drifts_away_from_the_exit_is_left(law):
+    n, (strong, weak) = 100, law
+    ends = np.clip(np.arange(n)[:, None, None] + [[-1, 1]] * 2, 0, n - 1)
+    chances = np.broadcast_to([law, law[::-1]], ends.shape)
+    mdp = jm.from_successors(ends, chances, np.ones((n, 2)), sense="min")
+    solution = jm.solve(mdp, jm.Total(np.arange(n) == n - 1))
+    steps = np.cumsum((weak / strong) ** np.arange(n - 1)) / strong
+    assert solution.converged and abs(solution.value[0] - steps.sum()) < 1e-6

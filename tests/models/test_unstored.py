@@ -5,6 +5,7 @@ import pytest
 
 import jaxmdp as jm
 from jaxmdp.backend import listening
+from jaxmdp.driver.budget import Budget
 from jaxmdp.driver.progress import Progress
 from jaxmdp.models.shortlist import Shortlist
 from jaxmdp.solvers import costs
@@ -69,3 +70,17 @@ def test_a_long_sweep_shows_progress_and_heeds_the_time_limit(monkeypatch):
     with pytest.warns(jm.ConvergenceWarning):
         found = jm.solve(mdp, criterion, jm.ValueIteration(), time_limit=0)
     assert found.iterations == 0 and found.policy_loss == np.inf
+
+
+def test_a_stop_just_after_pairs_are_dropped_keeps_the_policy(monkeypatch):
+    criterion, made, make = jm.Discounted(np.linspace(0.85, 0.9, 9)), [], Shortlist.of
+    monkeypatch.setattr(Shortlist, "of", lambda *at: made.append(make(*at)) or made[-1])
+    monkeypatch.setattr(Budget, "expired", property(lambda _: any(made)))
+    monkeypatch.setattr(costs, "RECOMPILING", 0)
+    monkeypatch.setattr(costs, "LONG_SWEEP", 0)
+    with pytest.warns(jm.ConvergenceWarning):
+        found = jm.solve(in_small_blocks(), criterion, jm.ValueIteration(), tol=1e-12)
+    monkeypatch.undo()
+    assert found.status is jm.Status.TIME_LIMIT and any(made)
+    earned = jm.evaluate(aiming(), criterion, found.policy, tol=1e-12)
+    assert (found.lower - earned.upper <= found.policy_loss).all() and found.policy_loss < 3

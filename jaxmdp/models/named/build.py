@@ -6,8 +6,8 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
+from jaxmdp.backend.host.bars import counting_bar
 from jaxmdp.backend.host.ragged import run_sums, runs, starts_of
 from jaxmdp.errors import ModelError
 from jaxmdp.models import frames, validation
@@ -18,7 +18,6 @@ from jaxmdp.models.table.build import from_successors, tabulate
 from jaxmdp.models.table.model import Table
 from jaxmdp.models.validation import RowRule
 
-_QUIET_SECONDS = 2.0
 _SMALL_RECTANGLE, _MOST_PADDING = 1 << 22, 8
 
 
@@ -133,8 +132,7 @@ def explore(
         )
         bar.update(visited - bar.n)
 
-    hidden, delay = (None, _QUIET_SECONDS) if progress is None else (not progress, 0)
-    with tqdm(desc="exploring", unit=" states", leave=False, disable=hidden, delay=delay) as bar:
+    with counting_bar(progress, desc="exploring", unit=" states") as bar:
         found = search(states, actions, outcomes, grows=True, limit=max_states, report=report)
         report(len(states), len(found.successors))
     return from_found(found, sense, dtype, RowRule(normalize, substochastic), initial=0)

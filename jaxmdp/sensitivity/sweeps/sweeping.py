@@ -9,15 +9,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from jaxmdp.backend.arrays import Array, is_traced
+from jaxmdp.backend.host.bars import counting_bar
 from jaxmdp.criteria.base import Criterion
 from jaxmdp.criteria.continuous import in_jumps
 from jaxmdp.criteria.solution import Status
 from jaxmdp.driver.budget import Options
 from jaxmdp.driver.fingerprint import signature
-from jaxmdp.driver.progress import QUIET_SECONDS
 from jaxmdp.errors import ConvergenceWarning, ModelError
 from jaxmdp.models.base import Model
 from jaxmdp.sensitivity.sweeps import resuming
@@ -140,16 +139,9 @@ def _check_signature(problem: Problem, members: Members) -> None:
         raise TypeError(f"the problem cannot take {list(members.values)}: {error}") from None
 
 
-def _bar(ledger: Ledger, show: bool | None) -> tqdm:
-    return tqdm(
-        desc="sweeping",
-        total=ledger.size,
-        initial=np.count_nonzero(ledger.done),
-        unit=" members",
-        leave=False,
-        disable=None if show is None else not show,
-        delay=0 if show else QUIET_SECONDS,
-    )
+def _bar(ledger: Ledger, show: bool | None) -> Any:
+    done = np.count_nonzero(ledger.done)
+    return counting_bar(show, desc="sweeping", total=ledger.size, initial=done, unit=" members")
 
 
 def _result(members: Members, ledger: Ledger, states: np.ndarray | None) -> SweepResult:

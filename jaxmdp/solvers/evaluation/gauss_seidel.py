@@ -126,6 +126,10 @@ class Part:
         # Where the value is zero, the rounding of w itself is all that a raise has to cover.
         weights += factors.solve(self.rate * (chain @ weights), "T")
         sound = np.isfinite(value).all() and ((weights > 0) & (weights < np.inf)).all()
+        # A raise beyond the values shows a ruined solve whose weights happen to be positive.
+        sound = sound and weights.max() <= max(
+            np.abs(value).max(), self.raises[choice].max() / self.rate
+        )
         return Iterate(value, weights, choice) if sound else None
 
 
