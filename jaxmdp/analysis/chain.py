@@ -17,18 +17,32 @@ from jaxmdp.criteria.policies import as_policy
 from jaxmdp.errors import ModelError, warn_unchecked
 from jaxmdp.graph.markov import MarkovChain, as_chain
 from jaxmdp.models.base import Model
+from jaxmdp.solve import check_problem
 
 
 class PolicyChain:
-    """A model under a policy, analysed on the host with sparse matrices.
+    """The Markov chain of a model under a stationary policy, analysed on the host.
 
-    The policy is actions `[S]`, probabilities shaped like the pair rewards, or a solution.
     Classes and periods are exact. Distributions carry no bound, but their error is checked, and a
-    `ConvergenceWarning` says if it could not be shown small. With `durations`, as for
-    `Average`, they are shares of time and not of steps.
+    `ConvergenceWarning` says if it could not be shown small.
+
+    Args:
+        mdp: the model.
+        policy: actions `[S]`, probabilities shaped like the pair rewards, or a solution.
+        durations: as for `Average`. Distributions are then shares of time and not of steps.
+
+    Raises:
+        ModelError: if the policy is invalid, the call is traced, the model is robust, or the
+            policy's transitions are too many to list.
+
+    Examples:
+        >>> chain = jm.PolicyChain(jm.problems.forest(), [0, 0, 0])
+        >>> chain.n_classes, chain.stationary.round(2).tolist()
+        (1, [0.1, 0.09, 0.81])
     """
 
     def __init__(self, mdp: Model, policy: Any, *, durations: Any = None) -> None:
+        check_problem(mdp, Average())
         if is_traced(mdp, policy, durations):
             raise ModelError("PolicyChain needs a concrete call; use it outside jit, vmap and grad")
         mdp.require_linear("a policy's chain")
@@ -51,12 +65,15 @@ class PolicyChain:
 
     @property
     def matrix(self) -> sparse.csr_array:
-        """The transition probabilities, `[S, S]`."""
+        """`[S, S]`: the transition probabilities, as a SciPy sparse array."""
         return self._chain[: self._n, : self._n]
 
     @property
     def classes(self) -> np.ndarray:
-        """`[S]`: each state's recurrent class, or -1. They are ordered by their first states."""
+        """`[S]`: each state's recurrent class, or -1 if it is transient.
+
+        The classes are numbered in the order of their first states.
+        """
         return self._system.classes[: self._n].copy()
 
     @property
@@ -66,7 +83,7 @@ class PolicyChain:
 
     @functools.cached_property
     def periods(self) -> np.ndarray:
-        """The period of each class: the greatest common divisor of the lengths of its cycles."""
+        """`[n_classes]`: the greatest common divisor of the lengths of each class's cycles."""
         if not self.n_classes:
             return np.zeros(0, np.int64)
         classes, matrix = self.classes, self.matrix
@@ -91,10 +108,18 @@ class PolicyChain:
         return (shares / np.where(shares > 0, self._system.class_sums(shares), 1))[: self._n]
 
     def limiting(self, start: Any) -> np.ndarray:
-        """`[S]`: the long-run share of each state, from a state or a distribution `[S]`.
+        """The long-run share of each state.
 
-        It is the limit of the averages over time, which exists for periodic chains too. What it
-        lacks of 1 is the probability of stopping.
+        It is the Cesaro limit, of the averages over time, which exists for periodic chains too.
+
+        Args:
+            start: a state, or a distribution `[S]`.
+
+        Returns:
+            The shares `[S]`. What their sum lacks of 1 is the probability of stopping.
+
+        Raises:
+            ModelError: if `start` is neither.
         """
         start, first = np.asarray(start), np.zeros(self._chain.shape[0])
         if start.shape == () and start.dtype.kind in "iu" and 0 <= start < self._n:

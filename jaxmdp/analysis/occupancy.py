@@ -33,10 +33,10 @@ _VAGUE = 0.01
 
 @pytree
 class Occupancy:
-    """The visits of a policy. Under `FiniteHorizon` both arrays have a leading axis of steps.
+    """The visits of a policy. Over a finite horizon both arrays have a leading axis of steps.
 
     Attributes:
-        states: `[S]`.
+        states: `[S]`, the expected visits to each state.
         pairs: shaped like the pair rewards; each state's visits, split among its actions.
         error: a bound on the L1 distance of `states` from the truth, rounding included. It is
             infinite where nothing is proven.
@@ -56,8 +56,25 @@ def occupancy(mdp: Model, criterion: Criterion, policy: Any, start: Any = None) 
     time each counts time, and not jumps.
 
     Args:
-        policy: actions `[S]`, probabilities shaped like the pair rewards, or a solution.
+        mdp: the model.
+        criterion: how visits are counted.
+        policy: actions `[S]`, probabilities shaped like the pair rewards, or a solution. Over a
+            finite horizon it may have a leading axis of steps.
         start: a state or a distribution `[S]`; by default the model's initial state, or else 0.
+
+    Returns:
+        An `Occupancy`, with the visits by state and by pair and a bound on their error.
+
+    Raises:
+        ModelError: if the policy or the start is invalid, or the model is robust.
+
+    Warns:
+        ConvergenceWarning: if a concrete call cannot prove the error below 1% of the visits.
+
+    Examples:
+        >>> visits = jm.occupancy(jm.problems.forest(), jm.Discounted(0.9), [0, 0, 0])
+        >>> visits.states.round(2).tolist()
+        [1.9, 1.54, 6.56]
     """
     check_problem(mdp, criterion)
     mdp.require_linear("occupancy")

@@ -1,8 +1,4 @@
-"""The textbook operators, in the caller's sign and layout.
-
-Each criterion says what its Q is. `value` is a vector `[S]`, or a solution: then its `bias` is
-taken if it has one. Under `FiniteHorizon` it is the value after the step.
-"""
+"""The textbook operators, in the caller's sign and layout. Each criterion says what its Q is."""
 
 from typing import Any
 
@@ -37,23 +33,71 @@ def _apply(mdp: Model, criterion: Criterion, value: Any, keep_q: bool) -> tuple[
 
 
 def bellman(mdp: Model, criterion: Criterion, value: Any) -> Array:
-    """T v: the best of `q_values` in each state."""
+    """One Bellman backup T v: the best of `q_values` in each state.
+
+    Args:
+        mdp: the model.
+        criterion: the criterion whose operator to apply.
+        value: the vector v `[S]`, or a solution, as for `q_values`.
+
+    Returns:
+        T v, `[S]`.
+
+    Raises:
+        ModelError: if `value` has the wrong shape or holds NaN.
+
+    Examples:
+        >>> jm.bellman(jm.problems.forest(), jm.Discounted(0.9), np.ones(3)).round(2).tolist()
+        [0.9, 1.9, 4.9]
+    """
     return mdp.sign * _apply(mdp, criterion, value, False)[1][0]
 
 
 def q_values(mdp: Model, criterion: Criterion, value: Any) -> Array:
-    """reward + discount * P v, shaped like the pair rewards.
+    """The value of each pair if v follows it: `reward + discount * P v`.
 
-    Under `Average` it is v + (reward + P v - v) / duration, for relative values v. Under `Total`
+    Under `Average` it is `v + (reward + P v - v) / duration`, for relative values v. Under `Total`
     and `Reach` every action of a state in which the process has ended is worth what that state is.
     In continuous time the action is held until the next jump.
-    An inadmissible pair gets -inf, or +inf when minimising.
+
+    Args:
+        mdp: the model.
+        criterion: the criterion whose operator to apply.
+        value: the vector v `[S]`; or a solution, whose `bias` is taken if it has one and otherwise
+            its `value`. Under `FiniteHorizon` it is the value after the step.
+
+    Returns:
+        An array shaped like the pair rewards. An inadmissible pair gets -inf, or inf when
+        minimising.
+
+    Raises:
+        ModelError: if `value` has the wrong shape or holds NaN.
+
+    Examples:
+        >>> jm.q_values(jm.problems.forest(), jm.Discounted(0.9), np.ones(3)).round(2).tolist()
+        [[0.9, 0.9], [0.9, 1.9], [4.9, 2.9]]
     """
     model, _, q = _apply(mdp, criterion, value, True)
     return model.sign * model.from_pair_data(q, -np.inf)
 
 
 def greedy_policy(mdp: Model, criterion: Criterion, value: Any) -> Array:
-    """The action that attains T v in each state. A tie goes to the lowest number."""
+    """The action that attains T v in each state. A tie goes to the lowest number.
+
+    Args:
+        mdp: the model.
+        criterion: the criterion whose operator to apply.
+        value: the vector v `[S]`, or a solution, as for `q_values`.
+
+    Returns:
+        The actions `[S]`.
+
+    Raises:
+        ModelError: if `value` has the wrong shape or holds NaN.
+
+    Examples:
+        >>> jm.greedy_policy(jm.problems.forest(), jm.Discounted(0.9), np.zeros(3)).tolist()
+        [0, 1, 0]
+    """
     model, (_, choice), _ = _apply(mdp, criterion, value, False)
     return model.to_policy(choice)

@@ -19,6 +19,7 @@ from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model, naming
 from jaxmdp.models.mixed import Randomized
+from jaxmdp.solve import check_problem
 
 _START_KEY = np.uint32(2**32 - 1)
 """What is folded into the key to draw the starts. No step has this number."""
@@ -29,9 +30,10 @@ class Trajectories:
     """A batch of runs. After a run has stopped, its state stays and its rewards are zero.
 
     Attributes:
-        states: `[runs, steps + 1]`.
-        actions, rewards: `[runs, steps]`. Rewards are costs if the model minimises.
-        running: `[runs, steps]`: whether the run had not stopped before the step.
+        states: `[runs, steps + 1]`, from the start on.
+        actions: `[runs, steps]`, in the caller's action numbers.
+        rewards: `[runs, steps]`. They are costs if the model minimises.
+        running: `[runs, steps]`, whether the run had not stopped before the step.
     """
 
     states: Array
@@ -40,15 +42,29 @@ class Trajectories:
     running: Array
 
     def returns(self, discount: Array | float = 1.0) -> Array:
-        """Each run's sum of rewards, under a discount.
+        """Each run's discounted sum of rewards.
 
-        That is one number, one per current state `[S]`, or by step `[steps, 1]` or `[steps, S]`.
+        Args:
+            discount: one number, one per current state `[S]`, or by step `[steps, 1]` or
+                `[steps, S]`.
+
+        Returns:
+            The sums `[runs]`.
+
+        Raises:
+            ModelError: if the discount has too few steps or states.
         """
         xp, discount = namespace(self, discount), as_array(discount, self.rewards.dtype)
         if discount.ndim:
             rows, states = xp.atleast_2d(discount), self.states[..., :-1]
             if 1 < len(rows) < states.shape[-1]:
                 raise ModelError(f"the discount has {len(rows)} steps; give {states.shape[-1]}")
+            by_state = discount.shape[1:] != (1,) and not has_tracer(states)
+            if discount.ndim > 2 or (by_state and (states >= rows.shape[1]).any()):
+                raise ModelError(
+                    f"the discount has shape {discount.shape}; give one number, one for each state "
+                    "[S], or by step [steps, 1] or [steps, S]"
+                )
             steps = np.minimum(np.arange(states.shape[-1], dtype=np.int32), len(rows) - 1)
             states = 0 * states if discount.shape[1:] == (1,) else states
             discount = rows[np.broadcast_to(steps, states.shape), states]
@@ -67,9 +83,10 @@ def simulate(
     start: Array | int | None = None,
     criterion: Criterion | None = None,
 ) -> Trajectories:
-    """Draw trajectories. It works under `jit` and `vmap`.
+    """Draw trajectories under a policy. It works under `jit` and `vmap`.
 
     Args:
+        mdp: the model.
         policy: a solution, actions `[S]`, or probabilities shaped like the pair rewards. Either
             array may have a leading axis, with one row for each step.
         key: a JAX random key, such as `jax.random.key(0)`, a seed or a NumPy generator.
@@ -78,7 +95,21 @@ def simulate(
         start: a state, integers with one for each run, or probabilities `[S]` from which each run
             draws its own. By default the model's initial state, or else 0.
         criterion: a `FiniteHorizon` whose `by_step` changes the model. Others have no effect.
+
+    Returns:
+        `Trajectories` with the states, actions and rewards of each run.
+
+    Raises:
+        ModelError: if the policy, key or start is invalid, or the model is robust or in
+            continuous time.
+        ValueError: if `steps` or `runs` is not a whole number from 1 upwards.
+
+    Examples:
+        >>> paths = jm.simulate(jm.problems.forest(fire=0.0), [0, 0, 1], key=0, steps=4)
+        >>> paths.states.tolist(), paths.returns().tolist()
+        ([[0, 1, 2, 0, 1]], [2.0])
     """
+    check_problem(mdp, FiniteHorizon(1))
     if isinstance(policy, Solution) and policy._model_varies and criterion is None:
         raise ModelError(
             "the solution is of a model that changes with the step; pass its FiniteHorizon as "

@@ -38,22 +38,32 @@ def pareto(
     """The trade-off between several rewards from one start. The model's own play no part.
 
     Args:
+        mdp: the model, which gives the transitions and the sense.
         criterion: `Discounted`, `Total`, `FiniteHorizon` or `Average`. A terminal value counts in
             every reward.
         rewards: two or more arrays, each shaped like the pair rewards or `[S]`, and each in the
             model's sense.
         start: a state or a distribution `[S]`; by default the model's initial state, or else 0.
-        tol, rtol: stop when the gap is within `tol + rtol * abs(points).max()`. With neither,
+        tol: stop when the gap is within `tol + rtol * abs(points).max()`. With neither tolerance,
             every vertex is found that rounding does not hide. A large model has very many.
+        rtol: the relative tolerance in that test.
         max_iterations: the most solves of a weighted sum of the rewards.
-
-    The other arguments are as for `solve`.
+        progress: as for `solve`.
+        time_limit: seconds, as for `solve`.
+        checkpoint: a path or a `Checkpoint`, as for `solve`.
+        engine: "host" or "xla", as for `solve`.
 
     Returns:
         A `Front`, whose gap holds however the run ends. It warns unless it has converged.
 
     Raises:
         ModelError: for bad input, a traced call, or a total that is infinite.
+
+    Examples:
+        >>> mdp = jm.from_dense(np.ones((1, 3, 1)), np.zeros((1, 3)))
+        >>> front = jm.pareto(mdp, jm.Discounted(0.5), [[[1, 3, 4]], [[4, 3, 1]]])
+        >>> front.points.round(2).tolist()
+        [[2.0, 8.0], [6.0, 6.0], [8.0, 2.0]]
     """
     options = checked_options(
         tol=tol,

@@ -50,16 +50,20 @@ def solve_constrained(
     """Optimise from one start, among the policies whose expected costs are at most their limits.
 
     Args:
+        mdp: the model.
         criterion: `Discounted`, `Total`, `FiniteHorizon` or `Average`. It adds up the costs as it
             does the rewards, except that a terminal value is no cost.
         costs: m arrays, each shaped like the pair rewards or `[S]`. To keep something above a
             level, negate it and its limit.
         limits: `[m]`, or one number for a single array of costs.
         start: a state or a distribution `[S]`; by default the model's initial state, or else 0.
-        tol, rtol: stop when the bounds are within `tol + rtol * abs(value)`, as for `solve`.
+        tol: stop when the bounds are within `tol + rtol * abs(value)`, as for `solve`.
+        rtol: the relative tolerance in that test.
         max_iterations: the most solves of a weighted sum of the rewards and costs.
-
-    The other arguments are as for `solve`.
+        progress: as for `solve`.
+        time_limit: seconds, as for `solve`.
+        checkpoint: a path or a `Checkpoint`, as for `solve`.
+        engine: "host" or "xla", as for `solve`.
 
     Returns:
         A `ConstrainedSolution`, whose bounds hold however the run ends. It warns unless its status
@@ -67,6 +71,14 @@ def solve_constrained(
 
     Raises:
         ModelError: for bad input, a traced call, or a total that is infinite.
+
+    Examples:
+        Action 1 earns 3 and uses a unit of fuel. There is fuel to take it a quarter of the time.
+
+        >>> mdp, fuel = jm.from_dense(np.ones((1, 2, 1)), [[1.0, 3.0]]), np.array([[0.0, 1.0]])
+        >>> best = jm.solve_constrained(mdp, jm.Discounted(0.5), fuel, 0.5)
+        >>> round(best.value, 2), best.policy.probabilities.round(2).tolist()
+        (3.0, [[0.75, 0.25]])
     """
     options = checked_options(
         tol=tol,

@@ -14,7 +14,7 @@ class Mixture:
 
     Attributes:
         policies: `[n, S]`, or `[n, steps, S]` under `FiniteHorizon`.
-        probabilities: `[n]`.
+        probabilities: `[n]`, the chance of drawing each.
     """
 
     policies: np.ndarray
@@ -27,9 +27,10 @@ class ConstrainedSolution:
 
     Attributes:
         value: what `policy` earns from the start; NaN if there is none yet.
-        lower, upper: the optimum is between them, however the run ended. So is the value of
-            `policy`, unless the status is `UNDECIDED`. Limits that nothing meets make all three
-            -inf, or inf when minimising.
+        lower: at most the optimum, however the run ended.
+        upper: at least the optimum. The value of `policy` is between the two as well, unless the
+            status is `UNDECIDED`. Limits that nothing meets make both, and `value`, -inf, or inf
+            when minimising.
         policy: a `Randomized`, or None if none was found. It is `mixture` where no stationary
             policy does as well, or where time ran out before one was certified.
         costs: `[m]`: upper bounds on the costs of `policy`. They are at most the limits, unless

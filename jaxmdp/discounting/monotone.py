@@ -47,7 +47,11 @@ Maximiser = Callable[[Array], Array]
 
 @pytree
 class MonotoneSolution(Solution):
-    """A solution with the last `iterate`. Iterates approach the optimum from the worse side."""
+    """A `Solution` from `monotone_iteration`.
+
+    Attributes:
+        iterate: `[S]`, the last iterate. Iterates approach the optimum from the worse side.
+    """
 
     iterate: Array | None = None
 
@@ -198,9 +202,12 @@ def monotone_iteration(
 ) -> MonotoneSolution:
     """Improve values monotonically, with a maximisation that may be inexact.
 
-    It works under `jit`, `vmap` and `grad`, with the derivatives of `solve`.
+    This is algorithm 4.1 of van Nunen and Wessels (1977). It works under `jit`, `vmap` and `grad`,
+    with the derivatives of `solve`. In a concrete call Ctrl-C returns the bounds so far.
 
     Args:
+        mdp: the model.
+        criterion: a `Discounted` with no temperature.
         tol: the width of the bounds, and the policy's loss, at which to stop.
         slack: how far, in units of the weights, a chosen action may fall short of the best. It
             must be below `tol * (1 - rate) / max(weights)`, and is half of that by default.
@@ -208,8 +215,23 @@ def monotone_iteration(
             Steps then read only that policy's transitions and the last one's. By default a state
             keeps its action until another is better by more than `slack`.
         initial: a guess `[S]`. It is worsened as far as is needed for the iterates to be monotone.
-        progress, time_limit, checkpoint: as for `solve`. Ctrl-C returns the bounds so far.
-            All need a concrete call.
+        max_iterations: the most steps.
+        progress: as for `solve`.
+        time_limit: seconds, as for `solve`.
+        checkpoint: a path or a `Checkpoint`, as for `solve`.
+
+    Returns:
+        A `Solution` that also has the last `iterate`. Its bounds come from one exact backup, so
+        they hold even if `maximize` misses its slack.
+
+    Raises:
+        ModelError: if the problem does not contract, or has a temperature.
+        ValueError: if `tol`, `slack` or `max_iterations` is out of range.
+
+    Examples:
+        >>> found = jm.discounting.monotone_iteration(jm.problems.forest(), jm.Discounted(0.9))
+        >>> found.value.round(2).tolist(), bool((found.iterate <= found.upper).all())
+        ([26.24, 29.48, 33.48], True)
     """
     check_arguments(mdp, criterion)
     if criterion.temperature is not None:

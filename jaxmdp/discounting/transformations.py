@@ -21,6 +21,12 @@ class Transformed(NamedTuple):
 
     Its numbers are rounded, so its bounds are its own. To certify the original problem, solve
     that with `initial=restore(value)`.
+
+    Attributes:
+        mdp: the new model.
+        criterion: the `Discounted` under which to solve it.
+        offset: a number or `[S]`.
+        scale: a number or `[S]`.
     """
 
     mdp: Model
@@ -29,24 +35,37 @@ class Transformed(NamedTuple):
     scale: Array | float
 
     def restore(self, value: Array) -> Array:
-        """The original problem's values for values of this one."""
+        """The original problem's values `[S]`, for a `value` `[S]` of this one."""
         return self.offset + self.scale * value
 
 
 def return_transformation(mdp: Model, criterion: Discounted, potential: Any = None) -> Transformed:
-    """Replace the rewards r by r - u + discount P u, which lowers every value by u.
-
-    It takes a model whose rewards can be replaced, and keeps its layout.
+    """Replace the rewards r by `r - u + discount * P u`, which lowers every value by u.
 
     Args:
+        mdp: a table.
+        criterion: a `Discounted`.
         potential: the vector u `[S]`. By default it is each state's best reward divided by one
             minus the contraction rate, which removes the part of the values that grows with it.
+
+    Returns:
+        A `Transformed` problem in the same layout, whose `offset` is u.
+
+    Raises:
+        ModelError: if the model is no table, or `potential` is not a finite `[S]`.
+
+    Examples:
+        >>> mdp, criterion = jm.problems.forest().to_table(), jm.Discounted(0.9)
+        >>> moved = jm.discounting.return_transformation(mdp, criterion)
+        >>> moved.restore(jm.solve(moved.mdp, moved.criterion).value).round(2).tolist()
+        [26.24, 29.48, 33.48]
     """
     check_arguments(mdp, criterion)
     if mdp.table is None:
         raise ModelError(
-            f"a {type(mdp).__name__} stores no rewards to transform; tabulate it, or pass the "
-            "potential to solve as initial=, which gives the same iterates"
+            f"a {type(mdp).__name__} stores no rewards to transform; give a table, such as a "
+            "generated model's to_table(), or pass the potential to solve as initial=, which "
+            "gives the same iterates"
         )
     traced = is_traced(mdp, criterion, potential)
     with precision_scope(mdp, criterion, potential):
@@ -67,9 +86,27 @@ def return_transformation(mdp: Model, criterion: Discounted, potential: Any = No
 def similarity_transformation(mdp: Model, criterion: Discounted) -> Transformed:
     """Divide values by the criterion's weights mu, so that the problem contracts without any.
 
-    Rewards become r / mu(i) and the discounted probabilities P(i, a, j) mu(j) / mu(i). The result
-    is a model of the admissible pairs, sorted by state and action, with rows that sum to one and a
-    discount per pair. Weights are found if the criterion has none. It takes concrete tables.
+    Rewards become `r / mu(i)`, and the discounted probabilities `P(i, a, j) mu(j) / mu(i)`.
+
+    Args:
+        mdp: a concrete table.
+        criterion: a `Discounted` with no temperature. Weights are found if it has none.
+
+    Returns:
+        A `Transformed` problem whose `scale` is mu. Its model lists the admissible pairs, sorted
+        by state and action, with rows that sum to one. Its criterion has a discount per pair.
+
+    Raises:
+        ModelError: if the call is traced, the model stores no transitions, or the problem does
+            not contract.
+
+    Examples:
+        >>> swap, criterion = jm.from_dense([[[0, 1]], [[1, 0]]], [1, 1]), jm.Discounted([2, 0.25])
+        >>> scaled = jm.discounting.similarity_transformation(swap, criterion)
+        >>> bool(scaled.criterion.discount.max() < 1)
+        True
+        >>> scaled.restore(jm.solve(scaled.mdp, scaled.criterion).value).round(2).tolist()
+        [6.0, 2.5]
     """
     check_arguments(mdp, criterion)
     if criterion.temperature is not None:
@@ -81,7 +118,10 @@ def similarity_transformation(mdp: Model, criterion: Discounted) -> Transformed:
         equation = criterion.bind(mdp.for_solving())
         model, pairs = equation.model, equation.model.pairs()
         if pairs is None:
-            raise ModelError(f"a {type(mdp).__name__} stores no transitions; tabulate it first")
+            raise ModelError(
+                f"a {type(mdp).__name__} stores no transitions; give a table, such as a generated "
+                "model's to_table()"
+            )
         discount = np.broadcast_to(equation.discount, weights.shape)[pairs.states]
         if equation.pair_data is not None:
             discount = np.asarray(model.from_pair_data(equation.pair_data, 0)).ravel()[

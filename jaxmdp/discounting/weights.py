@@ -32,11 +32,27 @@ def contracting(mdp: Model, criterion: Discounted, traced: bool) -> Contraction:
 
 
 def find_weights(mdp: Model, criterion: Discounted) -> Array:
-    """The weights `[S]` that a solve would use. They are all one if it needs none.
+    """The weights that a solve would use for its norm.
 
-    They depend on no reward, so passing them as `weights=` saves later solves the search. If the
-    problem does not contract, a concrete call raises a `ModelError` and a traced one gives NaN.
-    Weights that are found have derivative zero.
+    They depend on no reward, so passing them as `weights=` saves later solves the search. Weights
+    that are found have derivative zero.
+
+    Args:
+        mdp: the model.
+        criterion: a `Discounted`.
+
+    Returns:
+        Positive weights `[S]`. They are all one if a solve needs none.
+
+    Raises:
+        ModelError: if the problem does not contract. A traced call gives NaN instead.
+
+    Examples:
+        >>> swap, discounts = jm.from_dense([[[0, 1]], [[1, 0]]], [1, 1]), [2, 0.25]
+        >>> weights = jm.discounting.find_weights(swap, jm.Discounted(discounts))
+        >>> weighted = jm.Discounted(discounts, weights=weights)
+        >>> bool(jm.discounting.contraction_rate(swap, weighted) < 1)
+        True
     """
     check_arguments(mdp, criterion)
     traced = is_traced(mdp, criterion)
@@ -48,9 +64,23 @@ def find_weights(mdp: Model, criterion: Discounted) -> Array:
 
 
 def contraction_rate(mdp: Model, criterion: Discounted) -> Array:
-    """The largest of discount * (P weights) / weights over all pairs, as computed.
+    """The largest of `discount * (P weights) / weights` over all pairs, as computed.
 
-    It is measured under the criterion's own weights, or ones, and may be 1 or more.
+    Args:
+        mdp: the model.
+        criterion: a `Discounted`. The weights are its own, or else ones.
+
+    Returns:
+        One number, which may be 1 or more.
+
+    Raises:
+        ModelError: if the discount or the weights are invalid.
+
+    Examples:
+        >>> swap = jm.from_dense([[[0, 1]], [[1, 0]]], [1, 1])
+        >>> criterion = jm.Discounted([2, 0.25], weights=[3, 1])
+        >>> round(float(jm.discounting.contraction_rate(swap, criterion)), 2)
+        0.75
     """
     check_arguments(mdp, criterion)
     with precision_scope(mdp, criterion):
@@ -67,8 +97,22 @@ def lippman_weights(size: Any, *, power: int, drift: Any, discount: Any, rate: A
     the weights (size + c)^power contract at `rate` or faster (van Nunen and Wessels 1977).
 
     Args:
-        size: a number from 0 upwards for each state, such as the length of a queue.
+        size: `[S]`, a number from 0 upwards for each state, such as the length of a queue.
+        power: a whole number from 1 upwards.
+        drift: a positive number for which that condition holds. It is not checked.
+        discount: the problem's discount, one number.
         rate: any number strictly between `discount` and 1.
+
+    Returns:
+        The weights, shaped like `size`.
+
+    Raises:
+        ModelError: if an argument is out of its range.
+
+    Examples:
+        >>> mu = jm.discounting.lippman_weights([0, 1], power=1, drift=1, discount=0.8, rate=0.9)
+        >>> mu.round(2).tolist()
+        [8.0, 9.0]
     """
     size = validation.numbers(size, "size")
     if not (isinstance(power, int | np.integer) and power >= 1):

@@ -1,4 +1,4 @@
-"""Saving a concrete run at intervals, and resuming it. docs/scaling.md gives the format.
+"""Saving a concrete run at intervals, and resuming it.
 
 A solve's checkpoint holds proposals and no bounds. The resumed run certifies them afresh, so
 nothing in the file can make a result wrong.
@@ -37,6 +37,15 @@ class Checkpoint:
     Attributes:
         path: the file. If it exists, the run resumes from it.
         every: the seconds between two saves. With 0, every iteration is saved.
+
+    Raises:
+        TypeError: if `path` is not a path.
+        ValueError: if `every` is not a number from 0 upwards.
+
+    Examples:
+        >>> where = jm.Checkpoint("run.npz", every=10)
+        >>> jm.solve(jm.problems.forest(), jm.Discounted(0.9), checkpoint=where).converged
+        True
     """
 
     path: storage.PathLike

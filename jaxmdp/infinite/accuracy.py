@@ -170,6 +170,9 @@ class FinerGrid:
 
     Quadrature and the scan of a continuous action are twice as fine there too, and a few states
     beyond the nodes are tried.
+
+    Attributes:
+        factor: a whole number from 2 upwards.
     """
 
     factor: int = 2

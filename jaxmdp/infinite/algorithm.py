@@ -259,23 +259,49 @@ def solve_continuous(
 ) -> ContinuousSolution:
     """Value iteration on a continuous state space, with bounds on both kinds of error.
 
-    The sweeps are compiled and vectorised, in float64. The call itself is concrete. It warns if it
-    misses a tolerance.
+    This is the algorithm of Haurie and L'Ecuyer (1986). The backups are compiled and vectorised,
+    in float64. The call itself is concrete. At the time limit or Ctrl-C it stops between two
+    backups, and then measures its errors once more.
 
     Args:
         model: a `ContinuousModel` or a `RenewalModel`.
-        approximation: one, which is refined as needed; or a list of `(approximation, sweeps)` to
-            follow, with the errors measured after each.
+        approximation: an `Approximation`, which is refined as needed; or a schedule, a list of
+            `(approximation, backups)` to follow, with the errors measured after each.
         errors: `Monotone()` proves bounds. `FinerGrid()`, the default, estimates them.
         tol: stop when the bounds are this close in every state. With neither tolerance it is 1e-2,
             unless there is a schedule.
-        policy_tol: stop when the policy loses no more than this.
-        max_iterations: stop after this many sweeps.
-        max_nodes: refine no further than this.
+        policy_tol: stop when the policy loses no more than this. Either tolerance suffices.
+        max_iterations: stop after this many backups.
+        max_nodes: refine no further than this many nodes.
         initial: the first value, a constant. By default it is the favourable a priori bound.
-        eliminate: whether later sweeps leave out the actions that the bounds rule out.
-        progress, time_limit, checkpoint: as for `solve`. Ctrl-C returns the bounds so far.
-            A run stops between two sweeps, and then measures its errors once more.
+        eliminate: whether later backups leave out the actions that the bounds rule out.
+        progress: as for `solve`.
+        time_limit: seconds, as for `solve`.
+        checkpoint: a path or a `Checkpoint`, as for `solve`.
+
+    Returns:
+        A `ContinuousSolution`, whose value, bounds and policy are functions of the state. It warns
+        if it misses a tolerance.
+
+    Raises:
+        ModelError: if the model breaks its assumption at a node, or `errors` does not cover the
+            model or the approximation.
+        ValueError: if a tolerance or a limit is not positive.
+
+    Examples:
+        The state x is the reward, and then halves, so its value is 4 x / 3.
+
+        >>> decay = jm.infinite.ContinuousModel(
+        ...     low=0.0,
+        ...     high=1.0,
+        ...     step=lambda x, action: (x, x / 2, 0.5),
+        ...     actions=[0],
+        ...     assumption=jm.infinite.Contracting(discount=0.5, low=0.0, high=1.0),
+        ... )
+        >>> grid, proof = jm.infinite.Multilinear(np.linspace(0, 1, 33)), jm.infinite.Monotone()
+        >>> solution = jm.infinite.solve_continuous(decay, grid, errors=proof, tol=0.5)
+        >>> solution.converged, bool(solution.lower(0.75) <= 1 <= solution.upper(0.75))
+        (True, True)
     """
     if not isinstance(model, Process):
         raise TypeError(f"model is {model!r}; give a ContinuousModel or a RenewalModel")

@@ -14,7 +14,10 @@ from jaxmdp.errors import ModelError
 
 
 class Approximation(abc.ABC):
-    """A way to extend values at nodes to all states. A state is a vector `[D]` here."""
+    """A way to extend values at N nodes to all states. A state is a vector `[D]` here.
+
+    A subclass gives `nodes`, `evaluate` and `refined`, and `fit` if it needs coefficients.
+    """
 
     @property
     @abc.abstractmethod
@@ -22,12 +25,12 @@ class Approximation(abc.ABC):
         """`[N, D]`: where the Bellman operator is evaluated."""
 
     def fit(self, values: np.ndarray) -> Any:
-        """On the host: the arrays that `evaluate` needs, from the values `[N]` at the nodes."""
+        """On the host: the arrays that `evaluate` needs, from the `values` `[N]` at the nodes."""
         return values
 
     @abc.abstractmethod
     def evaluate(self, coefficients: Any, state: Array) -> Array:
-        """In JAX: the function at one state."""
+        """In JAX: the function's value at one `state` `[D]`, given the `coefficients` of `fit`."""
 
     @abc.abstractmethod
     def refined(self, factor: int) -> Self:
@@ -154,7 +157,17 @@ def _flat(cells: Sequence[Array | int], shape: Sequence[int]) -> Array | int:
 
 
 class PiecewiseConstant(Grid):
-    """On each cell, the midpoint between the least and greatest value at its corners."""
+    """On each cell of a grid, the midpoint between the least and greatest value at its corners.
+
+    A state beyond an axis is moved to its end.
+
+    Args:
+        axes: the increasing nodes of one coordinate, or a list with those of each.
+        ordered: states have x1 >= x2 >= ..., so only such nodes are kept. The axes must be equal.
+
+    Raises:
+        ModelError: if an axis is not two or more finite, increasing numbers.
+    """
 
     def fit(self, values: np.ndarray) -> np.ndarray:
         low, high = self._cell_ranges(values)
@@ -175,7 +188,16 @@ class PiecewiseConstant(Grid):
 
 
 class Multilinear(Grid):
-    """Linear along each axis of a cell. If `ordered`, it is affine on the diagonal's simplices."""
+    """Linear along each axis of a grid's cell. A state beyond an axis is moved to its end.
+
+    Args:
+        axes: the increasing nodes of one coordinate, or a list with those of each.
+        ordered: states have x1 >= x2 >= ..., so only such nodes are kept, and the function is
+            affine on the diagonal's simplices. The axes must be equal.
+
+    Raises:
+        ModelError: if an axis is not two or more finite, increasing numbers.
+    """
 
     def fit(self, values: np.ndarray) -> np.ndarray:
         return self._spread(values).ravel()

@@ -127,9 +127,15 @@ def _widened(low: float, high: float) -> tuple[float, float]:
 
 @dataclasses.dataclass(frozen=True)
 class Contracting(Assumption):
-    """Every action's expected discount is at most `discount`, which is below 1.
+    """The assumption that every action discounts. You vouch for it; a solve tests it at the nodes.
 
-    In every state the best one-step reward, or cost, is between `low` and `high`.
+    Attributes:
+        discount: below 1, and at least the expected discount of every action.
+        low: at most the best one-step reward, or least cost, of every state.
+        high: at least that reward or cost.
+
+    Raises:
+        ModelError: if `discount` is out of range, or `low` and `high` are not finite and in order.
     """
 
     discount: float
@@ -167,14 +173,22 @@ class Contracting(Assumption):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LocallyContracting(Assumption):
-    """Discounts may be 1, because every step costs something. Rewards count as negative costs.
+    """The assumption that every step costs something, so that discounts may be 1.
+
+    Rewards count as negative costs. You vouch for it; a solve tests it at the nodes.
 
     Attributes:
-        least_cost, cost_per_discount: an action with expected discount alpha <= 1 costs at least
-            `least_cost + cost_per_discount * alpha`. The sum of the two must be positive.
-        policy_discount, policy_cost: every state has an action whose expected discount and cost
-            are at most these. The discount must be below 1.
-        modulus: the factor by which enough steps are to contract. Any from 0 to 1 is valid.
+        least_cost: an action with the expected discount alpha <= 1 costs at least
+            `least_cost + cost_per_discount * alpha`.
+        policy_discount: below 1. Every state has an action whose expected discount is at most
+            this, and whose cost is at most `policy_cost`.
+        policy_cost: the cost in that condition.
+        cost_per_discount: the slope in the first condition. Its sum with `least_cost` must be
+            positive.
+        modulus: the factor by which enough steps are to contract. Any between 0 and 1 is valid.
+
+    Raises:
+        ModelError: if a number is not finite or is out of its range.
     """
 
     least_cost: float

@@ -25,13 +25,18 @@ _REASONS = {
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CountableSolution:
-    """Bounds on the infinite model's optimal value, in the requested `states`.
+    """Bounds on a countable model's optimal value, in the states that were asked for.
 
     Attributes:
+        states: those states. The next four arrays have one entry for each.
+        value: the middle of the bounds.
+        lower: at most the optimal value.
+        upper: at least the optimal value.
         policy: the action in each of these states.
         policy_loss: the most that is lost, from one of them, by following `whole_policy` until the
             process first leaves the truncation or moves to a successor that is not listed, and
             from then on the best one-step reward.
+        status: why the run ended. `MAX_ITERATIONS` says that a larger truncation may do better.
         truncation: the largest coordinate that was solved for.
         whole_policy: the action in every state of the truncation, indexed by its coordinates.
     """
@@ -106,18 +111,43 @@ def solve_countable(
     time_limit: float | None = None,
     checkpoint: Any = None,
 ) -> CountableSolution:
-    """Enclose the optimal value of an infinite model in some states. The call is concrete.
+    """Enclose the optimal value of a countable model in some states.
 
     The truncation doubles in size until these states meet the tolerance. If it ends short of
-    that, it warns, and the bounds still hold.
+    that, it warns, and the bounds still hold. The call is concrete, and Ctrl-C returns the bounds
+    so far.
 
     Args:
-        states: one state, or an array of them.
-        tol, rtol: stop when the bounds are within `tol + rtol * abs(value)`. With neither, `tol`
+        model: a `CountableModel`.
+        states: one state, or an array of them. If states are vectors, those are on the last axis.
+        tol: stop when the bounds are within `tol + rtol * abs(value)`. With neither tolerance it
             is 1e-6. With one, the other is 0.
+        rtol: the relative tolerance in that test.
         truncation: solve only the states whose coordinates are at most this, and do not warn.
-        max_states: grow no further than this.
-        progress, time_limit, checkpoint: as for `solve`. Ctrl-C returns the bounds so far.
+        max_states: grow no further than this many states.
+        progress: as for `solve`.
+        time_limit: seconds, as for `solve`.
+        checkpoint: a path or a `Checkpoint`, as for `solve`.
+
+    Returns:
+        A `CountableSolution`, whose bounds rest on the model's `rate` and `reward_bounds`.
+
+    Raises:
+        ModelError: if a state is out of reach, or the model breaks its own `rate` or
+            `reward_bounds` inside a truncation.
+
+    Examples:
+        A walk moves up by one in each step, and earns its position.
+
+        >>> walk = jm.infinite.CountableModel(
+        ...     dynamics=lambda s: (s[:, None, None] + 1, np.ones((len(s), 1, 1)), s[:, None]),
+        ...     discount=0.5,
+        ...     weights=lambda s: s + 2.0,
+        ...     rate=0.75,
+        ...     reward_bounds=(0, 1),
+        ... )
+        >>> jm.infinite.solve_countable(walk, [0, 10]).value.round(2).tolist()
+        [2.0, 22.0]
     """
     if not isinstance(model, CountableModel):
         raise TypeError(f"model is {model!r}; give a CountableModel")

@@ -183,7 +183,13 @@ class Process(abc.ABC):
 
 
 class Interval(NamedTuple):
-    """A continuous action. The best of `points` even values is polished by golden sections."""
+    """A continuous action. The best of some even values is polished by golden sections.
+
+    Attributes:
+        low: the least action.
+        high: the greatest action.
+        points: how many even values are scanned, from 2 upwards.
+    """
 
     low: float
     high: float
@@ -192,15 +198,24 @@ class Interval(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class ContinuousModel(Process):
-    """A continuous state, with finitely many outcomes for each action.
+    """A model with a continuous state, and finitely many outcomes for each action.
 
     Attributes:
-        step: a JAX function from one state and one action to a reward (or cost), `K` next states
-            and their `K` weights. A weight is a probability times its discount. With one outcome
-            the `K` axis may be left out. A reward of -inf (a cost of +inf) bars the action.
+        low: the lower corner of a box that holds all states. It may be infinite. A scalar makes a
+            state a scalar, and a list `[D]` makes it a vector.
+        high: the upper corner, likewise.
+        assumption: a `Contracting` or a `LocallyContracting`.
+        interventions: optional, a JAX function from a state to rewards or costs `[L]` and the L
+            states that they lead to at once. One of them is taken before each action.
+        sense: "max" for rewards or "min" for costs.
+        step: a JAX function from one state and one action to a reward (or cost), K next states
+            and their weights `[K]`. A weight is a probability times its discount. With one outcome
+            the K axis may be left out. A reward of -inf (a cost of inf) bars the action.
         actions: an array with an action in each row, or an `Interval`.
 
-    The other attributes are those of `Process`.
+    Raises:
+        ModelError: if the box is empty, or there is no action.
+        TypeError: if `assumption` is of neither kind.
     """
 
     step: Callable[[Array, Array], tuple[Array, Array, Array]]

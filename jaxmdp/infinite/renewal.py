@@ -31,21 +31,30 @@ _NEGLIGIBLE = 1e-8
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class RenewalModel(Process):
-    """After each intervention, wait until one of `K` events happens or a chosen time has passed.
+    """After each intervention, wait until one of K events happens or a chosen time has passed.
 
-    The functions are in JAX, and take one state and the time since the wait began.
+    The action is that time. `cumulative_hazards`, `events`, `stop` and `flow` are JAX functions of
+    one state and the time since the wait began. `problems.group_replacement` builds such a model.
 
     Attributes:
+        low: the lower corner of a box that holds all states, as for `ContinuousModel`.
+        high: the upper corner.
+        assumption: a `Contracting` or a `LocallyContracting`.
+        interventions: optional, as for `ContinuousModel`. One is taken before each wait.
+        sense: "max" for rewards or "min" for costs.
         interest: the continuous rate of discount.
-        cumulative_hazards: `[K]`, differentiable in time. Its value at time 0 is subtracted.
-        events: the rewards (or costs) `[K]` and the `K` next states, if each event happens then.
-        stop: the reward and the next state if the wait is ended then.
-        flow: optional, the reward per unit of time while waiting.
+        cumulative_hazards: gives `[K]`, differentiable in time. Its value at time 0 is subtracted.
+        events: gives the rewards (or costs) `[K]` and the K next states, if each event happens
+            then.
+        stop: gives the reward and the next state if the wait is ended then.
         horizon: the longest wait. If the discounted chance of lasting so long is below 1e-8, it
             stands for no planned stop, and the action is reported as infinite.
+        flow: optional, gives the reward per unit of time while waiting.
         panels: the number of intervals for quadrature. They are shortest near time 0.
 
-    The other attributes are those of `Process`.
+    Raises:
+        ModelError: if the box is empty, or `interest`, `horizon` or `panels` is not positive.
+        TypeError: if `assumption` is of neither kind.
     """
 
     interest: float

@@ -28,6 +28,7 @@ from jaxmdp.backend.tangents import frozen, with_tangent
 from jaxmdp.criteria.solution import Status
 from jaxmdp.errors import ModelError, warn_unconverged
 from jaxmdp.infinite.numerics import gauss
+from jaxmdp.solve import checked_options
 
 Law = Callable[[Array], Array]
 """A JAX function from an age to the cumulative hazard, -log S."""
@@ -42,7 +43,22 @@ def _weibull(shape: Array, scale: Array, age: Array) -> Array:
 
 
 def weibull(shape: Any, scale: Any) -> Law:
-    """The cumulative hazard `(age / scale) ** shape`. It is a pytree, so `vmap` can batch it."""
+    """The Weibull law of a lifetime, as its cumulative hazard `(age / scale) ** shape`.
+
+    Args:
+        shape: a positive number. Above 1 the hazard rises with age.
+        scale: a positive number, the age at which the cumulative hazard is 1.
+
+    Returns:
+        A JAX function of age. It is a pytree, so `vmap` can batch it.
+
+    Raises:
+        ModelError: if a concrete argument is not positive.
+
+    Examples:
+        >>> float(jm.infinite.weibull(2, 10)(5.0))
+        0.25
+    """
     if not has_tracer(shape, scale):
         if not (np.all(np.asarray(shape) > 0) and np.all(np.asarray(scale) > 0)):
             raise ModelError(f"shape is {shape} and scale {scale}; both must be positive")
@@ -69,10 +85,12 @@ class ControlLimit:
     """The best age at which to replace, and the cost from a new machine on.
 
     Attributes:
-        limit: infinite if it is best to wait for the failure.
+        limit: that age. It is infinite if it is best to wait for the failure.
         value: the last iterate. Its error is that of the iteration and of Gauss's quadrature.
-        lower, upper: proven bounds on the optimal cost. They use no smoothness, and so are far
-            wider than the error of `value` under a smooth law.
+        lower: a proven lower bound on the optimal cost.
+        upper: a proven upper bound. The two use no smoothness, and so are far wider than the
+            error of `value` under a smooth law.
+        iterations: the number of steps that were made.
         status: a `Status`, or its code under a transformation.
     """
 
@@ -268,11 +286,28 @@ def control_limit(
             hazard may rise, fall or do both. An infinite or NaN result means that no machine
             lives so long.
         interest: the continuous rate of discount.
-        cost, surcharge: what any replacement costs, and what a failure adds.
-        method: "policy" sets V to the cost of the best limit for V, and needs few steps. "value"
-            sets it to the least g + alpha V.
+        cost: what any replacement costs.
+        surcharge: what a failure adds.
+        method: "policy" sets the cost V to that of the best limit for V, and needs few steps.
+            "value" makes one Bellman backup of V.
         tol: stop when V is this close to the cost of its best limit, or at the precision's floor.
         initial: the first V. By default "policy" starts from never replacing and "value" from 0.
+        max_iterations: the most steps.
+
+    Returns:
+        A `ControlLimit`, with the age, its cost and bounds on the optimal cost. A concrete call
+        warns unless it has converged.
+
+    Raises:
+        ModelError: if a number is no scalar, `interest` or `cost` is not positive, `surcharge` is
+            negative, or the law does not start at 0 or ever falls.
+        ValueError: if `method` is unknown, or `tol` or `max_iterations` is negative.
+
+    Examples:
+        >>> law = jm.infinite.weibull(2, 10)
+        >>> best = jm.infinite.control_limit(law, interest=0.1, cost=1.0, surcharge=5.0)
+        >>> round(float(best.limit), 1), bool(best.lower <= best.value <= best.upper)
+        (4.9, True)
     """
     if method not in ("policy", "value"):
         raise ValueError(f'method is {method!r}; use "policy" or "value"')
@@ -283,6 +318,7 @@ def control_limit(
     sample = law(np.ones(()))
     if any(np.ndim(number) for number in (*numbers, sample)):
         raise ModelError("control_limit takes one machine; use jax.vmap for a batch")
+    checked_options(tol=tol, max_iterations=max_iterations)
     traced = is_traced(sample, numbers, max_iterations)
     with precision_scope(sample, numbers, max_iterations):
         *prices, tol, initial = (jnp.asarray(number, float) for number in numbers)

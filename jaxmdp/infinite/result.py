@@ -32,7 +32,12 @@ class Check(NamedTuple):
 
 
 class Decision(NamedTuple):
-    """The number of an intervention, and the action that follows it."""
+    """What a policy does in a model with interventions. Each has the states' leading axes.
+
+    Attributes:
+        intervention: the number of the intervention.
+        action: the action that follows it.
+    """
 
     intervention: np.ndarray
     action: np.ndarray
@@ -116,18 +121,24 @@ class _Enclosure:
         return (low, high) if self._model.sign > 0 else (-high, -low)
 
     def lower(self, states: Any) -> np.ndarray:
-        """The lower end of the interval for the optimal value."""
+        """The lower end of the interval for the optimal value, at each of the `states`."""
         return self._bounds(states)[0]
 
     def upper(self, states: Any) -> np.ndarray:
-        """The upper end of the interval for the optimal value."""
+        """The upper end of the interval for the optimal value, at each of the `states`."""
         return self._bounds(states)[1]
 
     def active(self, states: Any) -> np.ndarray:
-        """False for each of `model.scanned` that these bounds rule out (theorem 3.2).
+        """Which of `model.scanned` these bounds leave in play (theorem 3.2).
 
         An action is out if its value, with the favourable bound to follow, is worse than the other
-        bound. The shape is `[..., actions]`, or `[..., L, actions]` with interventions.
+        bound.
+
+        Args:
+            states: one state, or states with any leading axes.
+
+        Returns:
+            A bool `[..., actions]`, or `[..., L, actions]` with L interventions.
         """
         return self._at(self._compiled[1], states)
 
@@ -136,7 +147,12 @@ class _Enclosure:
 class Estimate(_Enclosure):
     """What the bounds would be if the errors seen at finitely many states were the largest.
 
-    None of it is proven. `met` says whether it is within the tolerance.
+    None of it is proven. Its methods take states as those of `ContinuousSolution` do.
+
+    Attributes:
+        width: the estimate of the largest distance between `lower` and `upper`.
+        policy_loss: the estimate of the most that the policy loses.
+        met: whether one of these is within its tolerance.
     """
 
     width: float
@@ -151,8 +167,9 @@ class Estimate(_Enclosure):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ContinuousSolution(_Enclosure):
-    """Functions that take states with any leading axes, and give NumPy arrays.
+    """Functions that take states with any leading axes, and give NumPy arrays with those axes.
 
+    They raise a `ModelError` for a state that is traced, or outside the model's `low` and `high`.
     `lower`, `upper`, `active`, `width`, `policy_loss` and `converged` speak only of what is proven
     from the conditions that the user vouched for. Under `FinerGrid` they are the a priori bounds,
     and the sharp figures are in `estimate`.
@@ -161,6 +178,8 @@ class ContinuousSolution(_Enclosure):
         width: the largest distance between `lower` and `upper`.
         policy_loss: following `policy` loses at most this much, from any state.
         status: why the run ended. It is None if an estimate met the tolerance.
+        iterations: the number of Bellman backups.
+        estimate: an `Estimate` under `FinerGrid`, and None under `Monotone`.
         history: a `Check` for each time that the errors were measured.
     """
 
@@ -193,16 +212,16 @@ class ContinuousSolution(_Enclosure):
 
     @property
     def nodes(self) -> np.ndarray:
-        """The states of the last approximation."""
+        """The N states of the last approximation: `[N]`, or `[N, D]` if states are vectors."""
         return self._last.new.approximation.nodes.reshape(-1, *self._model.state_shape)
 
     def value(self, states: Any) -> np.ndarray:
-        """The last approximation, moved inside the proven bounds."""
+        """The last approximation at each of the `states`, moved inside the proven bounds."""
         value = self._model.sign * _over_states(self._model, self._last.new.evaluate, states)
         return np.clip(value, *self._bounds(states))
 
     def policy(self, states: Any) -> np.ndarray | Decision:
-        """The greedy action, or a `Decision` if the model has interventions."""
+        """The greedy action at each of the `states`, or a `Decision` if there are interventions."""
 
         def decide(flat: np.ndarray) -> Decision:
             backup = self._last.old.backup(self._model, flat)

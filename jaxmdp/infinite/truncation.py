@@ -52,6 +52,9 @@ class CountableModel:
             `reward_bounds` then speak of r - u + discount P u, and the values lie around u.
         dimensions: the length of a state, if it is a vector.
         sense: "max" for rewards or "min" for costs.
+
+    Raises:
+        ModelError: if `rate`, `reward_bounds` or `dimensions` is out of range.
     """
 
     dynamics: OfStates
@@ -69,6 +72,13 @@ class CountableModel:
             raise ModelError(f"rate is {self.rate}; it must be from 0 to below 1")
         if not -np.inf < self.reward_bounds[0] <= self.reward_bounds[1] < np.inf:
             raise ModelError(f"reward_bounds is {self.reward_bounds}; give finite (low, high)")
+        if self.dimensions is not None and not (
+            isinstance(self.dimensions, int | np.integer) and self.dimensions >= 1
+        ):
+            raise ModelError(
+                f"dimensions is {self.dimensions!r}; give the length of a state, or leave it out "
+                "if a state is one number"
+            )
 
     @property
     def state_shape(self) -> tuple[int, ...]:

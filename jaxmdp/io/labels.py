@@ -12,12 +12,27 @@ _DEEPEST = 100
 
 
 def states_where(mdp: Model, expression: str) -> np.ndarray:
-    """The bool `[S]` for an expression such as `finished & !(agree | "time out")`.
+    """The states at which an expression over the model's labels holds.
 
-    `!` binds most tightly, then `&`, then `|`. A word is a label, or else the name of a state,
-    or its number if states have no names, or `true` or `false`. Quotes protect any other
-    characters.
+    Args:
+        mdp: the model.
+        expression: such as `finished & !(agree | "time out")`. `!` binds most tightly, then `&`,
+            then `|`. A word is a label, or else the name of a state, or its number if states have
+            no names, or `true` or `false`. Quotes protect any other characters.
+
+    Returns:
+        A bool `[S]`, such as `Total` and `Reach` take.
+
+    Raises:
+        ModelError: if the expression is malformed, or a word is unknown.
+
+    Examples:
+        >>> mdp = jm.from_dict({"play": {"go": [(1.0, "won", 0.0)]}, "won": {}, "lost": {}})
+        >>> jm.states_where(mdp, "terminal & !lost").tolist()
+        [False, True, False]
     """
+    if not (isinstance(mdp, Model) and isinstance(expression, str)):
+        raise TypeError('give a model and some text, as in states_where(mdp, "goal & !lost")')
     if (whole := _named(mdp, expression)) is not None:
         return whole.copy()
     parser = _Parser(mdp, expression)

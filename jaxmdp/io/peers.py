@@ -1,7 +1,4 @@
-"""Models from the objects of Gymnasium, QuantEcon and pymdptoolbox. None of them is imported.
-
-The keywords are those of `from_dense`.
-"""
+"""Models from the objects of Gymnasium, QuantEcon and pymdptoolbox. None of them is imported."""
 
 import dataclasses
 from collections.abc import Sized
@@ -30,7 +27,7 @@ def from_gymnasium(
     normalize: bool = False,
     substochastic: bool = False,
 ) -> Table:
-    """A model from an environment that lists its transitions in `P`, or from that table itself.
+    """A model from a Gymnasium environment that lists its transitions in `P`.
 
     States and actions keep their numbers. A transition marked `terminated` pays its reward and
     nothing follows it. If it leads to a state that only loops with reward 0, as in FrozenLake, it
@@ -39,6 +36,26 @@ def from_gymnasium(
 
     A wrapper's own `P` comes before the environment's. Otherwise a copy of the environment takes
     some random steps, and is refused if it departs from the table. Time limits are ignored.
+
+    Args:
+        env: the environment, or its table `P`, in which `P[state][action]` lists
+            `(probability, next state, reward, terminated)` tuples.
+        sense: "max" for rewards or "min" for costs.
+        dtype: float32 or float64, as for `from_dense`.
+        normalize: accept any positive row sum, as for `from_dense`.
+        substochastic: let rows sum to less than 1, as for `from_dense`.
+
+    Returns:
+        A table with the `pair_shape` `[S, A]`. The label "init" marks the states in which the
+        environment may start, if it says so.
+
+    Raises:
+        ModelError: if there is no such table, or the environment departs from it.
+
+    Examples:
+        >>> P = {0: {0: [(0.5, 0, 0.0, False), (0.5, 0, 1.0, True)]}}
+        >>> jm.solve(jm.from_gymnasium(P), jm.Total()).value.round(2).tolist()
+        [1.0]
     """
     found = listed(_checked(as_dicts(environments.table_of(env))))
     model = from_found(found, sense, dtype, RowRule(normalize, substochastic), rectangle=True)
@@ -85,7 +102,30 @@ def from_quantecon(
 ) -> Table:
     """A model from a `quantecon.markov.DiscreteDP`, in either of its forms.
 
-    Pair data is shaped like `ddp.R`. The discount stays outside: use `Discounted(ddp.beta)`.
+    The discount stays outside: solve under `Discounted(ddp.beta)`.
+
+    Args:
+        ddp: the problem. Only its `R`, `Q`, `s_indices` and `a_indices` are read.
+        sense: "max", or "min" to read `R` as costs. Either way -inf marks an inadmissible pair.
+        dtype: float32 or float64, as for `from_dense`.
+        normalize: accept any positive row sum, as for `from_dense`.
+        substochastic: let rows sum to less than 1, as for `from_dense`.
+
+    Returns:
+        A table whose data by pair is shaped like `ddp.R`.
+
+    Raises:
+        TypeError: if `ddp` lacks those attributes.
+        ModelError: for a fault that `from_dense` refuses.
+
+    Examples:
+        Any object with those four attributes will do.
+
+        >>> from types import SimpleNamespace
+        >>> R, Q = [[5, 10], [-1, -np.inf]], [[[0.5, 0.5], [0, 1]], [[0, 1], [0.5, 0.5]]]
+        >>> ddp = SimpleNamespace(R=R, Q=Q, s_indices=None, a_indices=None)
+        >>> jm.solve(jm.from_quantecon(ddp), jm.Discounted(0.95)).value.round(2).tolist()
+        [-8.57, -20.0]
     """
     if not all(hasattr(ddp, name) for name in ("R", "Q", "s_indices", "a_indices")):
         raise TypeError(f"ddp is a {type(ddp).__name__}; give a quantecon.markov.DiscreteDP")
@@ -109,9 +149,28 @@ def from_mdptoolbox(
 ) -> Table:
     """A model from pymdptoolbox's arrays, in which the action comes first.
 
-    `P` is `[A, S, S]`, or a sequence or dict of A matrices: dense, sparse or DataFrames, whose
-    labels then name the states. `R` is `[S]`, `[S, A]`, `[S, S]` by state and successor, or like
-    `P`. Pair data is `[S, A]`, or flat if large sparse rows differ greatly in length.
+    Args:
+        P: `[A, S, S]`, or a sequence or dict of A matrices. They are dense, sparse or DataFrames,
+            whose labels then name the states.
+        R: the rewards; `[S]`, `[S, A]`, `[S, S]` by state and successor, or like `P`.
+        admissible: a bool `[S, A]`, or a list of action numbers for each state; by default all.
+        sense: "max" for rewards or "min" for costs.
+        dtype: float32 or float64, as for `from_dense`.
+        normalize: accept any positive row sum, as for `from_dense`.
+        substochastic: let rows sum to less than 1, as for `from_dense`.
+
+    Returns:
+        A table. Its `pair_shape` is `[S, A]`, or flat if large sparse rows differ greatly in
+        length.
+
+    Raises:
+        ModelError: for a fault that `from_dense` refuses.
+
+    Examples:
+        >>> stay, move = np.eye(2), np.eye(2)[::-1]
+        >>> mdp = jm.from_mdptoolbox([stay, move], [[0.0, 0.0], [1.0, 0.0]])
+        >>> jm.solve(mdp, jm.Discounted(0.9)).policy.tolist()
+        [1, 0]
     """
     given, options = ByAction.of(P, "P"), _options(sense, dtype, normalize, substochastic)
     rewards, description = _rewards(given, R), given.description

@@ -30,11 +30,10 @@ def read(
 ) -> Table | Robust:
     """Read a CSV, Excel, Parquet, DRN, PRISM explicit, UMB or PETSc file, or a DataFrame.
 
-    The format and any compression are told from the contents. The model has `labels` and an
-    `initial_state` where the file does, and its `description` keeps the file's names and all its
-    reward models. Pair data is `[L]`, sorted by state and action.
+    The format and any compression are told from the contents.
 
     Args:
+        path: the file, or a pandas DataFrame with a row for each transition.
         reward: the name of a reward model, or of a table's column. By default the first.
         sense: "max" or "min". By default "max", unless the rewards are a column called cost.
         companions: the label, state and reward files of a .tra file, or the costs of a PETSc
@@ -45,10 +44,30 @@ def read(
         encoding: the code page of a text file that is neither Unicode nor Western European.
         max_bytes: how far a compressed file may expand. By default 128 MiB or 200 times its
             size, whichever is more, and at most 8 GiB.
-        dtype, normalize, substochastic: as for `from_pairs`.
+        dtype: float32 or float64, as for `from_dense`.
+        normalize: accept any positive row sum, as for `from_dense`.
+        substochastic: let rows sum to less than 1, as for `from_dense`.
         sheet: the name of the sheet to read, if several in a workbook hold transitions.
         nature: "worst" or "best", where a DRN or PRISM file gives intervals of probabilities.
             The model is then one of `jaxmdp.robust.intervals`.
+
+    Returns:
+        A table whose data by pair is `[L]`, sorted by state and action. It has `labels` and an
+        `initial_state` where the file does, and its `description`, a `FileDescription`, keeps the
+        file's names and all its reward models.
+
+    Raises:
+        ModelError: if the file is malformed or its model invalid. The message names the place.
+        OSError: if the file cannot be opened.
+        ImportError: if the format needs a package that is not installed.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> rows = ["state,action,next_state,probability,cost", "a,go,b,1,2", "b,wait,b,1,0"]
+        >>> _ = Path("trip.csv").write_text("\\n".join(rows))
+        >>> mdp = jm.read("trip.csv")
+        >>> mdp.sense, mdp.index("b")
+        ('min', 1)
     """
     from jaxmdp.io import detection, listing
 

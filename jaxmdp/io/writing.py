@@ -10,11 +10,24 @@ from jaxmdp.models.base import Model
 
 
 def write(mdp: Model, path: PathLike) -> None:
-    """Write a model as `.csv` or `.drn`, with `.gz` or `.xz` added for compression.
+    """Write a model in a format that other tools read. The file appears whole or not at all.
 
-    The file appears whole or not at all. If the process can stop, a last state is added in which
-    it then stays. CSV has no labels or initial state, and DRN has no sense and numbers actions by
-    position; `save` loses nothing.
+    If the process can stop, a last state is added in which it then stays. CSV has no labels or
+    initial state, and DRN has no sense and numbers actions by position; `save` loses nothing.
+
+    Args:
+        mdp: a table, or a generated model that is small enough to list.
+        path: a name that ends in `.csv` or `.drn`, with `.gz` or `.xz` added for compression.
+
+    Raises:
+        ModelError: if the name has another ending, or the model's transitions cannot be listed.
+        ValueError: if the model is traced.
+        OSError: if the file cannot be written.
+
+    Examples:
+        >>> jm.write(jm.problems.forest(), "forest.drn.gz")
+        >>> jm.read("forest.drn.gz").n_states
+        3
     """
     from jaxmdp.io import writers
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
 from jaxmdp.models.names import Names
 from jaxmdp.plot.actions import Scale
@@ -16,11 +17,31 @@ _NAMED = 15
 
 
 def ranging(path: Any, mdp: Model | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """The result of `jm.sensitivity.ranging`: each state's action as the parameter rises.
+    """Each state's optimal action as a parameter rises. The top edge marks the breakpoints.
 
-    Of many states, it shows only those whose action changes. The top edge marks the breakpoints.
+    Of many states, it shows only those whose action changes. Over a finite horizon it shows the
+    first step.
+
+    Args:
+        path: the result of `jm.sensitivity.ranging`.
+        mdp: the model, for the names of its states and actions.
+        ax: the Matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ModelError: if the ranging ended before it had a policy, or `mdp` does not fit it.
+
+    Examples:
+        >>> def problem(price):
+        ...     return jm.from_dense(np.ones((1, 2, 1)), [[1.0, price]]), jm.Discounted(0.9)
+        >>> jm.plot.ranging(jm.sensitivity.ranging(problem, 0, 3)).get_title()
+        '1 breakpoint'
     """
     policies, breakpoints = np.asarray(path.policies), np.asarray(path.breakpoints, float)
+    if not len(policies):
+        raise ModelError("the ranging has no policy yet; give it more time")
     policies = policies if policies.ndim == 2 else policies[:, 0]
     n_states = policies.shape[1]
     names, changing = Names.of(mdp, n_states), np.flatnonzero((policies != policies[0]).any(0))

@@ -16,10 +16,27 @@ _VISIBLE = 1e-3
 
 
 def pareto(front: Any, names: Sequence[str] | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """The result of `jm.pareto`, with `names` for its rewards.
+    """A Pareto front.
 
     Two rewards give a curve, with a band in which better policies may lie. A third is shown by
     colour. More give a line for each point, across an axis for each reward.
+
+    Args:
+        front: the result of `jm.pareto`.
+        names: a name for each reward.
+        ax: the Matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ModelError: if the front has no points, or there is not one name for each reward.
+
+    Examples:
+        >>> mdp = jm.from_dense(np.ones((1, 3, 1)), np.zeros((1, 3)))
+        >>> front = jm.pareto(mdp, jm.Discounted(0.5), [[[1, 3, 4]], [[4, 3, 1]]])
+        >>> jm.plot.pareto(front, ["timber", "wildlife"]).get_xlabel()
+        'timber'
     """
     points, word = np.asarray(front.points), "reward" if front.sense == "max" else "cost"
     count, k = points.shape

@@ -12,7 +12,23 @@ if TYPE_CHECKING:
 
 
 def convergence(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
-    """The bounds closing and the pairs dropping, by iteration. Solve with `history=True`."""
+    """The width of the bounds and the number of active pairs, by iteration.
+
+    Args:
+        solution: from a solve with `history=True`.
+        ax: the Matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes of the width. The pairs are on a twin of them.
+
+    Raises:
+        ValueError: if the solution has no history.
+
+    Examples:
+        >>> solution = jm.solve(jm.problems.forest(), jm.Discounted(0.9), history=True)
+        >>> jm.plot.convergence(solution).get_xlabel()
+        'iteration'
+    """
     if solution.history is None:
         raise ValueError("the solution has no history; solve with history=True")
     ax, history = axes_or_new(ax), solution.history

@@ -29,11 +29,25 @@ def policy(
     """The action of each state: a map over two dimensions of a grid, or else a staircase.
 
     Args:
-        at: fixes dimensions, as for `value`.
+        solution: a concrete solution.
+        mdp: the model that was solved, for its grid and names.
+        ax: the Matplotlib axes to draw on; by default new ones.
+        at: values at which to fix dimensions of the grid, as for `value`.
         shape: for a table, the rows and columns in which its states lie.
-        step: which step of a policy for each step to show. By default the first.
+        step: over a finite horizon, the step to show; by default the first.
         along: a dimension over which to draw lines in place of a map, one for each of a few
             values of another dimension.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ModelError: if an option does not fit the model, or `shape` comes with `at` or `along`.
+
+    Examples:
+        >>> mdp = jm.problems.forest()
+        >>> jm.plot.policy(jm.solve(mdp, jm.Discounted(0.9)), mdp).get_xlabel()
+        'age'
     """
     steps = np.asarray(solution.policy)
     actions = row_at(steps, step, "policy")
@@ -42,6 +56,8 @@ def policy(
         shown = view(names, len(actions), at, along)
     elif np.prod(shape) != len(actions) or len(shape) != 2:
         raise ModelError(f"shape is {shape}; it must be rows and columns of {len(actions)}")
+    elif at:
+        raise ModelError("shape= lays out all states and at= fixes part of a grid; give one")
     elif along is not None:
         raise ModelError("shape= draws a map and along= draws lines; give one of them")
     else:

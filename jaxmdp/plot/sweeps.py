@@ -27,9 +27,26 @@ def sweep(
 ) -> "Axes":
     """One state's value across a sweep of one or two parameters, and where the policy changes.
 
-    `state` is by default the first that the result holds, and `mdp` gives it its name. Members
-    that failed are left blank. Where the policy changes too often over two parameters for its
-    borders to be drawn, contours count the states whose action has changed.
+    Members that failed are left blank. Where the policy changes too often over two parameters for
+    its borders to be drawn, contours count the states whose action has changed.
+
+    Args:
+        result: the result of `jm.sweep`.
+        ax: the Matplotlib axes to draw on; by default new ones.
+        state: the number of the state to show; by default the first that the result holds.
+        mdp: the model, for that state's name.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ModelError: if the sweep has more than two axes, or does not hold the state.
+
+    Examples:
+        >>> mdp = jm.problems.forest().to_table()
+        >>> result = jm.sweep(lambda b: (mdp, jm.Discounted(b)), {"b": [0.1, 0.9]}, batch=False)
+        >>> jm.plot.sweep(result, state=2).get_ylabel()
+        'value of state 2'
     """
     if len(result.shape) > 2:
         raise ModelError(f"the sweep has the axes {result.axes}; a picture holds one or two")

@@ -27,8 +27,26 @@ def value(
     """The value of each state, in the band between its bounds. Infinite values are left out.
 
     If the model's states form a grid, it shows the last two dimensions that `at` does not fix,
-    the second as a few lines. `along` chooses the first. Others stay at their first value.
-    `step` chooses a step of a finite horizon. Only the first, which is the default, has a band.
+    the second as a few lines. Others stay at their first value.
+
+    Args:
+        solution: a concrete solution.
+        mdp: the model that was solved, for its grid and names.
+        ax: the Matplotlib axes to draw on; by default new ones.
+        at: values at which to fix dimensions of the grid, such as `{"income": 3}`.
+        along: the dimension to put on the horizontal axis.
+        step: over a finite horizon, the step to show. Only the first, the default, has a band.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ModelError: if `at`, `along` or `step` does not fit the model.
+
+    Examples:
+        >>> mdp = jm.problems.forest()
+        >>> jm.plot.value(jm.solve(mdp, jm.Average()), mdp).get_ylabel()
+        'gain'
     """
     known = solution._numbers_at(step)
     if known["value"] is None:

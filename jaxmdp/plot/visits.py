@@ -25,12 +25,30 @@ def occupancy(
     step: int | None = None,
     along: str | None = None,
 ) -> "Axes":
-    """The result of `jm.occupancy`: bars over the states, or a map over two dimensions of a grid.
+    """A policy's visits: bars over the states, or a map over two dimensions of a grid.
 
-    Dimensions that are neither shown nor fixed by `at` are summed over, so `along` gives a
-    marginal. A row for each step is a map of steps and states, unless `step` chooses one; over
-    two dimensions the steps are summed. Infinite visits are left out, and so are the ends of a
-    long axis that are hardly visited.
+    Dimensions that are neither shown nor fixed are summed over. Infinite visits are left out, and
+    so are the ends of a long axis that are hardly visited.
+
+    Args:
+        visits: the result of `jm.occupancy`.
+        mdp: the model, for its grid and names.
+        ax: the Matplotlib axes to draw on; by default new ones.
+        at: values at which to fix dimensions of the grid, as for `value`.
+        step: over a finite horizon, the step to show. Without it the picture is a map of steps
+            and states; over two dimensions the steps are summed.
+        along: the one dimension to show, which gives its marginal.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ModelError: if `at`, `along` or `step` does not fit the model.
+
+    Examples:
+        >>> mdp = jm.problems.forest()
+        >>> len(jm.plot.occupancy(jm.occupancy(mdp, jm.Average(), [0, 0, 0]), mdp).patches)
+        3
     """
     rows = np.asarray(visits.states, float)
     if step is not None:

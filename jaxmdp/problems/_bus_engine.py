@@ -21,10 +21,25 @@ def bus_engine(
 ) -> Table:
     """Keep an engine (action 0) or replace it (action 1). Rewards are negated costs.
 
-    The state is the mileage bin x. Keeping costs `0.001 * maintenance * x`. Replacing costs
-    `replacement_cost` and goes on from bin 0. Mileage then rises by j bins with probability
-    `increments[j]`, up to the last. All three may be traced, and `options` go to
-    `from_successors`. Rust's criterion is `Discounted(0.9999, temperature=1)`.
+    The state is the mileage bin x. Rust's (1987) criterion is `Discounted(0.9999, temperature=1)`.
+    The costs and the increments may be traced.
+
+    Args:
+        replacement_cost: the cost of replacing, after which the period goes on from bin 0.
+        maintenance: keeping costs `0.001 * maintenance * x`.
+        increments: mileage rises by j bins with probability `increments[j]`, up to the last bin.
+        bins: the number of states.
+        **options: keywords for `from_successors`.
+
+    Returns:
+        A table with the `pair_shape` `[bins, 2]`.
+
+    Raises:
+        ModelError: if `bins` is no count, a cost is no scalar, or `increments` no distribution.
+
+    Examples:
+        >>> jm.problems.bus_engine(bins=20).pair_shape
+        (20, 2)
     """
     if not (isinstance(bins, int | np.integer) and bins >= 1):
         raise ModelError(f"bins is {bins!r}; give a whole number from 1 upwards")

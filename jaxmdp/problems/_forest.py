@@ -27,10 +27,27 @@ def forest(
     cut_reward: float = 2.0,
     **options: Any,
 ) -> Generated:
-    """Wait or cut, in a forest that burns back to age 0 with probability `fire` each year.
+    """Wait (action 0) or cut (action 1), in a forest that may burn down.
 
-    At the oldest age waiting pays `wait_reward` and cutting `cut_reward`. At the others cutting
-    pays 1, or 0 at age 0. `options` go to `from_function`.
+    Cutting and fire both lead to age 0. Below the oldest age waiting pays nothing, and cutting
+    pays 1, or 0 at age 0.
+
+    Args:
+        ages: the number of states.
+        fire: the probability of a fire in a year.
+        wait_reward: what waiting pays at the oldest age.
+        cut_reward: what cutting pays at the oldest age.
+        **options: keywords for `from_function`.
+
+    Returns:
+        A generated model with the state axis `age` and the action axis `cut`.
+
+    Raises:
+        ModelError: if there is no age, or `fire` is no probability.
+
+    Examples:
+        >>> jm.solve(jm.problems.forest(fire=0.9), jm.Discounted(0.9)).policy.tolist()
+        [0, 1, 0]
     """
     params = {
         "oldest": ages - 1,

@@ -51,22 +51,32 @@ def growth(
 ) -> Generated:
     """Split the output z k^share between consumption c and the next k, for (1 - discount) log c.
 
-    Capital runs from half of its steady state over a range of 0.1782, so the default has the
-    paper's steps of 1e-5 and 1.6 billion pairs. The axis `shock` numbers five levels of z. The
-    paper's middle row of probabilities sums to 1.0001, and is normalised here.
+    This is the model of Aruoba and Fernandez-Villaverde (2015). Capital runs from half of its
+    steady state over a range of 0.1782, so the default has the paper's steps of 1e-5 and 1.6
+    billion pairs. The paper's middle row of probabilities sums to 1.0001, and is normalised here.
 
     Args:
         capital_points: the number of levels of capital, and so of actions.
         share: the elasticity of output in capital.
         discount: sets the steady state and the scale of the rewards. Solve with the same one.
         assume_monotone: as for `Decision`. It is true that the next capital rises with capital.
-        options: go to `from_afterstates`.
+        **options: keywords for `from_afterstates`.
+
+    Returns:
+        A generated model with the state axes `capital` and `shock`, which numbers five levels of
+        z, and the action axis `capital`.
 
     Raises:
-        ModelError: if there is no point, or `share` or `discount` is not between 0 and 1.
+        ModelError: if `capital_points` is no count, or `share` or `discount` is not in (0, 1).
+
+    Examples:
+        >>> jm.problems.growth(capital_points=10).states.shape
+        (10, 5)
     """
-    if not (capital_points >= 1 and 0 < share < 1 and 0 < discount < 1):
-        raise ModelError("growth needs capital_points >= 1, and a share and a discount in (0, 1)")
+    if not (capital_points >= 1 and capital_points % 1 == 0 and 0 < share < 1 and 0 < discount < 1):
+        raise ModelError(
+            "growth needs whole capital_points >= 1, and a share and a discount in (0, 1)"
+        )
     steady = (share * discount) ** (1 / (1 - share))
     capital = steady / 2 + _STEP * (_POINTS / capital_points) * np.arange(capital_points)
     law = _LAW / _LAW.sum(1, keepdims=True)

@@ -39,9 +39,28 @@ def inventory(
     holding_cost: float = 0.02,
     **options: Any,
 ) -> Generated:
-    """Order, receive at once, then sell to a Poisson demand that is cut off at `max_demand`.
+    """Order, receive at once, then sell to a Poisson demand. Demand that is not met is lost.
 
-    `options` go to `from_afterstates`.
+    Args:
+        capacity: the most stock, counted after the order.
+        max_order: the largest order.
+        max_demand: where the Poisson law is cut off. What is left is normalised.
+        mean_demand: the mean of the law before it is cut off.
+        price: the revenue for each unit sold.
+        unit_cost: the cost of each unit ordered.
+        setup_cost: the cost of placing an order.
+        holding_cost: the cost of each unit left after the sales.
+        **options: keywords for `from_afterstates`.
+
+    Returns:
+        A generated model with the state axis `stock` and the action axis `order`.
+
+    Raises:
+        ModelError: if a size is no whole number from 0 upwards, or `mean_demand` is negative.
+
+    Examples:
+        >>> jm.problems.inventory(capacity=20, max_order=10).pair_shape
+        (21, 11)
     """
     demand = np.arange(max_demand + 1)
     law = special.softmax(special.xlogy(demand, mean_demand) - special.gammaln(demand + 1))

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxmdp.backend.arrays import has_tracer
 from jaxmdp.criteria.horizon.criterion import FiniteHorizon, check_steps
+from jaxmdp.errors import ModelError
 from jaxmdp.models.generated.axes import Interpolated
 from jaxmdp.models.generated.dynamics import Chance, Decision, from_afterstates
 from jaxmdp.models.generated.grid import Grid
@@ -39,15 +41,42 @@ def life_cycle(
 ) -> tuple[Generated, FiniteHorizon]:
     """Consume a share of wealth and income for a utility of -1 / c, and save the rest.
 
-    The wage rises from 1 to 1.5 and falls back over the `working_steps`, times a shock whose
-    logarithm follows an AR(1). Then comes the `pension`. Wealth is interpolated, and what exceeds
-    `max_wealth` is lost. The axis `income` numbers the shocks. `options` go to `from_afterstates`.
+    The wage rises from 1 to 1.5 and falls back over the working life, times a shock whose
+    logarithm follows an AR(1). Then comes the pension.
+
+    Args:
+        steps: the number of periods of life.
+        working_steps: how many of them are spent at work.
+        wealth_points: the number of even levels of wealth, between which it is interpolated.
+        income_points: the number of levels of the shock, from `rouwenhorst`.
+        choices: the number of even shares that may be consumed, of which the last is 1.
+        max_wealth: the highest level of wealth. What exceeds it is lost.
+        gross_return: the factor by which savings grow in a period.
+        pension: the income after the working life.
+        persistence: the correlation of successive log shocks.
+        shock: the standard deviation of their innovation.
+        discount: the discount for each period.
+        **options: keywords for `from_afterstates`.
 
     Returns:
-        The model of the first step, and the criterion, whose `by_step` holds the incomes
-        `[steps, income_points]`.
+        The model of the first step, with the state axes `wealth` and `income` and the action axis
+        `share`; and the criterion, whose `by_step` holds the incomes `[steps, income_points]`.
+
+    Raises:
+        ModelError: if a size is below 1, consumption could fail to be positive, or the AR(1) is
+            one that `rouwenhorst` refuses.
+
+    Examples:
+        >>> mdp, criterion = jm.problems.life_cycle(wealth_points=8, income_points=3, choices=5)
+        >>> mdp.pair_shape, criterion.steps
+        ((24, 5), 60)
     """
     check_steps(steps, "steps")
+    if not (choices >= 1 and (has_tracer(gross_return) or gross_return >= 0) and pension > 0):
+        raise ModelError(
+            "life_cycle needs choices >= 1, pension > 0 and gross_return >= 0, so that consumption "
+            "is positive"
+        )
     shocks, law = rouwenhorst(income_points, persistence, shock)
     career = np.arange(max(steps, 1))[:, None] / max(working_steps, 1)
     wage = (1 + 2 * career * (1 - career)) * np.exp(shocks)

@@ -42,12 +42,34 @@ def moving_interest(
     setup_cost: float = 0.8,
     **options: Any,
 ) -> tuple[Generated, Discounted]:
-    """An inventory, and the criterion with which to solve it.
+    """An inventory under an interest rate that moves, and is sometimes negative.
 
-    Units sell at 1 to a geometric demand, which is zero with probability `no_demand`. An order
-    arrives after the period's sales. The discount follows an autoregression, on the axis `level`.
-    By default its top level is 1.00015, so the problem contracts only in a weighted norm.
-    `options` go to `from_afterstates`.
+    Units sell at 1 to a geometric demand. An order arrives after the period's sales. The discount
+    follows an AR(1). By default its top level is 1.00015, so the problem contracts only in a
+    weighted norm.
+
+    Args:
+        capacity: the most that the stock and the order may add up to.
+        levels: the number of levels of the discount, from `tauchen`.
+        mean_discount: the discount's long-run mean.
+        persistence: the correlation of successive discounts.
+        shock: the standard deviation of their innovation.
+        no_demand: the probability that demand is zero.
+        unit_cost: the cost of each unit ordered.
+        setup_cost: the cost of placing an order.
+        **options: keywords for `from_afterstates`.
+
+    Returns:
+        The model, with the state axes `stock` and `level` and the action axis `order`; and the
+        criterion, with a discount per state.
+
+    Raises:
+        ModelError: if `no_demand` is no probability, or the AR(1) is one that `tauchen` refuses.
+
+    Examples:
+        >>> mdp, criterion = jm.problems.moving_interest(capacity=4)
+        >>> mdp.states.shape, round(float(criterion.discount.max()), 5)
+        ((5, 10), 1.00015)
     """
     deviations, law = tauchen(levels, persistence, shock)
     at_least = (1 - no_demand) ** np.arange(capacity + 1)

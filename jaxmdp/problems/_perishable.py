@@ -53,16 +53,42 @@ def perishable(
     mean_demand: float = 4.0,
     **options: Any,
 ) -> Generated:
-    """Order a product that arrives after `lead_time` periods and keeps for `life`.
+    """Order a product that perishes (De Moor, Gijsbrechts and Boute 2022).
 
-    A state holds the orders under way (`pipeline`, newest first) and the `stock` by age, freshest
-    first. Demand is a gamma law of shape 4, rounded. `issue` is "fifo" to sell the oldest units
-    first, or "lifo". `options` go to `from_afterstates`.
+    Demand is a gamma law of shape 4, rounded, and is lost if it is not met. Rewards are negated
+    costs.
+
+    Args:
+        life: the number of periods for which a unit keeps.
+        lead_time: the number of periods until an order arrives.
+        issue: "fifo" to sell the oldest units first, or "lifo" the freshest.
+        waste_cost: the cost of each unit that expires.
+        unit_cost: the cost of each unit ordered.
+        shortage_cost: the cost of each unit of demand that is not met.
+        holding_cost: the cost of each unit kept for the next period.
+        max_order: the largest order.
+        max_demand: the largest demand, which takes the probability of all larger ones.
+        mean_demand: the mean of the gamma law.
+        **options: keywords for `from_afterstates`.
+
+    Returns:
+        A generated model with the action axis `order`. A state holds the orders under way
+        (`pipeline`, newest first) and the `stock` by age, freshest first.
+
+    Raises:
+        ModelError: if `issue` is neither word, `life` or `lead_time` is below 1, or
+            `mean_demand` is not positive.
+
+    Examples:
+        >>> jm.problems.perishable(max_order=3, max_demand=10).states.shape
+        (4, 4)
     """
     if issue not in ("fifo", "lifo"):
         raise ModelError(f'issue is {issue!r}; use "fifo" or "lifo"')
     if min(life, lead_time) < 1:
         raise ModelError(f"life is {life} and lead_time {lead_time}; both must be at least 1")
+    if not 0 < mean_demand < np.inf:
+        raise ModelError(f"mean_demand is {mean_demand}; give a positive number")
     below = special.gammainc(4, (np.arange(max_demand) + 0.5) * 4 / mean_demand)
     params = {
         "demand": np.diff(below, prepend=0, append=1),

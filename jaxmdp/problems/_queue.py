@@ -27,10 +27,27 @@ def queue(
     service_cost: float = 4.0,
     **options: Any,
 ) -> Generated:
-    """Choose among `rates` probabilities of a service, from 0.05 to 0.6, for each queue length.
+    """Choose the probability of a service for each length of a queue. Rewards are negated costs.
 
-    A step costs `waiting_cost` times the root of the length, and `service_cost` times the square
-    of the rate. `options` go to `from_function`.
+    In each step a customer arrives, one leaves, or nothing happens.
+
+    Args:
+        lengths: the number of states. An arrival at the longest queue is lost.
+        rates: the number of actions, which are even probabilities from 0.05 to 0.6.
+        arrival: the probability of an arrival, at most 0.4.
+        waiting_cost: a step costs this times the square root of the length.
+        service_cost: a step also costs this times the square of the probability of a service.
+        **options: keywords for `from_function`.
+
+    Returns:
+        A generated model with the state axis `length` and the action axis `service`.
+
+    Raises:
+        ModelError: if `arrival` is out of range.
+
+    Examples:
+        >>> jm.problems.queue(lengths=50, rates=4).pair_shape
+        (50, 4)
     """
     params = {
         "longest": lengths - 1,

@@ -32,16 +32,31 @@ def machine_replacement(
     surcharge: float = 5.0,
     oldest: int | None = None,
 ) -> tuple[Model, Discounted]:
-    """A machine that is inspected every `step`, and the criterion with which to solve it.
+    """A machine that is inspected at even intervals, and may be replaced before it fails.
 
     State 0 is a failed machine and state x has the age `x * step`. Action 0 waits and action 1
-    replaces, at `cost`, plus `surcharge` after a failure. A new machine survives its first step,
-    so `discount * value[1]` approaches the value of `infinite.control_limit` as `step` shrinks.
+    replaces. A new machine survives its first step, so `discount * value[1]` approaches the value
+    of `infinite.control_limit` as `step` shrinks.
 
     Args:
-        law: the cumulative hazard; by default `infinite.weibull(2, 10)`.
+        law: the cumulative hazard, as a JAX function of age; by default `infinite.weibull(2, 10)`.
+        step: the time between two inspections.
+        interest: the continuous rate of discount.
+        cost: what any replacement costs.
+        surcharge: what a failure adds.
         oldest: the last state, in which the machine stops ageing. By default the discounted
             chance of reaching it is exp(-30).
+
+    Returns:
+        A table of costs with the `pair_shape` `[oldest + 1, 2]`, and its `Discounted` criterion.
+
+    Raises:
+        ModelError: if `step`, `interest` or `oldest` is not positive.
+
+    Examples:
+        >>> mdp, criterion = jm.problems.machine_replacement(oldest=8)
+        >>> jm.solve(mdp, criterion).policy.tolist()
+        [1, 0, 0, 0, 0, 1, 1, 1, 1]
     """
     _check_positive(step=step, interest=interest)
     law = weibull(2, 10) if law is None else law
@@ -77,6 +92,25 @@ def group_replacement(
     Each intervention replaces the failed component, or else the oldest. The state lists the ages
     of the others, oldest first, so solve it on an `ordered` grid. Intervention l replaces l more
     of the oldest, and the action is the time until the next planned intervention.
+
+    Args:
+        components: how many there are, from 2 upwards.
+        shape: the shape of the Weibull law.
+        scale: its scale.
+        interest: the continuous rate of discount.
+        intervention_cost: the fixed cost of each intervention.
+        replacement_cost: the cost of each component that is replaced.
+        failure_cost: what a failure adds.
+
+    Returns:
+        A `RenewalModel` of costs, for `infinite.solve_continuous`. A state is `[components - 1]`.
+
+    Raises:
+        ModelError: if a number is out of range, or a replacement would cost nothing.
+
+    Examples:
+        >>> jm.problems.group_replacement(3).low.tolist()
+        [0.0, 0.0]
     """
     if not (isinstance(components, int | np.integer) and components >= 2):
         raise ModelError(f"components is {components!r}; give a whole number from 2 upwards")

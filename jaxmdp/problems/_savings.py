@@ -38,8 +38,25 @@ def savings(
 ) -> Generated:
     """Consume c for a utility of -1 / c, and save the rest, while log income follows an AR(1).
 
-    The axis `income` numbers the levels in `params["income"]`. `options` go to
-    `from_afterstates`.
+    Args:
+        wealth_points: the number of even levels of wealth, from 0.01, and so of actions.
+        income_points: the number of levels of income, from `tauchen`.
+        max_wealth: the highest level of wealth.
+        gross_return: the factor by which savings grow in a period.
+        persistence: the correlation of successive log incomes.
+        shock: the standard deviation of their innovation.
+        **options: keywords for `from_afterstates`.
+
+    Returns:
+        A generated model with the state axes `wealth` and `income`, which numbers the levels in
+        `params["income"]`. The action is the next `wealth`.
+
+    Raises:
+        ModelError: if the AR(1) is one that `tauchen` refuses.
+
+    Examples:
+        >>> jm.problems.savings(wealth_points=10, income_points=3).pair_shape
+        (30, 10)
     """
     log_income, law = tauchen(income_points, persistence, shock)
     params = {"gross_return": gross_return, "income": np.exp(log_income), "law": law}

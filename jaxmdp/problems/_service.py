@@ -17,11 +17,28 @@ def countable_queue(
     power: int = 2,
     discount: float = 0.95,
 ) -> CountableModel:
-    """In each step a customer arrives, one leaves, or nothing happens.
+    """A queue with no limit. In each step a customer arrives, one leaves, or nothing happens.
 
-    Action a serves with probability `services[a]`. With i customers a step costs
-    `holding_cost * i ** power + service_costs[a]`. The weights are `(i + c) ** n`, with
-    c = n / (2 - 2 discount) rounded up and n = max(power, 2), or a larger c where that is needed.
+    The weights of its norm are `(i + c) ** n`, with c = n / (2 - 2 discount) rounded up and
+    n = max(power, 2), or a larger c where that is needed.
+
+    Args:
+        arrival: the probability of an arrival.
+        services: `[A]`, the probability of a service under each action.
+        service_costs: `[A]`, what each action costs for a step.
+        holding_cost: with i customers a step also costs `holding_cost * i ** power`.
+        power: a whole number from 1 upwards.
+        discount: the discount for each step.
+
+    Returns:
+        A `CountableModel` of costs, for `infinite.solve_countable`.
+
+    Raises:
+        ModelError: if the lists differ in length, or a number is out of range.
+
+    Examples:
+        >>> jm.infinite.solve_countable(jm.problems.countable_queue(), [0, 20]).policy.tolist()
+        [0, 2]
     """
     speeds, prices = np.asarray(services, float), np.asarray(service_costs, float)
     if speeds.ndim != 1 or speeds.shape != prices.shape or not speeds.size:

@@ -23,6 +23,11 @@ def tauchen(
 
     Raises:
         ModelError: if an argument is out of its range.
+
+    Examples:
+        >>> levels, law = jm.problems.tauchen(3, 0.6, 0.8, width=1.0)
+        >>> levels.round(2).tolist(), law[1].round(2).tolist()
+        ([-1.0, 0.0, 1.0], [0.27, 0.47, 0.27])
     """
     levels = _levels(points, persistence, shock, width)
     borders = np.concatenate([[-np.inf], (levels[1:] + levels[:-1]) / 2, [np.inf]])
@@ -34,7 +39,24 @@ def rouwenhorst(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A chain with an autoregression's exact mean, variance and persistence (Rouwenhorst 1995).
 
-    It suits a persistence near 1 better than `tauchen`, whose arguments, results and errors it has.
+    It suits a persistence near 1 better than `tauchen`.
+
+    Args:
+        points: the number of levels.
+        persistence: the correlation of successive values, strictly between -1 and 1.
+        shock: the standard deviation of the innovation.
+        mean: the long-run mean.
+
+    Returns:
+        The evenly spaced levels `[points]`, and the transition matrix `[points, points]`.
+
+    Raises:
+        ModelError: if an argument is out of its range.
+
+    Examples:
+        >>> levels, law = jm.problems.rouwenhorst(2, 0.6, 0.8)
+        >>> levels.round(2).tolist(), law.round(2).tolist()
+        ([-1.0, 1.0], [[0.8, 0.2], [0.2, 0.8]])
     """
     levels = _levels(points, persistence, shock, None)
     # The level counts the switches that are on, of `points - 1` that each flip independently.

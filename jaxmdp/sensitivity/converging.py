@@ -40,15 +40,15 @@ _FIRST_BRACKET = 32
 
 @pytree
 class ConvergingSolution(Solution):
-    """The state after n terms. The bounds, `policy_loss` and `active` speak of the limit problem.
+    """The `Solution` after n terms. Its bounds, `policy_loss` and `active` speak of the limit.
 
     While the bounds are infinite, `value` is only the current estimate.
 
     Attributes:
-        iterate: x(n).
-        needed: shaped like the pair rewards: the pairs that the next term should refine. The
+        iterate: `[S]`, the vector x(n).
+        needed: shaped like the pair rewards; the pairs that the next term should refine. The
             others are eliminated, or accurate enough, or cannot be the best just now.
-        gaps: shaped like the pair rewards: how far each pair fell short of the best in this sweep.
+        gaps: shaped like the pair rewards; how far each pair fell short of the best in this backup.
     """
 
     iterate: np.ndarray = dataclasses.field(kw_only=True)
@@ -56,10 +56,16 @@ class ConvergingSolution(Solution):
     gaps: np.ndarray = dataclasses.field(kw_only=True)
 
     def near_best(self, epsilon: float | None = None) -> np.ndarray:
-        """The pairs within `epsilon` of the best, by default 1 / n.
+        """The pairs that came near the best in the last backup.
 
         If epsilon falls to zero more slowly than any geometric sequence, and the terms converge
         geometrically, these become the pairs that attain the limit's optimality equation.
+
+        Args:
+            epsilon: how near; by default 1 / n.
+
+        Returns:
+            A bool array shaped like the pair rewards.
         """
         return self.gaps <= (1 / int(self.iterations) if epsilon is None else epsilon)
 
@@ -234,7 +240,28 @@ def converging_iterates(
     initial: Array | None = None,
     damping: float = 0.75,
 ) -> Iterator[ConvergingSolution]:
-    """Yield the state after each term, for as long as there are terms. See `solve_converging`."""
+    """The steps of `solve_converging`, one by one, for as long as there are terms.
+
+    Args:
+        terms: a function or an iterable that gives the terms, as for `solve_converging`.
+        criterion: `Discounted` with no temperature, or `Average`.
+        tol: as for `solve`. It sets each `status` and `needed`, and ends nothing.
+        rtol: likewise.
+        initial: `[S]`, the first vector; by default zero.
+        damping: as for `solve_converging`.
+
+    Returns:
+        An iterator with a `ConvergingSolution` for each term.
+
+    Raises:
+        ModelError: as for `solve_converging`.
+
+    Examples:
+        >>> terms = [jm.from_dense([[[1.0]]], [reward]) for reward in (4.0, 2.0, 1.0)]
+        >>> steps = jm.sensitivity.converging_iterates(terms, jm.Discounted(0.5))
+        >>> [step.iterate.round(2).tolist() for step in steps]
+        [[4.0], [4.0], [3.0]]
+    """
     _check(criterion, damping)
     return _iterates(
         terms, criterion, checked_options(tol=tol, rtol=rtol, initial=initial), damping
@@ -296,19 +323,40 @@ def solve_converging(
     time_limit: float | None = None,
     checkpoint: Any = None,
 ) -> ConvergingSolution:
-    """Solve the limit of a sequence of approximations, with one sweep for each.
+    """Solve the limit of a sequence of approximations, with one Bellman backup for each.
+
+    This is the method of Federgruen and Schweitzer (1978). The call is concrete, and Ctrl-C
+    returns the bounds so far.
 
     Args:
         terms: a function `(n, needed) -> Term` for n = 1, 2, ..., or an iterable of terms. `needed`
             marks the pairs that are worth refining; at first it is just True. A bare model is a
             term with unknown errors.
-        criterion: `Discounted` or `Average`.
-        tol, rtol, initial: as for `solve`.
+        criterion: `Discounted` with no temperature, or `Average`.
+        tol: the absolute tolerance, as for `solve`.
+        rtol: the relative tolerance, as for `solve`.
         max_iterations: the most terms to use.
-        damping: under `Average`, the share of the way that a sweep moves, per shortest duration.
+        initial: `[S]`, the first vector; by default zero.
+        damping: under `Average`, the share of the way that a backup moves, per shortest duration.
             Below 1 it makes every chain aperiodic; 1 is plain value iteration.
-        progress, time_limit, checkpoint: as for `solve`. Ctrl-C returns the bounds so far.
-            A resumed run reads the first term for its shape, and then goes on where it was.
+        progress: as for `solve`.
+        time_limit: seconds, as for `solve`.
+        checkpoint: as for `solve`. A resumed run reads the first term for its shape, and then
+            goes on where it was.
+
+    Returns:
+        A `ConvergingSolution`, whose bounds hold for the limit if the terms' errors are as they
+        say. It warns unless it has converged.
+
+    Raises:
+        ModelError: if there is no term, the terms differ in their states, pairs, sense or dtype,
+            or the bounds cross, which shows that some stated error was false.
+
+    Examples:
+        >>> def term(n, needed):
+        ...     return jm.sensitivity.Term(jm.from_dense([[[1.0]]], [1 + 0.5**n]), 0.5**n, 0.0)
+        >>> jm.sensitivity.solve_converging(term, jm.Discounted(0.5)).value.round(2).tolist()
+        [2.0]
     """
     if not (isinstance(max_iterations, int | np.integer) and max_iterations >= 1):
         raise ValueError(

@@ -42,18 +42,55 @@ def descend_design(
     time_limit: float | None = None,
     checkpoint: Any = None,
 ) -> Design:
-    """Minimise with an optax optimiser, such as `optax.adam(0.1)` or `optax.lbfgs()`.
+    """Minimise a design's cost plus its optimal operating cost, by following the gradient.
 
-    Each step is projected into the limits, and each solve starts from the last. The run ends when
-    several steps in a row are below `resolution`, as a share of the distance between the limits,
-    and returns the best design visited. `problem`, `design_cost` and `start` must be traceable;
-    they are called in float64. The other arguments are those of `search_design`. The time
-    limit and Ctrl-C take effect between two steps.
+    The objective is that of `search_design`, and the method is local too. Each step is projected
+    into the limits, and each solve starts from the last. `problem`, `design_cost` and `start` must
+    be traceable; they are called in float64.
+
+    Args:
+        problem: a function from a design to `(mdp, criterion)`.
+        limits: the lowest and the highest design, each a number or an array.
+        optimizer: an optax optimiser, such as `optax.adam(0.1)` or `optax.lbfgs()`.
+        design_cost: a function from a design to a number; by default 0.
+        start: the first state or its distribution, as for `search_design`.
+        initial: the first design; by default the middle of the limits.
+        resolution: stop when several steps in a row are below this share of the distance between
+            the limits.
+        max_designs: the most steps.
+        solver: the method, as for `solve`.
+        tol: the absolute tolerance, as for `solve`.
+        progress: as for `solve`.
+        time_limit: seconds. The limit and Ctrl-C take effect between two steps.
+        checkpoint: a path or a `Checkpoint`, as for `solve`.
+
+    Returns:
+        The best `Design` visited. It warns unless it has converged.
+
+    Raises:
+        TypeError: if `optimizer` is not optax's, or `problem` does not return `(mdp, criterion)`.
+        ValueError: if the limits, `initial`, `resolution` or `max_designs` are out of range.
+
+    Examples:
+        Spending x squared makes each step cost 1 - x.
+
+        >>> import optax
+        >>> def problem(x):
+        ...     return jm.from_dense([[[1.0]]], jnp.array([1 - x]), sense="min"), jm.Discounted(0.5)
+        >>> descent = optax.sgd(0.4)
+        >>> best = jm.sensitivity.descend_design(problem, (0, 3), descent, design_cost=jnp.square)
+        >>> round(float(best.design), 2), round(best.cost, 2)
+        (1.0, 1.0)
     """
     import optax  # It takes longer to import than this whole package.
 
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer is {optimizer!r}; give one such as optax.adam(0.1)")
+    if not (resolution >= 0 and max_designs >= 0):
+        raise ValueError(
+            f"resolution is {resolution!r} and max_designs {max_designs!r}; give numbers from 0 "
+            "upwards"
+        )
     optimizer = optax.with_extra_args_support(optimizer)
     budget = checked_options(
         solver, tol=tol, progress=progress, time_limit=time_limit, checkpoint=checkpoint

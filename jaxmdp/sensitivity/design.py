@@ -6,7 +6,7 @@ they did not visit.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +27,14 @@ Problem = Callable[[Array], tuple[Model, Criterion]]
 
 
 class Trial(NamedTuple):
-    """A design that was visited, bounds on its objective, and the certified sweeps spent on it."""
+    """A design that was visited.
+
+    Attributes:
+        design: a number or an array, shaped like the limits.
+        lower: a lower bound on its objective.
+        upper: an upper bound on its objective.
+        sweeps: the certified Bellman backups that were spent on it.
+    """
 
     design: Array
     lower: float
@@ -37,12 +44,16 @@ class Trial(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """The best design found.
+    """The best design found. Nothing is proven about designs that were not visited.
 
     Attributes:
-        cost, lower, upper: its objective, design cost included, and bounds on that.
-        solution: how to operate it.
-        trials: every design visited, in order. Those from a checkpoint have infinite bounds.
+        design: a number or an array, shaped like the limits.
+        cost: its objective, design cost included.
+        lower: a lower bound on that objective.
+        upper: an upper bound on that objective.
+        solution: the `Solution` that says how to operate it.
+        trials: a `Trial` for every design visited, in order. Those from a checkpoint have
+            infinite bounds.
         converged: whether the method met its own stopping rule and `solution` converged.
     """
 
@@ -123,7 +134,7 @@ def _distribution(mdp: Model, start: Any) -> Array:
 
 def read_box(limits: Any, initial: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The lowest and highest design, and the first: by default the middle."""
-    if len(limits) != 2:
+    if not isinstance(limits, Sized) or len(limits) != 2:
         raise ValueError("give limits as (lowest, highest), each a number or an array")
     parts = [np.asarray(part, float) for part in (*limits, *([] if initial is None else [initial]))]
     low, high, *first = (np.array(part) for part in np.broadcast_arrays(*parts))

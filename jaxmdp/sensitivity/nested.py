@@ -89,31 +89,47 @@ def solve_nested(
 ) -> list[LevelSolution]:
     """Solve a sequence of average-reward optimality equations, each posed by those before it.
 
-    A level's bounds on g, `policy_loss` and `active` are proven for the rewards and actions that
-    its function returned. `bias` and `attains` rest on `tie`, and so does whatever a later level
-    makes of them. The call is concrete.
+    A level's bounds on the gain g, `policy_loss` and `active` are proven for the rewards and
+    actions that its function returned. `bias` and `attains` rest on `tie`, and so does whatever a
+    later level makes of them. The call is concrete, and Ctrl-C returns the levels so far.
 
     Args:
         mdp: a table, which gives the transitions and the sense. Its rewards are not used.
         levels: functions from the list of the solutions so far to rewards, or to a tuple of rewards
             and a mask of actions, each shaped like the pair rewards. By default the actions are
             those that attain the level before.
-        tie: actions count as equally good if they differ by less than this share of the values
-            x so far. By default it is 2e-9, or 2e-4 in float32.
-        tol, max_iterations: as for `solve`, for each level.
-        progress, time_limit: as for `solve`. Ctrl-C returns the levels so far.
+        tie: actions count as equally good if they differ by less than this share of the biases
+            so far. By default it is 2e-9, or 2e-4 in float32.
+        tol: as for `solve`, for each level.
+        max_iterations: as for `solve`, for each level.
+        progress: as for `solve`.
+        time_limit: seconds, as for `solve`.
 
     Returns:
-        A solution for each level. If one does not converge, it warns, and that one is the last.
+        A `Solution` for each level. Its `attains`, shaped like the pair rewards, marks the pairs
+        that attain both of the level's equations. If one does not converge, it warns, and that
+        one is the last.
 
     Raises:
         ModelError: if the model is no table, or a level's rewards or actions are invalid.
+
+    Examples:
+        The first rewards tie actions 0 and 1, and the second choose between them.
+
+        >>> mdp = jm.from_dense(np.ones((1, 3, 1)), np.zeros((1, 3)))
+        >>> levels = [lambda _: [[1, 1, 0]], lambda _: [[0, 2, 5]]]
+        >>> first, second = jm.sensitivity.solve_nested(mdp, levels)
+        >>> first.attains.tolist(), second.policy.tolist()
+        ([[True, True, False]], [1])
     """
     check_problem(mdp, BiasOptimal())
     if is_traced(mdp):
         raise ModelError("solve_nested needs a concrete call; use it outside jit, vmap and grad")
     if mdp.table is not mdp:
-        raise ModelError("solve_nested replaces rewards, so it needs a table; use to_table()")
+        raise ModelError(
+            "solve_nested replaces rewards, so it needs an ordinary table on one device; of a "
+            "generated model use to_table()"
+        )
     if not (isinstance(levels, Sequence) and levels and all(map(callable, levels))):
         raise TypeError("levels must be a list of functions, each of the solutions so far")
     tie = float(np.finfo(mdp.dtype).eps) ** 0.55 if tie is None else tie

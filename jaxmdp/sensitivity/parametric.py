@@ -37,6 +37,8 @@ class Ranging:
         breakpoints: `[n]`, rising, strictly between `low` and `high`.
         policies: `[n + 1, S]`, or `[n + 1, steps, S]` under `FiniteHorizon`. Row i is optimal
             from breakpoint i - 1, or `low`, to breakpoint i, or `high`.
+        low: the start of the interval.
+        high: its end, or as far as a search came that was cut short.
     """
 
     breakpoints: np.ndarray
@@ -53,16 +55,33 @@ def ranging(
     progress: bool | None = None,
     time_limit: float | None = None,
 ) -> Ranging:
-    """Find every change of the optimal policy between `low` and `high`.
+    """Find every change of the optimal policy as one parameter of the rewards moves.
 
     Problems are solved to the floor of their precision. Policies whose values cannot be told apart
     within those bounds count as tied, and a tie is no breakpoint.
 
     Args:
-        problem: a function from the parameter to a model and a criterion, as for `sweep`. Only the
-            rewards and a terminal value may depend on it, and they must be affine in it.
-        progress, time_limit: as for `solve`. At the limit, or at Ctrl-C, it warns, and the result's
-            `high` is as far as the search has come from `low`. There may be no policy yet.
+        problem: a function from one number to `(mdp, criterion)`. Only the rewards and a terminal
+            value may depend on the number, and they must be affine in it.
+        low: the least value of the parameter.
+        high: the greatest.
+        progress: as for `solve`.
+        time_limit: seconds. At the limit, or at Ctrl-C, it warns, and the result's `high` is as
+            far as the search has come from `low`. There may be no policy yet.
+
+    Returns:
+        A `Ranging`, with the breakpoints and the policy between each two.
+
+    Raises:
+        ModelError: if the interval is empty or infinite, the call is traced, or the problem is
+            seen to depend on the parameter in any other way.
+
+    Examples:
+        >>> def problem(price):
+        ...     return jm.from_dense(np.ones((1, 2, 1)), [[1.0, price]]), jm.Discounted(0.9)
+        >>> path = jm.sensitivity.ranging(problem, 0, 3)
+        >>> path.breakpoints.round(2).tolist(), path.policies.tolist()
+        ([1.0], [[0], [1]])
     """
     if is_traced(low, high):
         raise ModelError("ranging needs a concrete call; use it outside jit, vmap and grad")

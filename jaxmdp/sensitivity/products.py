@@ -11,11 +11,26 @@ from jaxmdp.models import validation
 
 
 def backward_products(matrices: Iterable[Any], values: Any = None) -> Iterator[np.ndarray]:
-    """Yield P(1), P(2) P(1), P(3) P(2) P(1), ... in float64, each times `values` if given.
+    """The products P(1), P(2) P(1), P(3) P(2) P(1), ... of stochastic matrices, in float64.
 
-    The matrices are stochastic, and dense or SciPy sparse. With `values`, `[S]` or `[S, K]`, no
-    square product is formed. If they converge geometrically to an aperiodic matrix, with any
-    number of recurrent classes, so do the products. With period J, every J-th product converges.
+    If the matrices converge geometrically to an aperiodic one, with any number of recurrent
+    classes, so do the products. With period J, every J-th product converges.
+
+    Args:
+        matrices: any iterable of stochastic `[S, S]` matrices, dense or SciPy sparse.
+        values: `[S]` or `[S, K]`, by which each product is multiplied. No square product is then
+            formed.
+
+    Yields:
+        For each matrix the product so far, `[S, S]` or shaped like `values`.
+
+    Raises:
+        ModelError: on reaching a matrix that has another shape or is not stochastic.
+
+    Examples:
+        >>> lazy = [[0.5, 0.5], [0.0, 1.0]]
+        >>> [v.tolist() for v in jm.sensitivity.backward_products([lazy, lazy], [1.0, 0.0])]
+        [[0.5, 0.0], [0.25, 0.0]]
     """
     product = None if values is None else validation.numbers(values, "values").astype(float)
     for n, matrix in enumerate(matrices, 1):

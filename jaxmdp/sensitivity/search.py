@@ -117,26 +117,53 @@ def search_design(
     time_limit: float | None = None,
     checkpoint: Any = None,
 ) -> Design:
-    """Minimise by direct search, with warm starts and early rejection. It needs no derivative.
+    """Minimise a design's cost plus its optimal operating cost, by a local direct search.
 
-    A design is dropped as soon as its lower bound exceeds the least upper bound so far
-    (Federgruen and Schweitzer 1978, appendix, corrected). The winner is within `tol` of the best
-    design visited. The search steps along each axis in turn, and halves its step when none wins.
+    The objective is `design_cost(design) + start @ value(design)`. For a model that maximises
+    rewards the value is subtracted. The search needs no derivative: it steps along each axis in
+    turn, and halves its step when none wins. A design is dropped as soon as its lower bound
+    exceeds the least upper bound so far (Federgruen and Schweitzer 1978, appendix, corrected).
+    Ctrl-C returns the best design so far.
 
     Args:
-        problem: from a design to `(mdp, criterion)`.
+        problem: a function from a design to `(mdp, criterion)`.
         limits: the lowest and the highest design, each a number or an array.
-        design_cost: from a design to a number; by default 0.
+        design_cost: a function from a design to a number; by default 0.
         start: the first state, its distribution `[S]`, or a function from a design to either.
             By default the model's `initial_state`, or else every state alike.
         initial: the first design; by default the middle of the limits.
         candidates: designs to try first. Without `limits`, they are the only ones.
         resolution: stop when the step is below this share of the distance between the limits.
-        solver, tol: as for `solve`.
-        progress, time_limit, checkpoint: as for `solve`. Ctrl-C returns the best design so far.
+        max_designs: take no further step once so many have been tried. All candidates are tried.
+        solver: the method, as for `solve`.
+        tol: the absolute tolerance, as for `solve`.
+        progress: as for `solve`.
+        time_limit: seconds, as for `solve`.
+        checkpoint: a path or a `Checkpoint`, as for `solve`.
+
+    Returns:
+        A `Design` within `tol` of the best one visited. It warns unless it has converged.
+
+    Raises:
+        TypeError: if `problem` does not return a model and a criterion.
+        ValueError: if there is no design to try, or the limits, a design, `resolution` or
+            `max_designs` are out of range.
+
+    Examples:
+        Spending x squared makes each step cost 1 - x.
+
+        >>> def problem(x):
+        ...     return jm.from_dense([[[1.0]]], [1 - x], sense="min"), jm.Discounted(0.5)
+        >>> best = jm.sensitivity.search_design(problem, (0, 3), design_cost=np.square)
+        >>> round(float(best.design), 1), round(best.cost, 2)
+        (1.0, 1.0)
     """
     if not resolution > 0:
         raise ValueError(f"resolution is {resolution!r}; give a positive number")
+    if not max_designs >= 0:
+        raise ValueError(f"max_designs is {max_designs!r}; give a number from 0 upwards")
+    if limits is None and initial is not None:
+        raise ValueError("initial needs limits; without them, put it first among the candidates")
     options = checked_options(
         solver, tol=tol, progress=progress, time_limit=time_limit, checkpoint=checkpoint
     )

@@ -39,7 +39,11 @@ class Term:
         admissible: the current guess at the pairs that the limit has.
         undecided: the pairs for which that guess may still be wrong. By default, all of them if
             `admissible` is given.
-        durations, duration_error: under `Average`, the current sojourn times and their error.
+        durations: under `Average`, the current expected sojourn times.
+        duration_error: a bound on their error.
+
+    Raises:
+        ModelError: if the model is robust or risk-sensitive.
     """
 
     mdp: Model

@@ -9,7 +9,12 @@ from jaxmdp.solvers.base import Solver, Sweep
 
 @pytree
 class ValueIteration(Solver):
-    """Propose T v."""
+    """Value iteration: each vector is the Bellman backup T v of the one before.
+
+    Examples:
+        >>> jm.solve(jm.problems.forest(), jm.Discounted(0.9), jm.ValueIteration()).solver
+        'ValueIteration'
+    """
 
     runs_on_host = True
 

@@ -23,6 +23,21 @@ def save(item: Model | Solution, path: PathLike, *, compress: bool = False) -> N
     """Save a table, a robust model or a solution. The file appears whole or not at all.
 
     Nothing is pickled, and later versions of jaxmdp will read it.
+
+    Args:
+        item: what to save. For a generated model, save its `to_table()`.
+        path: the file, which is replaced if it exists.
+        compress: whether to make the file smaller, which takes longer.
+
+    Raises:
+        ModelError: if the model is of another kind.
+        ValueError: if `item` is traced.
+        OSError: if the file cannot be written.
+
+    Examples:
+        >>> jm.save(jm.problems.forest().to_table(), "forest.npz")
+        >>> jm.load("forest.npz").pair_shape
+        (3, 2)
     """
     if has_tracer(item):
         raise ValueError("save needs a concrete call; save the result outside jit, vmap and grad")
@@ -34,6 +49,8 @@ def save(item: Model | Solution, path: PathLike, *, compress: bool = False) -> N
         kind, (meta, arrays) = "solution", _take_apart(item)
     elif isinstance(item, ContinuousTime):
         item.refuse()
+    elif isinstance(item, Model) and item.partition is not None:
+        raise ModelError("a sharded model cannot be saved; save the table that it was made from")
     elif isinstance(item, Model):
         raise ModelError(
             f"a {type(item).__name__} model cannot be saved; save a table, such as its to_table()"
@@ -44,7 +61,23 @@ def save(item: Model | Solution, path: PathLike, *, compress: bool = False) -> N
 
 
 def load(path: PathLike) -> Any:
-    """The model or solution that `save` wrote. Its numbers are the same to the last bit."""
+    """The model or solution that `save` wrote.
+
+    Args:
+        path: the file.
+
+    Returns:
+        What was saved, with the same numbers to the last bit.
+
+    Raises:
+        ModelError: if the file is damaged, is from a later release, or is not one of `save`'s.
+        OSError: if it cannot be opened.
+
+    Examples:
+        >>> jm.save(jm.solve(jm.problems.forest(), jm.Discounted(0.9)), "solution.npz")
+        >>> jm.load("solution.npz").policy.tolist()
+        [0, 0, 0]
+    """
     archive = storage.read_archive(path, VERSIONS, "files in other formats are opened by read")
     builders = {"model": saved_models.put_together, "robust model": _robust_together}
     build: Any = builders.get(archive.kind, _put_together)

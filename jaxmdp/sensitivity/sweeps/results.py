@@ -21,16 +21,21 @@ class SweepResult:
     """The fields of a `Solution` as NumPy arrays, with the parameter axes in front.
 
     A grid has one axis for each parameter, in the order given, and a list has one axis.
-    Where a member has no answer, or fewer states than another, `value` is NaN, the bounds are
-    infinite and `policy` is -1.
+    `result[i, j]` is the `Solution` of one member. Where a member has no answer, or fewer states
+    than another, `value` is NaN, the bounds are infinite and `policy` is -1.
 
     Attributes:
-        value, lower, upper, policy, bias: `[*shape, S]`. Under `FiniteHorizon` the policy is
-            `[*shape, steps, S]`. `bias` is None unless the criterion has one.
+        value: `[*shape, S]`, between the bounds.
+        lower: `[*shape, S]`, at most the optimal values.
+        upper: `[*shape, S]`, at least the optimal values.
+        policy: `[*shape, S]`, or `[*shape, steps, S]` over a finite horizon.
+        bias: `[*shape, S]`, or None unless the criterion has one.
         values: `[*shape, steps + 1, S]` over a finite horizon, and otherwise None.
-        policy_loss, status, iterations: `[*shape]`. `status` holds the codes of `Status`.
-        n_states: `[*shape]`: how many entries along the last axis belong to each member.
-        states: `[S]`: the state that each entry along the last axis describes.
+        policy_loss: `[*shape]`, the most that each member's policy loses.
+        status: `[*shape]`, the codes of `Status`.
+        iterations: `[*shape]`, the certified backups of each member.
+        n_states: `[*shape]`, how many entries along the last axis belong to each member.
+        states: `[S]`, the state that each entry along the last axis describes.
         errors: the message of each member that raised an exception, by its index.
     """
 
@@ -97,7 +102,17 @@ class SweepResult:
         )
 
     def at(self, **parameters: Any) -> Solution:
-        """The solution of the one member with these parameters, up to rounding."""
+        """The solution of one member.
+
+        Args:
+            **parameters: values, up to rounding, for enough parameters to single it out.
+
+        Returns:
+            Its `Solution`, which has no `active`.
+
+        Raises:
+            KeyError: if a name is unknown, or not exactly one member has these values.
+        """
         members = np.arange(self._members.size)
         for name, wanted in parameters.items():
             values = self.parameters[self._known(name)]
@@ -112,10 +127,18 @@ class SweepResult:
         return self[np.unravel_index(members[0], self.shape)]
 
     def to_frame(self, states: Any = None) -> "pd.DataFrame":
-        """A pandas table with a row for each member and state, or only for the given `states`.
+        """A pandas table with a row for each member and state.
 
-        A parameter whose values are arrays appears as its position along its axis.
-        Under `FiniteHorizon` the action is that of the first step.
+        Args:
+            states: those to list, as numbers or a bool mask; by default all that the result holds.
+
+        Returns:
+            A column for each parameter, and `state`, `value`, `lower`, `upper`, any `bias`,
+            `action`, `policy_loss`, `status` and `iterations`. A parameter whose values are arrays
+            appears as its position along its axis. Over a finite horizon the action is the first.
+
+        Raises:
+            ModelError: if the result does not hold one of the states.
         """
         columns = np.arange(len(self.states)) if states is None else self._columns_of(states)
         sizes = self.n_states.reshape(-1, 1)
@@ -132,12 +155,21 @@ class SweepResult:
         return self._frame(members, table)
 
     def policy_changes(self, along: str | None = None) -> "pd.DataFrame":
-        """Where the optimal action differs between neighbours, along one axis or all.
+        """Where the optimal action differs between neighbouring members.
 
-        A row gives the parameters before the change, the axis it lies `along`, that parameter's
-        `next` value (in a list, the next member's index), the `state`, its `action` and its
-        `next_action`. Members that did not converge are stepped over. Actions whose values differ
-        by less than the tolerance may swap without meaning.
+        Members that did not converge are stepped over. Actions whose values differ by less than
+        the tolerance may swap without meaning.
+
+        Args:
+            along: the name of one of `axes`; by default all of them.
+
+        Returns:
+            A pandas table. A row gives the parameters before the change, the axis it lies `along`,
+            that parameter's `next` value (in a list, the next member's index), the `state`, its
+            `action` and its `next_action`.
+
+        Raises:
+            ModelError: if there is no such axis.
         """
         import pandas as pd
 
@@ -188,6 +220,7 @@ class SweepResult:
 
     def _columns_of(self, states: Any) -> np.ndarray:
         states, order = np.atleast_1d(states), np.argsort(self.states)
+        states = np.flatnonzero(states) if states.dtype == bool else states
         if (absent := states[~np.isin(states, self.states)]).size:
             raise ModelError(f"the result holds no state {absent[0]}")
         return order[np.searchsorted(self.states, states, sorter=order)]

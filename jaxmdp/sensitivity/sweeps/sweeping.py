@@ -51,19 +51,37 @@ def sweep(
     once. If every member raises an exception, so does the call.
 
     Args:
-        problem: a pure function from named parameters to a model and a criterion. It is called
-            with JAX's x64 mode on. If JAX can trace it, members are solved in blocks that share
+        problem: a pure function from named parameters to `(mdp, criterion)`. It is called with
+            JAX's x64 mode on. If JAX can trace it, members are solved in blocks that share
             whatever does not depend on the parameters; otherwise one by one.
         parameters: a dict from names to values, for the grid of all combinations; or a list of
             dicts, or a DataFrame, with one entry for each member.
-        solver, tol, rtol, max_iterations: as for `solve`, for each member.
-        states: the states whose answers are kept; by default all.
+        solver: the method, as for `solve`.
+        tol: as for `solve`, for each member.
+        rtol: likewise.
+        max_iterations: likewise.
+        states: the states whose answers are kept, as numbers or a bool `[S]`; by default all.
         memory: the bytes of working memory that blocks may take on each device.
         devices: where to solve; by default on all of this process's devices.
         batch: True insists on blocks, and raises if tracing fails. False solves one by one.
-        progress: show a bar. By default one appears on a terminal after two seconds.
+        progress: as for `solve`.
         time_limit: seconds after which to start no further member.
         checkpoint: a path or `Checkpoint`. The same call again solves only the members left.
+
+    Returns:
+        A `SweepResult`, which has the fields of a `Solution` with the parameter axes in front.
+
+    Raises:
+        TypeError: if `parameters` is in none of those forms, or `problem` cannot take them.
+        ValueError: if the call is traced, or an option is invalid.
+
+    Examples:
+        >>> mdp = jm.problems.forest().to_table()
+        >>> result = jm.sweep(lambda b: (mdp, jm.Discounted(b)), {"b": [0.1, 0.9]})
+        >>> result.policy.tolist()
+        [[0, 1, 0], [0, 0, 0]]
+        >>> result.at(b=0.9).value.round(2).tolist()
+        [26.24, 29.48, 33.48]
     """
     if is_traced(parameters):
         raise ValueError("sweep needs a concrete call; under a transformation use vmap of solve")
@@ -79,6 +97,8 @@ def sweep(
     )
     if not (isinstance(memory, numbers.Real) and 0 < memory < np.inf):
         raise ValueError(f"memory is {memory!r}; give a positive number of bytes")
+    if batch not in (None, True, False):
+        raise ValueError(f"batch is {batch!r}; use True, False or None")
     devices = jax.local_devices() if devices is None else list(np.ravel(devices))
     if not devices or not all(isinstance(device, jax.Device) for device in devices):
         raise ValueError(f"devices is {devices!r}; give some of jax.local_devices()")

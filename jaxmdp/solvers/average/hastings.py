@@ -27,6 +27,10 @@ class Hastings(Solver):
 
     Attributes:
         keep: how many actions of each state the short sweeps evaluate.
+
+    Examples:
+        >>> jm.solve(jm.problems.forest(), jm.Average(), jm.Hastings()).value.round(2).tolist()
+        [3.24, 3.24, 3.24]
     """
 
     keep: int = static(2)

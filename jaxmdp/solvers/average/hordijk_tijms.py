@@ -33,6 +33,15 @@ class HordijkTijms(Solver):
     Attributes:
         b: the exponent, above 1/2 and at most 1.
         schedule: a JAX function from n = 1, 2, ... (as a float) to alpha_n, in place of that.
+
+    Raises:
+        TypeError: if `b` is a function, or `schedule` is not.
+        ValueError: if `b` is out of range.
+
+    Examples:
+        >>> lower, upper = jm.HordijkTijms().bounds(jm.problems.forest(), 100)
+        >>> bool(3.1 < lower[-1] < 3.24 < upper[-1] < 3.4)
+        True
     """
 
     b: Any = 1.0
@@ -45,7 +54,9 @@ class HordijkTijms(Solver):
     def __post_init__(self) -> None:
         if callable(self.b):
             raise TypeError("b is a function; pass it as schedule=")
-        if isinstance(self.b, int | float) and not 0.5 < self.b <= 1:
+        if not (self.schedule is None or callable(self.schedule)):
+            raise TypeError(f"schedule is {self.schedule!r}; give a function from n to a discount")
+        if isinstance(self.b, int | float | np.number) and not 0.5 < self.b <= 1:
             raise ValueError(f"b is {self.b}; give a number above 1/2 and at most 1, or schedule=")
 
     def _following(self, vector: Array, updated: Array, done: Array) -> Array:
@@ -63,9 +74,20 @@ class HordijkTijms(Solver):
         return self._following(sweep.value, sweep.updated, sweep.iteration), state
 
     def bounds(self, mdp: Model, steps: int, *, durations: Any = None) -> tuple[Array, Array]:
-        """L_n and U_n for n = 1 to `steps`, from y_0 = 0, each widened by its rounding error.
+        """The paper's bounds L_n and U_n from y_0 = 0, each widened by its rounding error.
 
         They enclose the optimal gain of every state. `solve` keeps only the best so far.
+
+        Args:
+            mdp: the model.
+            steps: the last n.
+            durations: as for `Average`.
+
+        Returns:
+            The lower and the upper bounds for n = 1 to `steps`, each `[steps]`.
+
+        Raises:
+            ValueError: if `steps` is not a whole number from 0 upwards.
         """
         if not isinstance(steps, int | np.integer) or steps < 0:
             raise ValueError(f"steps is {steps!r}; give a whole number from 0 upwards")
