@@ -111,7 +111,7 @@ def _probabilities(table: Table) -> Array:
     pattern, entries = table.layout.pattern, as_array(table.listed().probabilities)
     if table.dtype == np.float64 or pattern.assumed:
         return entries
-    return keep_sign(entries, np.True_ if pattern.support is None else pattern.support)
+    return keep_sign(entries, np.asarray(pattern.support is None or pattern.support))
 
 
 def _with_slopes(lower: Array, upper: Array) -> tuple[Array, Array]:
