@@ -70,3 +70,16 @@ def test_intervals_without_width_have_no_slope_along_their_ends(x64):
     assert slopes(1e-6, LATER)[0] == pytest.approx(-4)
     along_width, along_later = slopes(0.0, LATER)
     assert np.isnan(along_width) and along_later == pytest.approx(rows[0, 0])
+
+
+def test_an_invalid_radius_spoils_every_slope(x64):
+    table = jm.from_dense(ROWS, PAID)
+
+    def value(radius, paid):
+        return jm.solve(robust.l1(table.replace(rewards=paid), radius), jm.FiniteHorizon(2)).value[
+            0
+        ]
+
+    slopes = jax.jit(jax.grad(value, (0, 1)))
+    assert all(np.isnan(part).all() for part in slopes(-1.0, PAID))
+    assert all(np.isfinite(part).all() for part in slopes(0.25, PAID))

@@ -126,6 +126,17 @@ def _with_slopes(lower: Array, upper: Array) -> tuple[Array, Array]:
     return lower, upper
 
 
+def _spoilt(tree: _T, valid: Array) -> _T:
+    """The numbers of an invalid model are masked, but their derivatives must be NaN and not 0."""
+
+    def spoil(leaf: Array) -> Array:
+        if not has_tracer(leaf):
+            return leaf
+        return with_tangent(leaf, leaf * jnp.where(valid, 1, np.nan).astype(leaf.dtype))
+
+    return jax.tree.map(spoil, tree)
+
+
 def _cell_of(plans: list[Cells], n_entries: int) -> np.ndarray:
     cells, first = np.full(n_entries, -1, np.int32), 0
     for plan in plans:
@@ -157,6 +168,8 @@ def _assembled(
     plans, dtype = plan_cells(pattern.starts, _kept(possible)), table.dtype
     usable = sound & (rewards > -np.inf)
     sources = _with_slopes(*numbers) if kind == "intervals" else (_probabilities(table), *numbers)
+    valid = (usable | (rewards == -np.inf)).all()
+    sources, rewards, paid = _spoilt((sources, rewards, table.entry_rewards), valid)
     slots = table.layout.from_slots(np.arange(table.slot_rewards.size, dtype=np.int32))
     successors, bundles = checks.successors(pattern), []
     for plan in plans:
@@ -167,9 +180,7 @@ def _assembled(
             _nature(table, kind, plan, sources, fine),
             side=1 if nature == "worst" else -1,
         )
-        bundles.append(
-            bundle if table.entry_rewards is None else _paying(table, bundle, plan, fine)
-        )
+        bundles.append(bundle if paid is None else _paying(paid, table.dtype, bundle, plan, fine))
 
     rows = np.empty(len(pattern.states), np.int32)
     rows[np.concatenate([plan.pairs for plan in plans])] = np.arange(len(rows), dtype=np.int32)
@@ -214,11 +225,11 @@ def _nature(
     return jax.tree.map(lambda x: x if x.dtype == bool else narrowed(x, dtype), made)
 
 
-def _paying(table: Table, bundle: Bundle, plan: Cells, fine: Array) -> Bundle:
+def _paying(paid: Array, dtype: Any, bundle: Bundle, plan: Cells, fine: Array) -> Bundle:
     """The bundle with its rewards by successor."""
-    rewards = gather(narrowed(as_array(table.entry_rewards), table.dtype), plan.entries)
+    rewards = gather(narrowed(as_array(paid), dtype), plan.entries)
     xp = namespace(rewards, bundle)
     counts = fine[None] & (bundle.nature.possible | xp.isfinite(rewards))
-    rewards = xp.where(counts, rewards, 0).astype(table.dtype)
-    with on_host_if_concrete((bundle, rewards)) as (same, paid):
-        return dataclasses.replace(bundle, rewards=rewards, immediate=same.worth(paid))
+    rewards = xp.where(counts, rewards, 0).astype(dtype)
+    with on_host_if_concrete((bundle, rewards)) as (same, outcomes):
+        return dataclasses.replace(bundle, rewards=rewards, immediate=same.worth(outcomes))
