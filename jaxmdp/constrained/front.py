@@ -155,7 +155,7 @@ class _Search:
 
     def _vertices(self, neighbours: dict[int, set[int]]) -> tuple[list[Point], float]:
         """Leave out the points that a mixture of others may match, and bound what that loses."""
-        loss = np.zeros(())
+        loss: Any = np.zeros(())
         for number in sorted(neighbours):
             point, others = self.points[number], [self.points[i] for i in neighbours[number]]
             if not others or self.problem.watch.stop:

@@ -164,7 +164,7 @@ class _Search:
         if ended is not Status.UNDECIDED:
             bounds = np.array([[point.lower[0]], [self.upper]])
             size = np.abs(self.problem.payoffs[0].data).max(keepdims=True)[0]
-            evidence = Evidence(*bounds, distance(*bounds[::-1]), size)
+            evidence = Evidence(bounds[0], bounds[1], distance(bounds[1], bounds[0]), size)
             ended = Status(int(decide(self.goal, evidence, np.int32(ended))))
         return self._result(point, chances, ended)
 
@@ -270,9 +270,11 @@ class _Search:
         sign, unknown = self.problem.model.sign, np.full(len(self.goals), np.nan)
         lower = -np.inf if point is None or self.chances is None else float(point.lower[0])
         value = self.upper if status is Status.INFEASIBLE else np.nan
+        least, most = sorted((sign * lower + 0.0, sign * self.upper + 0.0))
         found = ConstrainedSolution(
-            sign * value,
-            *sorted((sign * lower + 0.0, sign * self.upper + 0.0)),
+            value=sign * value,
+            lower=least,
+            upper=most,
             policy=None,
             costs=unknown,
             multipliers=self.prices,

@@ -134,7 +134,7 @@ def _in_chunks(
 
     def describe(problem: Fingerprint) -> None:
         problem.add_model(model)
-        problem.add("rates", np.float32([rates.low, rates.high]))
+        problem.add("rates", np.array([rates.low, rates.high], np.float32))
 
     with Watch(options) as watch:
         if saved := watch.resume("monotone_iteration", describe):

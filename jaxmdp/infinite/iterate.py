@@ -91,8 +91,9 @@ class Iterate(NamedTuple):
     coefficients: Any
 
     @classmethod
-    def of(cls, model: Process, approximation: Approximation, values: np.ndarray) -> "Iterate":
+    def of(cls, model: Process, approximation: Approximation, values: Array) -> "Iterate":
         """Fit the approximation to the values."""
+        values = np.asarray(values)
         return cls(model, approximation, values, approximation.fit(values))
 
     @classmethod
@@ -156,4 +157,4 @@ class Iterate(NamedTuple):
         rows, totals = np.arange(len(states)), costs + stages[index]
         best = totals.argmin(1)
         chosen = index[rows, best]
-        return Backup(totals[rows, best], best, distinct[chosen], actions[chosen])
+        return Backup(totals[rows, best], best, distinct[chosen], np.asarray(actions)[chosen])

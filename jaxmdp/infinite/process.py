@@ -34,7 +34,7 @@ class Window(NamedTuple):
     """Which of the scanned actions one state searches, and how. By default it is all of them."""
 
     first: Array | int = 0
-    count: Array | None = None
+    count: Array | None = None  # type: ignore[assignment]
     end: Array | None = None
     """At least `first + count`. This and the count are shared by a block of states."""
     steps: Array | int = GOLDEN_STEPS

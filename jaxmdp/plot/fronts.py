@@ -54,7 +54,9 @@ def pareto(front: Any, names: Sequence[str] | None = None, *, ax: "Axes | None" 
     if k == 2:
         _curve(ax, points, front.gap, 1 if front.sense == "max" else -1)
     else:
-        dots = ax.scatter(*points.T[:2], c=points[:, 2], s=np.clip(3000 / count, 6, 45))
+        dots = ax.scatter(
+            points[:, 0], points[:, 1], c=points[:, 2], s=np.clip(3000 / count, 6, 45)
+        )
         ax.figure.colorbar(dots, ax=ax, label=labels[2])
     return ax
 

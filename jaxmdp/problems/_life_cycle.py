@@ -87,5 +87,6 @@ def life_cycle(
     actions = Grid(share=np.linspace(1 / choices, 1, choices))
     period = (Decision(_spend), Chance(_earn, Grid(income=income_points), carry="wealth"))
     # The decision differs at each step, so the budget need not have room to store the first.
-    mdp = from_afterstates(states, actions, period, params=params, **{"memory": 2**26} | options)
+    options.setdefault("memory", 2**26)
+    mdp = from_afterstates(states, actions, period, params=params, **options)
     return mdp, FiniteHorizon(steps, discount, by_step={"params": {"income": income[:steps]}})

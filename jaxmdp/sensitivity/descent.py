@@ -128,7 +128,7 @@ def descend_design(
         if saved := trials.resume("descend_design", objective, design, (low, high)):
             design, vector = saved.shaped("design", design.shape), saved["vector"]
             best, least = best._replace(design=saved["best"][()]), float(saved["least"])
-            kept = [saved.get(f"optimizer/{at}") for at in range(int(saved["leaves"]))]
+            kept: list[Any] = [saved.get(f"optimizer/{at}") for at in range(int(saved["leaves"]))]
             # The state of another optimiser is left aside.
             if list(map(np.shape, kept)) == list(map(np.shape, leaves)):
                 state, calm = jax.tree.unflatten(structure, kept), int(saved["calm"])

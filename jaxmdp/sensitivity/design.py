@@ -6,7 +6,7 @@ they did not visit.
 """
 
 import dataclasses
-from collections.abc import Callable, Sized
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -134,7 +134,7 @@ def _distribution(mdp: Model, start: Any) -> Array:
 
 def read_box(limits: Any, initial: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The lowest and highest design, and the first: by default the middle."""
-    if not isinstance(limits, Sized) or len(limits) != 2:
+    if np.isscalar(limits) or len(limits) != 2:
         raise ValueError("give limits as (lowest, highest), each a number or an array")
     parts = [np.asarray(part, float) for part in (*limits, *([] if initial is None else [initial]))]
     low, high, *first = (np.array(part) for part in np.broadcast_arrays(*parts))

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmdp.backend.arrays import is_traced, pytree
+from jaxmdp.backend.arrays import is_traced, present, pytree
 from jaxmdp.criteria.average.bias import BiasOptimal, BiasSolution
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.driver.watch import Watch, reason
@@ -140,16 +140,15 @@ def solve_nested(
         for number, level in enumerate(levels):
             model = _posed(mdp, level(list(solutions)), allowed, number)
             found = solve_quietly(model, BiasOptimal(tie=tie), watch.inner)
-            scale = max(scale, np.abs(found.bias).max(), np.ptp(found.value))
+            scale = max(scale, np.abs(present(found.bias)).max(), np.ptp(found.value))
             allowed, status = (
                 _attaining(model, found, tie * scale),
                 reason(watch.inner, found.status),
             )
             if found.converged and number + 1 < len(levels):
                 status = watch.stop or status
-            solutions.append(
-                LevelSolution(**vars(found) | {"status": status}, attains=allowed.copy())
-            )
+            fields: dict[str, Any] = vars(found) | {"status": status}
+            solutions.append(LevelSolution(**fields, attains=allowed.copy()))
             watch.note(f"level {number}", done=(number + 1) / len(levels))
             if status != Status.CONVERGED:
                 break
