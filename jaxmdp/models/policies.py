@@ -14,7 +14,15 @@ from jaxmdp.models.base import Block, Model
 
 def admissible_slots(model: Model) -> Array:
     """Pair data: which pairs may be chosen."""
+    if (rewards := _stored_rewards(model)) is not None:
+        return rewards > -np.inf
     return as_array(_admissible(model.bare()))
+
+
+def _stored_rewards(model: Model) -> np.ndarray | None:
+    """Pair data that a table keeps in NumPy, and that can be read without compiling."""
+    rewards = None if model.table is None else model.table.slot_rewards
+    return rewards if isinstance(rewards, np.ndarray) else None
 
 
 def admissible_pairs(model: Model) -> Array:
@@ -34,13 +42,20 @@ def checked_choice(model: Model, policy: Any) -> tuple[Array, Array]:
     known, choice = choice >= 0, namespace(choice).maximum(choice, 0)
     if not is_traced(model, choice):
         validation.refuse(
-            ~known | (np.asarray(_policy_rewards(model.bare(), choice)) == -np.inf),
+            ~known | (policy_rewards(model, choice) == -np.inf),
             lambda state: (
                 f"state {state}, action {policy[state]}: the policy takes an action "
                 "that is not admissible"
             ),
         )
     return choice, as_array(known.all())
+
+
+def policy_rewards(model: Model, choice: Array) -> np.ndarray:
+    """What a concrete choice earns in each state."""
+    if (rewards := _stored_rewards(model)) is not None:
+        return np.asarray(model.pick(rewards, np.asarray(choice)))
+    return np.asarray(_policy_rewards(model.bare(), choice))
 
 
 @jax.jit

@@ -14,6 +14,7 @@ from jaxmdp.criteria.average.derivative import gain_and_bias
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.average.multichain import as_good, policy_floor
 from jaxmdp.criteria.base import Counting, Criterion, Found, Implicit, Runner, Visits
+from jaxmdp.criteria.hosting import on_either_engine
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.errors import ModelError
 from jaxmdp.models.base import Model
@@ -143,7 +144,7 @@ class BiasOptimal(Criterion):
                 stages.spent = before = gain.iterations + found.sweeps
                 gaps, spent = stages.certify(gain, found.policy, terms[0]), stages.spent - before
             same = (found.policy == gain.policy).all()
-            rounding = as_array(self.equation(model).error(terms[0])[1])
+            rounding = as_array(_score_error(self.equation(model.bare()), terms[0]))
             proven = same | as_good(run, gain, gaps, gain.policy_loss + rounding)
         loss = xp.where(same, gain.policy_loss, xp.where(gaps < np.inf, gaps, np.inf).max())
         status = xp.where(proven, int(Status.CONVERGED), int(Status.STALLED))
@@ -158,3 +159,8 @@ class BiasOptimal(Criterion):
             bias=terms[0],
             terms=terms[1:],
         )
+
+
+@on_either_engine
+def _score_error(equation: Gain, vector: Array) -> Array:
+    return equation.error(vector)[1]

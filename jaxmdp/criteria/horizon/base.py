@@ -22,7 +22,7 @@ from jaxmdp.criteria.solution import Solution
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 from jaxmdp.models.mixed import Randomized, checked_chances, checked_rows
-from jaxmdp.models.policies import admissible_pairs, each_step
+from jaxmdp.models.policies import admissible_pairs, each_step, policy_rewards
 
 
 class Horizon(Criterion):
@@ -152,8 +152,10 @@ def _checked_choices(
     choices = each_step(model.to_choice, rows)
     known, choices = choices >= 0, namespace(choices).maximum(choices, 0)
     if len(rows) and not is_traced(model, schedule, choices):
-        count = len(rows) if schedule is None else total
-        rewards = np.asarray(_rewards(model.bare(), schedule, choices, count))
+        if schedule is None:
+            rewards = np.array([policy_rewards(model, row) for row in choices])
+        else:
+            rewards = np.asarray(_rewards(schedule, choices, total))
         if schedule is not None and np.isnan(rewards).any():
             with naming_step(step := int(np.isnan(rewards).any(1).argmax())):
                 schedule.at(step)
@@ -170,10 +172,9 @@ def _checked_choices(
 
 
 @jax.jit(static_argnames="count")
-def _rewards(model: Model, schedule: Schedule | None, choices: Array, count: int) -> Array:
+def _rewards(schedule: Schedule, choices: Array, count: int) -> Array:
     def earned(step: Array) -> Array:
-        own = model if schedule is None else schedule.model_at(step)
-        return own.follow(row_of(choices, step)).rewards
+        return schedule.model_at(step).follow(row_of(choices, step)).rewards
 
     return lax.map(earned, jnp.arange(count, dtype=np.int32))
 
