@@ -94,6 +94,11 @@ class Accuracy(NamedTuple):
     an expectation of v is within `expectation` u P|v|, and a reward r within
     `reward` u |r| + `reward_error`, to first order. Normalising the rows is included.
     Underflow is not, since `flushed` adds it.
+
+    Attributes:
+        expectation: the number of roundings in an expectation.
+        reward: the number of roundings in a reward.
+        reward_error: the absolute error of a reward beyond those.
     """
 
     expectation: Array

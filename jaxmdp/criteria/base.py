@@ -50,6 +50,8 @@ class PolicyEquation(NamedTuple):
     """The linear equation x = rewards + apply(x) of one policy.
 
     Attributes:
+        rewards: `[S]`, maximised.
+        apply: the linear map from x `[S]` to its discounted expectation `[S]`.
         project: removes from a residual the part that the bounds ignore. The equation need only
             hold up to that part. For a constant discount it is the constant part.
         direction: a positive vector near the slowest mode of `apply`, if `project` leaves that
@@ -82,7 +84,11 @@ class PolicyMatrix(NamedTuple):
 
 
 class Equation(abc.ABC):
-    """A criterion's optimality equation on one model. Subclasses are pytrees."""
+    """A criterion's optimality equation on one model. Subclasses are pytrees.
+
+    Attributes:
+        model: the model whose equation it is.
+    """
 
     model: Model
     pair_data: Any = None
@@ -98,11 +104,19 @@ class Equation(abc.ABC):
 
     @abc.abstractmethod
     def examine(self, vector: Array, active: Array | None) -> Certificate:
-        """Sweep over any finite vector, among the `active` pairs (None: all, and drop none)."""
+        """Make one Bellman backup, and say what it proves.
+
+        Args:
+            vector: any finite `[S]`.
+            active: bool pair data, the pairs to consider. With None, all are, and none is dropped.
+
+        Returns:
+            The `Certificate` of that vector.
+        """
 
     @abc.abstractmethod
     def follow(self, choice: Array) -> PolicyEquation:
-        """The equation of one policy."""
+        """The `PolicyEquation` of a `choice` `[S]`."""
 
     def at(self, vector: Array) -> Self:
         """The equation whose `follow` is linearised at `vector`, if a policy's is not linear."""
@@ -335,10 +349,18 @@ class Criterion(abc.ABC):
 
     @abc.abstractmethod
     def equation(self, model: Model) -> Equation:
-        """Bind to a model. Concrete bad numbers raise a `ModelError`."""
+        """The criterion's `Equation` on a `model`. Concrete bad numbers raise a `ModelError`."""
 
     def solve(self, model: Model, run: Runner) -> Solution:
-        """Solve in the maximised sign. A criterion that works in stages overrides this."""
+        """Solve in the maximised sign. A criterion that works in stages overrides this.
+
+        Args:
+            model: the model, in the precision of the solve.
+            run: the driver. `run(equation)` iterates on an equation and returns its `Solution`.
+
+        Returns:
+            The `Solution`, which `jaxmdp.solve` turns to the model's sense.
+        """
         return run(self.equation(model))
 
     def following(self, model: Model, policy: Any) -> tuple[Model, "Criterion", Array]:

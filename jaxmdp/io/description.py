@@ -29,8 +29,9 @@ class FileDescription(Description):
 
     Attributes:
         format: the name of the file's format.
-        rewards: every reward model, as one expected reward per pair, ready for `replace`.
+        rewards: every reward model by name, as one expected reward per pair, ready for `replace`.
         reward: the name of the one that was chosen when reading.
+        state_names: the name of each state, or None if the file only numbers them.
     """
 
     format: str = ""
@@ -39,7 +40,15 @@ class FileDescription(Description):
     pair_names: PairNames | None = None
 
     def name_actions(self, actions: np.ndarray, states: np.ndarray | None = None) -> list[str]:
-        """The file's names for a policy `[S]`, or for the actions taken in some `states`."""
+        """The file's names for some actions. One without a name goes by its number.
+
+        Args:
+            actions: a policy `[S]`, or one action for each of `states`.
+            states: the states in which they are taken; by default all.
+
+        Returns:
+            A name for each action.
+        """
         return action_names(self, actions, states).tolist()
 
 

@@ -33,6 +33,13 @@ class Block(NamedTuple):
 
     Row i of the pair data belongs to state i of the block. A state with more actions than fit
     in a row continues in further rows at the end, whose states `owners` lists.
+
+    Attributes:
+        rewards: pair data; minus infinity where a pair is inadmissible.
+        expected: pair data for each vector, with its expectation. It is finite, but arbitrary,
+            where a pair is inadmissible.
+        states: the block's part of the state data that `sweep` was given.
+        pairs: its part of the pair data that `sweep` was given.
     """
 
     rewards: Array
@@ -44,15 +51,15 @@ class Block(NamedTuple):
     owners: Array | None = None
 
     def spread(self, values: Array) -> Array:
-        """Turn state data into something that broadcasts against pair data."""
+        """Turn the state data `values` into something that broadcasts against pair data."""
         return kernels.spread(values, self.owners)
 
     def best(self, scores: Array) -> tuple[Array, Array]:
-        """The largest score of each state, and the first choice that attains it."""
+        """Each state's largest entry of the pair data `scores`, and the first choice with it."""
         return kernels.best(scores, self.owners)
 
     def total(self, terms: Array) -> Array:
-        """The sum over each state's pairs."""
+        """Each state's sum of the pair data `terms`."""
         return kernels.total(terms, self.owners)
 
 
@@ -60,7 +67,12 @@ Visitor = Callable[[Block], tuple[Any, Any]]
 
 
 class Chain(NamedTuple):
-    """A model under one policy: rewards `[S]`, and the map from v to P v."""
+    """A model under one policy.
+
+    Attributes:
+        rewards: `[S]`, maximised.
+        expect: the map from v `[S]` to P v `[S]`.
+    """
 
     rewards: Array
     expect: Callable[[Array], Array]
@@ -128,6 +140,14 @@ class Model(abc.ABC):
 
     A new representation needs the abstract members. The defaults of the others suit a model
     whose pair data is `[S, A]` in the caller's own action numbers.
+
+    The members for solvers always maximise, and use three layouts. *State data* is `[S]`. *Pair
+    data* has two axes, in an order of the model's own. A *choice* is a policy `[S]` in the model's
+    own column numbers.
+
+    Attributes:
+        sense: "max" for rewards or "min" for costs.
+        description: the labels, initial state and names that the model's source gave.
     """
 
     sense: str
@@ -176,16 +196,21 @@ class Model(abc.ABC):
     def sweep(
         self, visit: Visitor, vectors: Sequence[Array] = (), states: Any = None, pairs: Any = None
     ) -> tuple[Any, Any]:
-        """Call `visit` on blocks that cover the states, and join what it returns.
+        """Visit blocks that cover the states, and join the results.
 
-        `vectors` are finite `[S]` arrays whose expectations are wanted. `states` and `pairs` are
-        pytrees of state and pair data, and each block gets its part. `visit` returns such a
-        pair of pytrees too.
+        Args:
+            visit: from a `Block` to a pytree of state data and a pytree of pair data.
+            vectors: finite `[S]` arrays whose expectations are wanted.
+            states: a pytree of state data, of which each block gets its part.
+            pairs: a pytree of pair data, likewise.
+
+        Returns:
+            The state data and the pair data that `visit` returned, for the whole model.
         """
 
     @abc.abstractmethod
     def follow(self, choice: Array) -> Chain:
-        """The chain under one policy. It is differentiable with respect to the model."""
+        """The `Chain` under a `choice` `[S]`. It is differentiable with respect to the model."""
 
     @property
     def n_states(self) -> int:
@@ -208,7 +233,14 @@ class Model(abc.ABC):
         return self.description.initial_state
 
     def index(self, name: Any) -> int:
-        """The number of the state with this name. States without names go by their numbers."""
+        """The number of a state.
+
+        Args:
+            name: its name. States without names go by their numbers.
+
+        Raises:
+            ModelError: if there is no such state.
+        """
         if self.description.state_names is None:
             if isinstance(name, int | np.integer) and 0 <= name < self.n_states:
                 return int(name)
@@ -229,9 +261,14 @@ class Model(abc.ABC):
         return self.description.place(state, action)
 
     def to_pairs(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array, np.ndarray]:
-        """`(states, actions, transitions, rewards)` of the admissible pairs, for `from_pairs`.
+        """The L admissible pairs, as `from_pairs` takes them.
 
-        Rows are normalised, and rewards are expected ones in the model's sense.
+        Returns:
+            `states` `[L]`, `actions` `[L]`, a sparse `[L, S]` matrix with normalised rows, and the
+            expected rewards `[L]` in the model's sense.
+
+        Raises:
+            ModelError: if the model is traced or robust, or its transitions cannot be listed.
         """
         self.require_linear("to_pairs")
         if has_tracer(self):
@@ -390,7 +427,7 @@ class Model(abc.ABC):
         return data
 
     def pick(self, data: Array, choice: Array) -> Array:
-        """The entries of pair data that a choice selects."""
+        """The entries `[S]` of the pair data `data` that a `choice` `[S]` selects."""
         return namespace(data, choice).take_along_axis(data, choice[:, None], 1)[:, 0]
 
     def to_policy(self, choice: Array) -> Array:
@@ -423,9 +460,18 @@ class Model(abc.ABC):
         return None
 
     def sample(self, key: Array, states: Array, choice: Array) -> tuple[Array, Array, Array]:
-        """Draw one step from each of a batch of `states`, with one `choice` for each.
+        """Draw one step from each of a batch of states.
 
-        Returns the next states, the maximised rewards, and whether the process stopped.
+        Args:
+            key: a JAX random key.
+            states: `[N]`, the current states.
+            choice: `[N]`, the choice in each.
+
+        Returns:
+            The next states, the maximised rewards, and whether the process stopped, each `[N]`.
+
+        Raises:
+            ModelError: if the model cannot be simulated.
         """
         raise ModelError(f"{type(self).__name__} cannot be simulated; give it a sample method")
 
@@ -439,7 +485,14 @@ class Model(abc.ABC):
         )
 
     def replace(self, **changes: Any) -> "Model":
-        """The same pattern with other numbers."""
+        """The same pattern with other numbers.
+
+        Args:
+            **changes: the new numbers, such as a table's `rewards` or a generated model's `params`.
+
+        Raises:
+            ModelError: if the model cannot replace them.
+        """
         raise ModelError(f"{type(self).__name__} cannot replace {', '.join(changes)}")
 
     def __dir__(self) -> list[str]:

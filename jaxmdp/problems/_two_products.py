@@ -55,10 +55,29 @@ def two_products(
     unit_cost: float = 0.5,
     **options: Any,
 ) -> Generated:
-    """Order products A and B, which arrive overnight, keep for `life` days and sell oldest first.
+    """Order two perishable products, of which A substitutes for B (Hendrix and others 2019).
 
-    Demands are Poisson. A customer who finds no B asks for A with probability `substitution`.
-    A state holds each product's stock by age, freshest first. `options` go to `from_afterstates`.
+    Orders arrive overnight, the oldest units sell first, and demands are Poisson.
+
+    Args:
+        life: the number of days for which a unit keeps.
+        means: the mean demands for A and for B.
+        max_orders: the largest orders of A and of B.
+        substitution: the probability that a customer who finds no B asks for A.
+        price: the revenue for each unit sold.
+        unit_cost: the cost of each unit ordered.
+        **options: keywords for `from_afterstates`.
+
+    Returns:
+        A generated model with the action axes `a` and `b`. The state axes `a` and `b` hold each
+        product's stock by age, freshest first.
+
+    Raises:
+        ModelError: if `life` is below 1, or `means` or `max_orders` is not two numbers.
+
+    Examples:
+        >>> jm.problems.two_products(life=1, max_orders=(2, 1)).pair_shape
+        (6, 6)
     """
     if life < 1 or np.shape(means) != (2,) or np.shape(max_orders) != (2,):
         raise ModelError("life must be at least 1, and means and max_orders two numbers each")

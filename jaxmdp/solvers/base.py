@@ -57,12 +57,26 @@ class Solver(abc.ABC):
         return Selected(0, self.name, "it was asked for")
 
     def init(self, equation: Equation, value: Array) -> Any:
-        """The solver's own state, as a pytree of arrays."""
+        """The solver's own first state, as a pytree of arrays.
+
+        Args:
+            equation: the `Equation` to be solved.
+            value: `[S]`, the first vector.
+        """
         return ()
 
     @abc.abstractmethod
     def step(self, equation: Equation, sweep: Sweep, state: Any) -> tuple[Array, Any]:
-        """The next vector to examine, and the next state."""
+        """Propose a vector.
+
+        Args:
+            equation: the `Equation` being solved.
+            sweep: what the backup of the last vector gave.
+            state: the solver's state, from `init` or the last step.
+
+        Returns:
+            The next vector to examine `[S]`, and the next state.
+        """
 
     def observe(self, equation: Equation, scores: Array | None, best: Array, state: Any) -> Any:
         """The state, with whatever is to be kept of a sweep's `Certificate.scores`."""

@@ -313,11 +313,19 @@ class Generated(Model):
     def replace(  # type: ignore[override]
         self, *, params: Any = _UNCHANGED, sense: str | None = None, **others: Any
     ) -> "Generated":
-        """The same dynamics with other `params` or the other `sense`.
+        """The same dynamics with other numbers. It works under `jit`, `vmap` and `grad`.
 
-        A dict of `params` need only hold those that change. It works under `jit`, `vmap` and
-        `grad`. The reward that marks a pair inadmissible stays the one it was when the model was
-        built.
+        Args:
+            params: the new parameters. A dict need only hold those that change.
+            sense: "max" or "min". The reward that marks a pair inadmissible stays the one it was
+                when the model was built.
+            **others: refused, with a message that says what to do instead.
+
+        Returns:
+            A generated model on the same grids.
+
+        Raises:
+            ModelError: if concrete `params` make the model invalid.
         """
         if others:
             raise ModelError(

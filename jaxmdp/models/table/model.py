@@ -250,9 +250,20 @@ class Table(Model):
     ) -> "Table":
         """The same pattern with other numbers, in the layout that the model was built from.
 
-        For `from_pairs`, `probabilities` is a matrix or is aligned with the `.data` of the
-        original one. Pairs that were inadmissible when the model was built stay so.
-        It works under `jit`, `vmap` and `grad`.
+        Pairs that were inadmissible when the model was built stay so. It works under `jit`, `vmap`
+        and `grad`.
+
+        Args:
+            rewards: new rewards, in any shape that the model's constructor takes.
+            probabilities: new probabilities, shaped like the first. For `from_pairs`, a matrix or
+                an array aligned with the `.data` of the original one.
+            sense: "max" or "min".
+
+        Returns:
+            A table that keeps whatever was not given.
+
+        Raises:
+            ModelError: if concrete numbers are invalid, or do not fit the pattern.
         """
         if len(self.pair_shape) == 2 and frames.axes_of(rewards):
             names = (self.description.state_names, self.description.action_names)
