@@ -13,6 +13,7 @@ import numpy as np
 from jaxmdp.backend.arrays import as_array, has_tracer, namespace
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.criteria.base import Criterion
+from jaxmdp.criteria.horizon.base import Horizon
 from jaxmdp.criteria.solution import Solution
 from jaxmdp.criteria.total.ending import Ending
 from jaxmdp.criteria.total.reach import Reach
@@ -227,4 +228,7 @@ def _as_backed_up(model: Any, criterion: Criterion) -> Any:
     if isinstance(criterion, Ending):
         return model.without_rewards() if isinstance(criterion, Reach) else model
     equation: Any = criterion.equation(model)
+    schedule = criterion.equations(model).schedule if isinstance(criterion, Horizon) else None
+    if schedule is not None and criterion.policy_steps:
+        model, equation = schedule.model_at(0), schedule.at(0)
     return model if equation.has_gain else model.discounted(equation.discount, equation.pair_data)

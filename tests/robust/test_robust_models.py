@@ -101,7 +101,7 @@ def test_slopes_under_vmap_agree_with_differences(x64, kind, name):
         return jm.solve(mdp, CRITERIA[name], tol=1e-10).value[2]
 
     sizes = 0.05 + np.array([-1e-4, 0, 1e-4, -1])
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(value)))(sizes)
+    values, slopes = jax.device_get(jax.jit(jax.vmap(jax.value_and_grad(value)))(sizes))
     assert slopes[1] == pytest.approx((values[2] - values[0]) / 2e-4, rel=1e-4)
     assert np.isnan(values[3]) and np.isnan(slopes[3])
 
@@ -109,7 +109,7 @@ def test_slopes_under_vmap_agree_with_differences(x64, kind, name):
 @thorough
 def test_a_sweep_over_the_radius_starts_at_the_nominal_value():
     nominal, radii = table(), np.array([0, 0.1, 0.5])
-    result = jm.sweep(lambda radius: (robust.l1(nominal, radius), DISCOUNTED), radii)
+    result = jm.sweep(lambda radius: (robust.l1(nominal, radius), DISCOUNTED), {"radius": radii})
     assert result.value[0] == pytest.approx(jm.solve(nominal, DISCOUNTED).value, abs=2e-6)
     assert (np.diff(result.value, axis=0) < 0).all()
 
@@ -231,3 +231,17 @@ def test_totals_beside_free_loops_and_infinite_values():
     moves["lost"]["pay"][1] = (0.5, "lost", 1.1)
     with pytest.raises(jm.ModelError, match="'lost'.* graph does not decide"):
         jm.solve(robust.l1(jm.from_dict(moves), 0.2), jm.Total())
+
+
+def test_the_chosen_rows_answer_the_numbers_of_the_first_step():
+    mdp = robust.l1(jm.from_dense(np.full((2, 1, 2), 0.5), np.array([[[0, 1.0]], [[0, 0]]])), 0)
+    by_step = {"discount": [0.125], "radius": [0.5]}
+    criterion = jm.FiniteHorizon(1, terminal=np.array([2.0, 0]), by_step=by_step)
+    rows = robust.chosen(mdp, criterion, jm.solve(mdp, criterion)).to_pairs()[2]
+    assert rows.toarray().tolist() == [[0.75, 0.25], [0.25, 0.75]]
+
+
+def test_a_step_cannot_admit_a_pair_whose_row_was_dropped():
+    mdp = robust.l1(jm.from_dense(np.full((2, 2, 2), 0.5), [[0, -np.inf], [0, 0]]), 0)
+    with pytest.raises(jm.ModelError, match="step 0, state 0, action 1: .* not kept"):
+        jm.solve(mdp, jm.FiniteHorizon(1, by_step={"rewards": np.ones((1, 2, 2))}))

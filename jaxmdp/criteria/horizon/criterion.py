@@ -150,7 +150,8 @@ def _checked_rows(model: Model, by_step: Any, steps: int) -> dict[str, Any]:
 
 def _of_stored_pairs(model: Model, rewards: Array) -> Array:
     """Refuse rewards that admit a pair whose row a table has dropped. If traced they become NaN."""
-    barred = model.table and model.table.layout.pattern.barred
+    table = model.table if model.is_linear else getattr(model, "nominal", None)
+    barred = table and table.layout.pattern.barred
     if barred is None or rewards.shape[1:] != model.pair_shape or not len(rewards):
         return rewards
     xp = namespace(rewards)
