@@ -83,3 +83,17 @@ def test_an_invalid_radius_spoils_every_slope(x64):
     slopes = jax.jit(jax.grad(value, (0, 1)))
     assert all(np.isnan(part).all() for part in slopes(-1.0, PAID))
     assert all(np.isfinite(part).all() for part in slopes(0.25, PAID))
+
+
+def test_outcomes_whose_difference_overflows():
+    mdp = robust.l1(jm.from_dense(np.full((2, 1, 2), 0.5), np.zeros((2, 1))), 0.25)
+    solution = jm.solve(mdp, jm.FiniteHorizon(1, terminal=np.array([1e308, -1e308])), rtol=1e-9)
+    assert solution.converged and solution.lower[0] <= -1e308 / 4 <= solution.upper[0]
+
+
+def test_an_outcome_that_overflows_gives_no_false_bound():
+    rows, huge = np.full((40, 1, 40), 1 / 40), np.eye(40)[0] * 1.5e308
+    mdp = robust.intervals(jm.from_dense(rows, huge + 0 * rows), rows, rows)
+    with pytest.warns(jm.ConvergenceWarning):
+        solution = jm.solve(mdp, jm.FiniteHorizon(1, terminal=huge))
+    assert solution.lower[0] <= 1.5e308 / 20 <= solution.upper[0]

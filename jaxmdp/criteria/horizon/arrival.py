@@ -57,7 +57,7 @@ class Arrival(Horizon):
 
     def equations(self, model: Model) -> Steps:
         equation = bind(model.without_rewards(), (~self.ended).astype(model.dtype), "state").bare()
-        return Steps(_Paying(**vars(equation), paid=self.last_value(model)))
+        return Steps(_Paying(**vars(equation), paid=self.last_value(model)), earns=False)
 
     def last_value(self, model: Model) -> Array:
         return (model.sign * self.target).astype(model.dtype)

@@ -107,7 +107,7 @@ def _back(steps: Steps, stage: Stage, step: Array, kind: Kind) -> tuple[Stage, A
     # Lifting subnormal numbers may add as much as flushing them takes.
     spread = 2 + rates.high if kind.ruin else 1 + rate
     lost = flushed(accuracy, (xnp.abs(vector) + doubt).max()) * spread
-    lost = accuracy.reward_error + lost
+    lost = accuracy.reward_error + lost if steps.earns else lost
     error = up(own * xnp.abs(value) + carried + lost, 9)
     if shortfall := equation.model.shortfall:
         rounded = own * xnp.abs(value).max() + rate * inherited * xnp.abs(vector).max() + lost
@@ -128,7 +128,8 @@ def _backup(equation: Contraction, vector: Array, checks: bool) -> tuple[Array, 
     """T v, a greedy choice, and a flag. If it `checks`, a fault spoils T v or clears the flag."""
 
     def visit(block: Block, future: Array) -> tuple[Any, None]:
-        return block.best(xnp.where(block.rewards < np.inf, block.rewards + future, np.inf)), None
+        q = xnp.where(block.rewards < np.inf, block.rewards + future, np.inf)
+        return block.best(xnp.where(block.rewards == -np.inf, -np.inf, q)), None
 
     model = equation.model
     if checks and model.is_linear and model.assumption is None:

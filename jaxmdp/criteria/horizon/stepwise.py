@@ -92,6 +92,7 @@ class Steps:
         choices: `[rows, S]`.
         chances: a randomised policy, as rows of pair data.
         assumption: what the caller vouched for, if backups are to skip pairs on their word.
+        earns: whether the model's rewards count, and so their error.
     """
 
     equation: Contraction
@@ -99,6 +100,7 @@ class Steps:
     choices: Array | None = None
     chances: Array | None = None
     assumption: str | None = static(None)
+    earns: bool = static(True)
 
     @property
     def model_varies(self) -> bool:
@@ -139,7 +141,7 @@ class Steps:
             self.schedule, rows=jax.tree.map(function, self.schedule.rows)
         )
         choices, chances = jax.tree.map(function, (self.choices, self.chances))
-        return Steps(self.equation, schedule, choices, chances, self.assumption)
+        return dataclasses.replace(self, schedule=schedule, choices=choices, chances=chances)
 
     def check(self, step: int, choice: np.ndarray | None = None) -> None:
         """Raise what is wrong with the concrete numbers of one step, or with the `choice` found."""

@@ -117,6 +117,8 @@ class Filling(Nature):
         return 2 * self.inherited.max() + (10 * len(self.room) + 28)
 
     def least(self, outcomes: Array) -> Array:
+        # The difference of two halves cannot overflow, which would hide the best t.
+        outcomes = 0.5 * outcomes
         if len(outcomes) <= WIDEST_COMPARED:
             cells = zip(self.room, outcomes, strict=True)
             below = added(room[None] * xnp.maximum(outcomes - z[None], 0) for room, z in cells)
@@ -129,7 +131,7 @@ class Filling(Nature):
             value += total(self.floor * outcomes)
         if self.moved is not None:
             value -= self.moved * greatest(-self._ranked(outcomes))
-        return value
+        return 2 * value
 
     def _ranked(self, outcomes: Array) -> Array:
         return xnp.where(self.possible, frozen(outcomes), np.inf)

@@ -141,7 +141,8 @@ def _added_by(bundle: Bundle, worth: Array, discount: Array, counts: Array) -> A
 def _plain_expected(bundle: Bundle, vector: Array, discount: Array) -> Array:
     worth = _plain_worth(bundle, stored(lambda: bundle.outcomes(vector, discount)))
     size, counts = xnp.abs(vector).max(), discount >= np.finfo(worth.dtype).tiny
-    return xnp.clip(_added_by(bundle, worth, discount, counts), -size, size)
+    clipped = xnp.clip(_added_by(bundle, worth, discount, counts), -size, size)
+    return xnp.where(xnp.isfinite(worth), clipped, np.nan)
 
 
 def _smooth_expected(bundle: Bundle, vector: Array, discount: Array) -> Array:
