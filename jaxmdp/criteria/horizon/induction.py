@@ -134,8 +134,10 @@ def _backup(equation: Contraction, vector: Array, checks: bool) -> tuple[Array, 
     model = equation.model
     if checks and model.is_linear and model.assumption is None:
         # That saves a second sweep, which would call a generated model's functions again.
-        return *equation.scan(visit, vector)[0], True
-    return *equation.backup(vector, None, False)[0], not checks or model.valid()
+        value, choice = equation.scan(visit, vector)[0]
+        return value, choice, True
+    value, choice = equation.backup(vector, None, False)[0]
+    return value, choice, not checks or model.valid()
 
 
 def _safe_q(block: Block, factors: Array, future: Array, *risk: Array) -> tuple[Array, Array]:

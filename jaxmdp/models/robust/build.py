@@ -168,7 +168,7 @@ def _assembled(
     plans, dtype = plan_cells(pattern.starts, _kept(possible)), table.dtype
     usable = sound & (rewards > -np.inf)
     sources = _with_slopes(*numbers) if kind == "intervals" else (_probabilities(table), *numbers)
-    valid = (usable | (rewards == -np.inf)).all()
+    valid = as_array((usable | (rewards == -np.inf)).all())
     sources, rewards, paid = _spoilt((sources, rewards, table.entry_rewards), valid)
     slots = table.layout.from_slots(np.arange(table.slot_rewards.size, dtype=np.int32))
     successors, bundles = checks.successors(pattern), []
