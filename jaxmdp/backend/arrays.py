@@ -108,7 +108,7 @@ def take(values: Array, indices: Array) -> Array:
     """Gather along the first axis, with indices that are known to be in range."""
     if is_host():
         return np.take(values, indices, axis=0)
-    if len(values) > _MOST_INT32 and not jax.config.jax_enable_x64:
+    if len(values) > _MOST_INT32 and not platforms.in_x64_mode():
         raise ModelError(
             f"positions among {len(values):,} transitions need 64 bits; turn on JAX's x64 mode, "
             "or split the model with jm.from_shards"

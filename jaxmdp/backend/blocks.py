@@ -58,7 +58,7 @@ def _heard(block: Callable[[Array], Any], n_blocks: int, listener: Listener) -> 
     every, numbers = max(n_blocks // _REPORTS, 1), lax.iota(jnp.int32, n_blocks)
     shapes = jax.eval_shape(block, numbers[0])
 
-    def step(stop: Array, number: Array) -> tuple[Array, Any]:
+    def step(stop: jax.Array, number: jax.Array) -> tuple[jax.Array, Any]:
         due = ~stop & (number % every == 0)
         stop = lax.cond(
             due, lambda: listener.report(number.astype(jnp.float32) / n_blocks), lambda: stop

@@ -8,10 +8,12 @@ guess was wrong. What is traced for any platform is right on a CPU, so there it 
 
 import contextlib
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -31,7 +33,7 @@ def _name(place: Any) -> str:
 
 def default() -> str:
     """The platform of JAX's default device."""
-    place = jax.config.jax_default_device
+    place = jax.config.values["jax_default_device"]
     return _name(place or (jax.default_backend() if may_have_accelerator() else "cpu"))
 
 
@@ -59,10 +61,15 @@ def beside(tree: Any) -> contextlib.AbstractContextManager[Any]:
     """A scope whose default device is one that holds these concrete arrays."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
-            device = min(leaf.sharding.addressable_devices, key=lambda each: each.id)
+            device = min(leaf.sharding.addressable_devices, key=operator.attrgetter("id"))
             if _name(device) != default():
                 return jax.default_device(device)
     return contextlib.nullcontext()
+
+
+def in_x64_mode() -> bool:
+    """Whether JAX allows 64-bit numbers at present."""
+    return bool(jax.dtypes.canonicalize_dtype(np.float64) == np.float64)
 
 
 def for_platform(function: Callable[..., _T], *arguments: Any) -> _T:
@@ -70,6 +77,8 @@ def for_platform(function: Callable[..., _T], *arguments: Any) -> _T:
 
     The shapes of its results must not depend on the platform. Derivatives follow the guess.
     """
+    shape: Any
+    structure: Any
     results, shape = jax.tree.flatten(function(*arguments))
     leaves, structure = jax.tree.flatten(arguments)
     given = [at for at, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
@@ -93,7 +102,7 @@ def _with(leaves: list[Any], places: list[int], values: Sequence[Any]) -> list[A
 
 def settled(results: Sequence[Any], again: _Flat, *operands: Any) -> Sequence[Any]:
     """The `results` that were traced for `current`, or on another platform `again(*operands)`."""
-    settings = {"count": len(results), "guess": current(), "x64": jax.config.jax_enable_x64}
+    settings = {"count": len(results), "guess": current(), "x64": in_x64_mode()}
     return _settle.bind(*results, *operands, again=again, **settings)
 
 

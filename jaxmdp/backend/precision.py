@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxmdp.backend.arrays import is_traced
+from jaxmdp.backend.platforms import in_x64_mode
 from jaxmdp.backend.signs import narrowed
 
 _T = TypeVar("_T")
@@ -19,7 +20,7 @@ def precision_scope(*trees: Any) -> contextlib.AbstractContextManager[Any]:
 
 def is_narrow() -> bool:
     """Whether JAX's x64 mode is off, so that float64 data is rounded to float32."""
-    return jax.dtypes.canonicalize_dtype(np.float64) != np.float64
+    return not in_x64_mode()
 
 
 def in_current_precision(tree: _T) -> _T:

@@ -64,7 +64,7 @@ def _chained(successors: Array, probabilities: Array, values: Array) -> Array:
 def _by_columns(successors: Array, probabilities: Array, vector: Array) -> Array:
     """A TPU keeps a tall array with its long axis last, so these transpositions move nothing."""
 
-    def add(sums: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(sums: jax.Array, column: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         return sums + column[1] * take(vector, column[0]), None
 
     zeros = jnp.zeros(successors.shape[:-1], jnp.result_type(probabilities, vector))

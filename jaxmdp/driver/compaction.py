@@ -76,5 +76,5 @@ class Dropper:
         active = np.zeros(self._shape, bool)
         active.flat[self._positions.reshape(-1)[np.asarray(run.active).reshape(-1)]] = True
         if (choice := self._chosen.get(int(run.sweep.iteration))) is None:
-            choice = self._whole_choice(run.sweep.choice)
+            choice = self._whole_choice(np.asarray(run.sweep.choice))
         return run._replace(sweep=run.sweep._replace(choice=choice), active=active)

@@ -30,7 +30,7 @@ def attend(
     The program runs on another thread. This one calls `go_on` with the share of the present loop
     that is done, and stops the program if that returns False or anything is raised.
     """
-    wide = jax.config.jax_enable_x64
+    wide = platforms.in_x64_mode()
 
     def run() -> Any:
         with jax.enable_x64(wide):

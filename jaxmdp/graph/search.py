@@ -16,8 +16,9 @@ from jaxmdp.backend.sequential import buffer, capacity, on_host, read, write
 from jaxmdp.graph.pairs import Pairs
 
 _WIDE = 4
-_FREE_WORK, _LAYER_WORK = 4_000_000, 30_000
 """A layer is wide if so many like it would hold all the states."""
+_FREE_WORK, _LAYER_WORK = 4_000_000, 30_000
+"""The transitions that NumPy may read in place of compiling, and its overhead for a layer."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Graph:
     @functools.cached_property
     def matrix(self) -> sparse.csr_array:
         """Bool `[L, S]`: which pair leads where."""
-        starts = self.starts.astype(index_type(len(self.successors)))
+        starts: np.ndarray = self.starts.astype(index_type(len(self.successors)))
         parts = (np.ones(len(self.successors), bool), self.successors, starts)
         return sparse.csr_array(parts, (len(self.states), self.n_states))
 

@@ -67,6 +67,8 @@ SMOOTHING_SWEEPS, CYCLE_SWEEPS, MOST_CYCLES = 12, 18, 40
 """The sweeps on each level, a cycle's cost in sweeps, and the most cycles."""
 MULTILEVEL_REDUCTIONS, MULTILEVEL_SWEEPS = (3e-3, 0.1), 200
 """The range in which aggregation shrinks a residual, and what it typically costs in sweeps."""
+SLOWEST_CYCLE = 0.92
+"""Cycles are given up once they leave more than this share of a residual, on average."""
 WEIGHING_SWEEPS = 12
 """The transposed sweeps that weigh the states of a group."""
 KEPT_DIRECTIONS = 4

@@ -213,7 +213,8 @@ class _Selector:
 
     def _group(self, equation: Equation, sweep: Sweep, state: Effort) -> Advice | None:
         table = equation.model.table
-        if not self.may_group or self.guessed or table is None:
+        # Without a discount the host's policy iteration rescues a run sooner.
+        if not self.may_group or self.guessed or table is None or not equation.is_discounted:
             return None
         self.may_group = False
         if (graph := geometry.long_graph(table)) is None:

@@ -42,9 +42,8 @@ def test_jit_finds_the_structure_in_any_order(make, method, x64):
     assert np.allclose(solution.value, truth, rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("criterion", [jm.Discounted(0.9995), jm.Average()])
-def test_the_host_aggregates_where_factorising_is_dear(criterion, monkeypatch):
-    data = shuffled(plane())
+def test_the_host_aggregates_where_factorising_is_dear(monkeypatch):
+    data, criterion = shuffled(plane()), jm.Discounted(0.9995)
     factorised = jm.solve(data.model(), criterion, jm.PolicyIteration())
     monkeypatch.setattr(costs, "MOST_CELLS", 0)
     solution = jm.solve(data.model(), criterion, engine="host")

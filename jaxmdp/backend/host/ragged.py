@@ -47,7 +47,7 @@ def sums_and_least(values: Array, starts: np.ndarray, dtype: type) -> tuple[np.n
             np.add.reduceat(part, bounds[:-1], dtype=dtype, out=sums[rows])
         else:
             sums[rows][widths > 0] = np.add.reduceat(part, bounds[:-1][widths > 0], dtype=dtype)
-        return part.min() if len(part) else np.inf
+        return float(part.min()) if len(part) else np.inf
 
     return sums, float(np.min([np.inf, *in_pieces(add, starts)]))
 

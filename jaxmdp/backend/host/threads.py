@@ -11,7 +11,8 @@ from typing import TypeVar
 
 import numpy as np
 
-_T, _R = TypeVar("_T"), TypeVar("_R")
+_T = TypeVar("_T")
+_R = TypeVar("_R")
 PIECE = 1 << 18
 """A piece has about this many entries, so that its temporaries stay in the cache."""
 _MOST_THREADS = 8

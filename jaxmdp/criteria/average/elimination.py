@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmdp.backend import platforms
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, present
 from jaxmdp.backend.engine import while_loop, xnp
 from jaxmdp.backend.precision import precision_scope
@@ -96,7 +97,7 @@ class _Attempt(NamedTuple):
     bound: Array
     kept: Array
     proven: Array
-    count: Array
+    number: Array
 
 
 @on_either_engine
@@ -125,10 +126,10 @@ def _survivors(
         proven = left.max() < equation.threshold(lower, upper, ratio * bound, vector)
         proven &= xnp.isfinite(best).all() & xnp.isfinite(following).all()
         guess = xnp.where(_settled(last.bound, bound), xnp.maximum(last.guess, bound), last.guess)
-        return _Attempt(following, guess, bound, kept, proven, last.count + 1)
+        return _Attempt(following, guess, bound, kept, proven, last.number + 1)
 
     def unfinished(last: _Attempt) -> Array:
-        return ~last.proven & (last.guess < np.inf) & (last.count < most)
+        return ~last.proven & (last.guess < np.inf) & (last.number < most)
 
     first = _Attempt(steps, guess, guess * np.inf, active, xnp.array(False), xnp.int32(0))
     last = while_loop(unfinished, attempt, first)
@@ -141,7 +142,7 @@ def _mask(equation: Gain, solution: Solution, traced: bool) -> Array:
     known, choice = solution._active, model.to_choice(solution.policy)
     active = admissible_slots(model) if known is None else model.to_pair_data(known)
     cheap, dear = map(np.int32, _TRACED_EFFORT if traced else _CONCRETE_EFFORT)
-    if traced or (matrix := model.policy_matrix(choice)) is None:
+    if traced or (matrix := model.policy_matrix(np.asarray(choice))) is None:
         start = _steps_by_sweeps(model.bare(), choice, cheap)
     else:
         start = _steps_by_solving(matrix, model.dtype)
@@ -185,6 +186,6 @@ def eliminated(equation: Gain, solution: Solution, run: Runner) -> Solution:
             return solution
     elif not solution.policy_loss < np.inf or (known is not None and known.sum() == model.n_states):
         return solution
-    elif not model.stores_transitions or model.work.sweep > _AT_ONCE:
+    elif not (model.stores_transitions and model.work.sweep <= _AT_ONCE and platforms.on_cpu()):
         return dataclasses.replace(solution, _find_active=_OnRequest(equation, solution))
     return dataclasses.replace(solution, _active=_mask(equation, solution, run.traced))

@@ -87,7 +87,7 @@ def unaffected(stage: Stage, params: Any, given: Any) -> bool:
     recipe = stage.recipe
     if stage.table is None or recipe.discounts or pinned(stage, params) != recipe:
         return False
-    if jax.tree.structure(given) != jax.tree.structure(params):
+    if len({jax.tree.structure(given), jax.tree.structure(params)}) > 1:
         return False
     functions = (own for own in (recipe.function, recipe.admissible) if own is not None)
     snapshots = [getattr(function, "now", None) for function in functions]

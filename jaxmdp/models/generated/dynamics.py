@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -266,7 +266,10 @@ def _build(
         raise ModelError(f"memory is {memory!r}; give a number of bytes")
     if tabulate not in (None, True, False):
         raise ModelError(f"tabulate is {tabulate!r}; use True, False or None")
-    recipes = [dataclasses.replace(recipe, function=Pinned(recipe.function)) for recipe in recipes]
+    recipes = [
+        dataclasses.replace(recipe, function=Pinned(cast(Callable, recipe.function)))
+        for recipe in recipes
+    ]
     admissible = None if admissible is None else Pinned(admissible)
     gated = admissible is not None and recipes[0].actions is None
     if gated:

@@ -14,6 +14,7 @@ from scipy.sparse import csgraph
 from jaxmdp.backend.arrays import Array, has_tracer
 from jaxmdp.backend.host.ragged import starts_of
 from jaxmdp.models.table.model import Table
+from jaxmdp.models.table.rows import SparseRows
 from jaxmdp.solvers import costs
 
 
@@ -30,7 +31,11 @@ class Level(NamedTuple):
 def long_graph(table: Table) -> sparse.csr_array | None:
     """The transitions of all actions, in both directions, if they are few and make a long graph."""
     rows, n = table.rows, table.n_states
-    if not rows.is_sparse or rows.tail or rows.successors.shape[1] > costs.WIDEST_LOCAL:
+    if (
+        not isinstance(rows, SparseRows)
+        or rows.tail
+        or rows.successors.shape[1] > costs.WIDEST_LOCAL
+    ):
         return None
     if n < costs.PROBED_STATES or table.work.sweep > costs.MOST_NEIGHBOURS * n:
         return None

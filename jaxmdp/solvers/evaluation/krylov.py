@@ -90,7 +90,7 @@ def minimal_residual(
     """An x whose residual is `reduction` times `right`, by Orthomin (Vinsome 1976).
 
     `correct` maps a residual to a direction and its image. It is called in one place, so a large
-    preconditioner is compiled once. The residual's length never grows.
+    preconditioner is compiled once. It stops if the residual's length stagnates.
     """
     scale = xnp.maximum(xnp.abs(right).max(), np.finfo(right.dtype).tiny)
 
@@ -107,7 +107,9 @@ def minimal_residual(
         return solution + length * direction, residual - length * image, *kept, count + 1
 
     def unfinished(loop: tuple[Array, ...]) -> Array:
-        return (xnp.abs(loop[1]).max() > reduction) & (loop[4] < limit)
+        pace = costs.SLOWEST_CYCLE ** (2 * (loop[4] - 2).astype(right.dtype))
+        gaining = _dot(loop[1], loop[1]) < pace * _dot(first[1], first[1])
+        return (xnp.abs(loop[1]).max() > reduction) & (loop[4] < limit) & gaining
 
     kept = (xnp.zeros((costs.KEPT_DIRECTIONS, len(right)), right.dtype) for _ in range(2))
     first = (xnp.zeros_like(right), right / scale, *kept, xnp.int32(0))

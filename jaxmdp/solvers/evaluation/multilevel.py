@@ -7,7 +7,7 @@ groups of states, and so on down to one that is small enough to invert (Bertseka
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -30,8 +30,8 @@ Map = Callable[[Array], Array]
 class _Flows(NamedTuple):
     """The matrix I - M, as the `rates` `[n, K]` to other states and what `leaks` from each."""
 
-    ends: Array
-    rates: Array
+    ends: Any
+    rates: Any
     leaks: Array
 
     @property
@@ -103,7 +103,7 @@ def _cycle(flows: _Flows, levels: tuple[Level, ...], visits: int = 1) -> Map:
         _cycle(flows.grouped(level, weights), levels[1:], 2),
         (flows.ends, flows.rates * scale[:, None]),
     )
-    move = RowProduct(*parts, len(scale)) if is_host() else partial(dot, *parts)
+    move: Any = RowProduct(*parts, len(scale)) if is_host() else partial(dot, *parts)
     groups = level.groups.astype(np.intp) if is_host() else level.groups
 
     def once(right: Array) -> Array:
@@ -127,7 +127,7 @@ def _cycle(flows: _Flows, levels: tuple[Level, ...], visits: int = 1) -> Map:
 class Multilevel(Shortcut):
     """The method of this module, on the groups that `geometry.coarsenings` found."""
 
-    levels: tuple[Level, ...]
+    levels: tuple[Level, ...] = ()
     method = "multilevel aggregation"
 
     def solve(self, task: Task, right: Array) -> Array:
