@@ -17,6 +17,7 @@ LONG_BACKUP = 2_000_000
 """From this many transitions, a branch that skips them repays being compiled."""
 MANY_PAIRS = 1 << 15
 """From here scores are stored, because XLA gives one core to whatever it fuses into an argmax."""
+_NARROW = 8
 _NO_CHOICE = np.int32(np.iinfo(np.int32).max)
 
 
@@ -69,8 +70,20 @@ def best(scores: Array, owners: Array | None) -> tuple[Array, Array]:
 
 
 def _host_best(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if scores.shape[1] <= _NARROW and len(scores) >= 64 * _NARROW:
+        return _best_by_columns(np.ascontiguousarray(scores.T))
     choice = scores.argmax(1)
     top = scores.reshape(-1).take(choice + np.arange(0, scores.size, scores.shape[1]))
+    return top, choice.astype(np.int32)
+
+
+def _best_by_columns(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """NumPy's argmax takes as long to start a row as to read dozens of entries."""
+    top = columns.max(0)
+    choice, behind = np.zeros(len(top), np.int8), np.ones(len(top), bool)
+    for column in columns[:-1]:
+        behind &= column < top
+        choice += behind.view(np.int8)
     return top, choice.astype(np.int32)
 
 

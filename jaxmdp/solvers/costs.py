@@ -142,6 +142,8 @@ LEAPS = 2
 """After this many stalls a concrete run turns to policy iteration on the host."""
 NOISY_MULTIPLE = 32
 """Bounds that stall within this multiple of their rounding error are as good as they get."""
+TOUCH = 1 - 1e-9
+"""The discount with which a policy is evaluated if that failed without one."""
 SWEEPS_ONLY = range(40, 1000)
 """The patience, doubled at each stall, at which a run does without direct solves."""
 

@@ -36,9 +36,15 @@ class RowProduct:
         size = successors.size
         pieces = max(1, min(thread_count(), size // _PER_THREAD), -(-size // 2**30))
         cuts = itertools.pairwise(len(successors) * k // pieces for k in range(pieces + 1))
-        self._pieces = [padded_view(successors[a:b], probabilities[a:b], n_states) for a, b in cuts]
+        self._pieces = [
+            (slice(a, b), padded_view(successors[a:b], probabilities[a:b], n_states))
+            for a, b in cuts
+        ]
+        self._rows, self._dtype = len(successors), probabilities.dtype
 
     def __call__(self, vector: np.ndarray) -> np.ndarray:
         if len(self._pieces) == 1:
-            return self._pieces[0] @ vector
-        return np.concatenate(on_threads(lambda piece: piece @ vector, self._pieces))
+            return self._pieces[0][1] @ vector
+        sums = np.empty(self._rows, np.result_type(self._dtype, vector))
+        on_threads(lambda piece: sums.__setitem__(piece[0], piece[1] @ vector), self._pieces)
+        return sums

@@ -114,7 +114,7 @@ class Contraction(Equation):
         """
 
         def scores(block: Block) -> Array:
-            future = sum(self.factors(block) * part for part in block.expected)
+            future = self.factors(block) * block.expected[0] if block.expected else 0
             allowed = block.rewards > -np.inf if active is None else block.pairs[1]
             return xnp.where(allowed, block.rewards + future, -np.inf)
 

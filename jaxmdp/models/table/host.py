@@ -111,7 +111,8 @@ class HostTable(Table):
         return Chain(rewards, _product(self.rows.select(rows), self.n_states, self.meter))
 
     def valid(self) -> Array:
-        return np.asarray(np.isfinite(kernels.best(self.slot_rewards, self.owners)[0]).all())
+        best = self.maximise(lambda block: block.rewards, (), None, None, False)[0][0]
+        return np.asarray(np.isfinite(best).all())
 
     def bare(self) -> "HostTable":
         return self

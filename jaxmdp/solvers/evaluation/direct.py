@@ -70,6 +70,12 @@ class Factoriser:
                 return best
         if ordering > budget:
             return min(best, (ordering, None), key=_cost)
+        if (least := costs.sparse_lu(matrix.shape[0], matrix.nnz)) > budget:
+            # Only a band could be cheaper, and none is narrower than its fullest column.
+            half = int(np.bincount(matrix.indices).max(initial=0)) // 2
+            band = costs.banded_lu(matrix.shape[0], 1, half, 0, matrix.nnz)
+            if band > budget:
+                return min(best, (min(least, band), None), key=_cost)
         width, hubs, order = envelope(matrix)
         banded = _reordered_plan(order, matrix)
         # Minimum degree fills in about half as much, but hubs make it slow.

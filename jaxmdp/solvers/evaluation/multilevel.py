@@ -5,11 +5,14 @@ groups of states, and so on down to one that is small enough to invert (Bertseka
 1989). Such a cycle preconditions Krylov steps. Only the groups are fixed, so it works under `jit`.
 """
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg as sparse_linalg
 
 from jaxmdp.backend.arrays import Array, pytree, take
 from jaxmdp.backend.engine import fori_loop, is_host, xnp
@@ -69,6 +72,11 @@ class _Flows(NamedTuple):
         n = len(self.leaks)
         places = xnp.arange(0, n * n, n, dtype=np.int32)[:, None] + self.ends
         matrix = xnp.diag(self.diagonal) - _sums(self.rates, places, n * n).reshape(n, n)
+        if is_host():
+            # LAPACK would wake threads that spin for long after, and slow the sweeps down.
+            with contextlib.suppress(RuntimeError):
+                return sparse_linalg.splu(sparse.csc_array(matrix)).solve
+            return np.zeros_like
         inverse = xnp.linalg.inv(matrix)
         return lambda right: (inverse * right[None]).sum(1)
 

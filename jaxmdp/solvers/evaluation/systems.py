@@ -108,6 +108,9 @@ class DirectEvaluation:
 
         def solver(matrix: Any, right: np.ndarray) -> np.ndarray | None:
             solution, price = self.factoriser.solve(matrix, right, budget)
+            if solution is None and equation.has_gain and price == 2 * budget:
+                # A chain with two wells overflows. A touch of discount still shows the better one.
+                solution, price = self.factoriser.solve(matrix * costs.TOUCH, right, budget)
             self.price = price if solution is None else 0.0
             return solution
 
