@@ -105,12 +105,29 @@ def workloads() -> None:
     print_table(rows)
 
 
-PARTS = {part.__name__: part for part in (criteria, continuous, workloads)}
+def many_actions() -> None:
+    """Savings on 600 points with 600 choices and 5 shocks, which stores nothing."""
+    points = np.linspace(0.1, 10, 600)
+
+    def step(state, saved, shock, law):
+        left = state.wealth - 0.98 * jnp.asarray(points)[saved] + 0.5
+        after = jnp.clip(saved + 10 * (shock - 2), 0, len(points) - 1)
+        utility = jnp.where(left > 0, jnp.log(jnp.abs(left)), -jnp.inf)
+        return {"wealth": jnp.asarray(points)[after]}, law[shock], utility
+
+    law = np.array([0.1, 0.2, 0.4, 0.2, 0.1])
+    mdp = jm.from_function(jm.Grid(wealth=points), 600, 5, step, params=law, tabulate=False)
+    call = partial(jm.solve, mdp, jm.Discounted(0.99), tol=1e-9)
+    solvers = {"default": None, "value iteration": jm.ValueIteration()}
+    print_table([{"solver": k, **compared(partial(call, v), 1)} for k, v in solvers.items()])
+
+
+PARTS = {part.__name__: part for part in (criteria, many_actions, continuous, workloads)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"among {', '.join(PARTS)}; by default two")
+    parser.add_argument("parts", nargs="*", help=f"among {', '.join(PARTS)}; by default all")
     warnings.simplefilter("ignore", jm.ConvergenceWarning)
-    for part in parser.parse_args().parts or ["criteria", "continuous"]:
+    for part in parser.parse_args().parts or PARTS:
         print(f"\n{PARTS[part].__doc__}\n")
         PARTS[part]()

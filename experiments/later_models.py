@@ -6,53 +6,65 @@ from textbook_models import shuffled, tauchen, with_shocks
 from workloads import Pairs, _pairs
 
 
-def investment() -> Pairs:
-    """A monopolist's output on 100 levels, with adjustment costs and 25 levels of demand."""
-    output, (demand, shocks) = np.linspace(0, 20, 100), tauchen(25, 0.9, 1.0)
-    now = output[:, None, None]
-    return with_shocks((9 - now + demand[:, None]) * now - 25 * (output - now) ** 2, shocks, 0.96)
+def hiring() -> Pairs:
+    """A firm's workforce on 120 levels, with a fixed cost of change and 40 of productivity."""
+    workers, (productivity, shocks) = np.linspace(0, 30, 120), tauchen(40, 0.9, 0.4)
+    now = workers[:, None, None]
+    profit = (productivity[:, None] + 4) * now**0.4 - 0.5 * now - (workers != now)
+    return with_shocks(profit, shocks, 1 / 1.04)
 
 
-def fishery(n: int = 600) -> Pairs:
-    """The action is the stock that is left, which grows with a lognormal shock."""
-    stock = np.linspace(0.01, 2, n)
-    edges = np.log(np.concatenate([[1e-300], (stock[1:] + stock[:-1]) / 2, [np.inf]]))
-    laws = np.diff(stats.norm.cdf(edges, np.log(1.6 * stock / (1 + 0.6 * stock))[:, None], 0.02))
-    laws[laws < 1e-6] = 0
-    laws = sparse.csr_matrix(laws / laws.sum(1, keepdims=True))
-    states, left = np.tril_indices(n)
-    return Pairs(states, left, np.sqrt(stock[states] - stock[left]), laws[left], 0.95)
-
-
-def machines(count: int = 5, levels: int = 10) -> Pairs:
-    """One of several machines wears in each period, and one may be repaired."""
-    weights = levels ** np.arange(count)
-    wear = np.arange(levels**count)[:, None] // weights % levels
-    kept = wear[:, None] * (1 - np.eye(count + 1, count, dtype=int))
-    successors = (kept @ weights)[..., None] + (kept < levels - 1) * weights
-    rewards = -((kept**2) @ np.linspace(0.01, 0.02, count)) - 2.0 * (np.arange(count + 1) < count)
-    return _pairs(successors, np.full(successors.shape, 1 / count), rewards, 0.98)
-
-
-def shuffled_reservoir(n: int = 20_000) -> Pairs:
-    """Water flows in at random, and up to eight units are released."""
-    level, release = np.arange(n)[:, None], np.arange(9)
-    successors = np.clip((level - release)[..., None] + np.arange(9), 0, n - 1)
-    law = np.broadcast_to(stats.binom.pmf(np.arange(9), 8, 0.45), successors.shape)
-    rewards = np.sqrt(release) * (1 + level / n) - 5 * (level / n) ** 8
-    return shuffled(_pairs(successors, law, rewards, 0.999, release <= level))
-
-
-def maze(size: int = 400) -> Pairs:
-    """Deterministic moves among random walls, at a cost, towards one corner."""
-    free = np.random.default_rng(0).random(size**2) > 0.25
-    row, column = (part[:, None] for part in np.divmod(np.arange(size**2), size))
-    to = np.clip(row + [1, -1, 0, 0], 0, size - 1) * size + np.clip(
-        column + [0, 0, 1, -1], 0, size - 1
+def careers(n: int = 40) -> Pairs:
+    """A worker keeps a job, draws a new one, or draws a new career too (Neal 1999)."""
+    law, career, job = (
+        stats.betabinom.pmf(np.arange(n), n - 1, 2, 2),
+        *np.divmod(np.arange(n**2), n),
     )
-    to = np.where(free[to], to, row * size + column)
-    rewards = np.where((row < 5) & (column < 5), 0.0, -np.ones(4))
-    return _pairs(to[..., None], np.ones((*to.shape, 1)), rewards, 0.99)
+    new_job = sparse.kron(sparse.eye(n), np.tile(law, (n, 1)))
+    rows = sparse.vstack([sparse.eye(n**2), new_job, np.tile(np.kron(law, law), (n**2, 1))], "csr")
+    mean, order = law @ np.arange(n), np.arange(3 * n**2).reshape(3, -1).T.ravel()
+    wages = np.concatenate([career + job, career + mean, np.full(n**2, 2 * mean)]) * 5 / n
+    return Pairs(
+        *np.divmod(np.arange(3 * n**2), 3), wages[order], sparse.csr_matrix(rows[order]), 0.95
+    )
 
 
-LATER = {make.__name__: make for make in (investment, fishery, machines, shuffled_reservoir, maze)}
+def shuffled_routing(size: int = 35) -> Pairs:
+    """Arrivals are sent to one of three queues, whose servers differ in speed."""
+    weights, rates = size ** np.arange(3), [0.12, 0.18, 0.25]
+    states = np.arange(size**3)[:, None]
+    lengths = states // weights % size
+    joined, served = states + (lengths < size - 1) * weights, states - (lengths > 0) * weights
+    successors = np.concatenate([joined[..., None], served[:, None].repeat(3, 1)], -1)
+    costs = lengths.sum(1, keepdims=True) + 50.0 * (lengths == size - 1)
+    return shuffled(
+        _pairs(successors, np.broadcast_to([0.45, *rates], successors.shape), -costs, 0.995)
+    )
+
+
+def mountain_car(size: int = 500) -> Pairs:
+    """Deterministic driving out of a valley, rounded to a grid of places and speeds."""
+    place, speed = (part[:, None] for part in np.divmod(np.arange(size**2), size))
+    x, v = -1.2 + 1.7 * place / (size - 1), 0.07 * (2 * speed / (size - 1) - 1)
+    v = np.clip(v + 0.001 * np.arange(-1, 2) - 0.0025 * np.cos(3 * x), -0.07, 0.07)
+    cells = (np.clip((x + v + 1.2) / 1.7, 0, 1), (v / 0.07 + 1) / 2)
+    to = sum(
+        np.rint(cell * (size - 1)).astype(int) * k for cell, k in zip(cells, (size, 1), strict=True)
+    )
+    done = np.broadcast_to(place == size - 1, to.shape)
+    to = np.where(done, place * size + speed, to)
+    return _pairs(to[..., None], np.ones((*to.shape, 1)), done - 1.0, 0.995)
+
+
+def pricing(stock: int = 400, demands: int = 50) -> Pairs:
+    """One of 12 prices sells a unit or not, demand wanders, and an empty shelf is refilled."""
+    left, level = (part[:, None, None] for part in np.divmod(np.arange(stock * demands), demands))
+    price = np.linspace(1, 6, 12)[:, None]
+    sells, sold, move = np.exp(-price / (1 + level / 20)), np.arange(6) // 3, np.arange(6) % 3 - 1
+    law = np.where(sold, sells, 1 - sells) * np.array([0.2, 0.6, 0.2])[move + 1]
+    after = (left - sold) % stock * demands + np.clip(level + move, 0, demands - 1)
+    rewards = (price * sells - 0.002 * left)[..., 0]
+    return _pairs(np.broadcast_to(after, law.shape), law, rewards, 0.99)
+
+
+LATER = {make.__name__: make for make in (hiring, careers, shuffled_routing, mountain_car, pricing)}

@@ -20,6 +20,8 @@ QUANTECON_METHODS = {
     "machines": ["mpi"],
     "shuffled_reservoir": ["pi"],
     "maze": ["mpi"],
+    "shuffled_routing": ["mpi"],
+    "mountain_car": ["mpi"],
 }
 """The methods that come into question. The others fill in, or take tens of times as long."""
 

@@ -71,7 +71,7 @@ def proven(points: np.ndarray, goals: np.ndarray) -> np.ndarray | None:
         least = 8.0**attempt * 1e-15 * (found.chances @ np.abs(slack))
         margins += np.where(short > 0, margins + 2 * short + least, 0)
     if (alone := (points[:, 1:] >= goals).all(1)).any():
-        return np.eye(1, len(points), np.where(alone, values, -np.inf).argmax())[0]
+        return np.eye(1, len(points), int(np.where(alone, values, -np.inf).argmax()))[0]
     if (found := roomiest(slack)) is None or shortfall(found.chances, points[:, 1:], goals).any():
         return None
     return found.chances

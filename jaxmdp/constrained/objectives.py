@@ -140,7 +140,7 @@ class Objectives:
             raise ModelError(_UNBOUNDED if lower == np.inf else _HOPELESS)
         if self.watch.stop or solution.status == Status.INVALID:
             return upper, None
-        return upper, self._point(solution.policy)
+        return upper, self._point(np.asarray(solution.policy))
 
     def _point(self, policy: np.ndarray) -> Point:
         policy = policy.astype(np.min_scalar_type(-1 - int(policy.max(initial=0))))
@@ -164,7 +164,7 @@ class Objectives:
         """The point, with what every single path earns where rounding leaves a goal in doubt."""
         doubtful = (point.lower < goals) & (goals <= point.upper)
         lower = point.lower.copy()
-        for i in np.flatnonzero(doubtful):
+        for i in np.flatnonzero(doubtful).tolist():
             if not self.payoffs[i].error and self._pairs is not None:
                 problem = (self.model, self.criterion, self._pairs, self.start > 0)
                 lower[i] = max(lower[i], sure_total(*problem, point.policy, self.payoffs[i]))

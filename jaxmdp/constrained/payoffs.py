@@ -107,10 +107,10 @@ def weighted(payoffs: Sequence[Payoff], weights: np.ndarray, dtype: Any) -> Payo
                 used |= payoff.data != 0
                 error += weight * payoff.error
         least = underflow(dtype)
-        total = up(total + least * (1 + weights.sum()))
-        total = np.where(used, np.where(np.abs(total) < least, least, total), 0)
-        error = up(np.asarray(error), 2 * len(payoffs) + 2)
-        return Payoff(_above(total, dtype), 0, float(_above(error, dtype)))
+        raised = up(total + least * (1 + weights.sum()))
+        data = np.where(used, np.where(np.abs(raised) < least, least, raised), 0)
+        most = np.asarray(up(np.asarray(error), 2 * len(payoffs) + 2))
+        return Payoff(_above(data, dtype), 0, float(_above(most, dtype)))
 
 
 def _above(values: np.ndarray, dtype: Any) -> np.ndarray:

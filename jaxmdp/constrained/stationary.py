@@ -33,7 +33,7 @@ class Blender:
 
         With `transient`, a state that none visits in the long run goes by the visits on the way.
         """
-        used = np.flatnonzero(chances)
+        used = np.flatnonzero(chances).tolist()
         shares = np.zeros((len(used), *policies[0].shape))
         for passing in (False, True)[: 1 + transient] if len(used) > 1 else ():
             mixed = [chances[i] * self._counted(i, policies[i], passing) for i in used]
@@ -49,8 +49,8 @@ class Blender:
             model, criterion = self._model, Total() if passing else self._problem.criterion
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)
-                visits = occupancy(model, criterion, policy, self._problem.start).states
-            visits = np.nan_to_num(visits.astype(np.float64), posinf=_ENDLESS)
+                found = occupancy(model, criterion, policy, self._problem.start).states
+            visits = np.nan_to_num(np.asarray(found, np.float64), posinf=_ENDLESS)
             self._visits[index, passing] = visits / self._durations(criterion, policy)
         return self._visits[index, passing]
 

@@ -5,6 +5,7 @@ import numpy as np
 
 from jaxmdp.backend import platforms
 from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.engine import is_host
 from jaxmdp.criteria.base import Equation
 from jaxmdp.driver.loop import Run
 from jaxmdp.solvers import costs
@@ -39,7 +40,9 @@ class Dropper:
         """A smaller equation and the run to go on with, whose next sweep renews the policy."""
         iteration, work = int(run.sweep.iteration), equation.model.work.sweep
         left = min(self._sweeps_left(iteration, float(run.sweep.shrink)), limit - iteration)
-        price = costs.COPY_BACKUPS * work + costs.RECOMPILING
+        price = costs.COPY_BACKUPS * work + (
+            costs.HOST_ITERATION if is_host() else costs.RECOMPILING
+        )
         if run.active is None or left * work < price:
             return None
         share = _share(run.active)
@@ -57,9 +60,10 @@ class Dropper:
             self._shape, self._positions = active.shape, positions
         else:
             self._positions = np.where(positions >= 0, select(self._positions), -1)
-        pair_data = jax.device_put(jax.tree.map(select, equation.pair_data))
+        placed = (jax.tree.map(select, equation.pair_data), positions >= 0)
+        pair_data, kept = placed if is_host() else jax.device_put(placed)
         # The policy is in the old numbering, so the next step is a plain sweep that renews it.
-        run = run._replace(active=jax.device_put(positions >= 0), supplied=np.asarray(True))
+        run = run._replace(active=kept, supplied=np.asarray(True))
         return equation.with_model(model, pair_data), run
 
     def _whole_choice(self, choice: np.ndarray) -> np.ndarray:

@@ -128,7 +128,7 @@ class _Session:
 
     def _move_to_xla(self) -> None:
         """Keep the vector, the bounds and the mask. The solver starts afresh."""
-        old = self.run
+        old, self.dropper = self.dropper.restore(self.run), Dropper()
         engines.record(self.whole, self.host_work)
         self._start(None, old.sweep.value)
         kept = old._replace(solver_state=self.run.solver_state)
@@ -178,17 +178,14 @@ class _Session:
         if self.iteration < self.next_review:
             return
         self.next_review = self.iteration + max(2, self.iteration // 8)
-        if self.on_host:
-            if self.options.engine is None and self.host_work > costs.compiling(
-                self.equation.model.work
-            ):
-                self._move_to_xla()
-            return
-        if self.iteration * (self.equation.model.work.sweep + 200) > costs.LONG_RUN:
+        work = self.equation.model.work
+        if self.on_host and self.options.engine is None and self.host_work > costs.compiling(work):
+            return self._move_to_xla()
+        if not self.on_host and self.iteration * (work.sweep + 200) > costs.LONG_RUN:
             self._compile(True)
-        limit = int(self.goal.max_iterations)
-        if smaller := self.dropper.review(self.equation, self.run, limit):
-            self.equation, self.run = smaller
+        with self.engine():
+            smaller = self.dropper.review(self.equation, self.run, int(self.goal.max_iterations))
+        self.equation, self.run = smaller or (self.equation, self.run)
 
     def _consult(self) -> None:
         assert self.adviser is not None

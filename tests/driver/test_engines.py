@@ -7,6 +7,7 @@ from helpers import tables
 from helpers.assertions import assert_encloses
 
 import jaxmdp as jm
+from jaxmdp.models.table.host import HostTable
 from jaxmdp.solvers import costs
 
 FORMS = [tables.regular, tables.wide, tables.ragged, tables.shared, tables.corridor]
@@ -99,3 +100,24 @@ def test_watching_a_run_does_not_change_it(criterion):
     )
     assert (plain.solver, plain.iterations) == (watched.solver, watched.iterations)
     np.testing.assert_array_equal(plain.value, watched.value)
+
+
+@pytest.mark.parametrize("moves", [False, True])
+@pytest.mark.parametrize("form", ["regular", "ragged", "shared"])
+def test_the_host_drops_eliminated_pairs(form, moves, monkeypatch):
+    data, shapes, compact = tables.FORMS[form](), [], HostTable.compact
+
+    def watched(table, active):
+        if (found := compact(table, active)) is not None:
+            shapes.append(found.model.slot_rewards.size / active.size)
+            monkeypatch.setattr(costs, "compiling", lambda _: 0 if moves else np.inf)
+        return found
+
+    monkeypatch.setattr(HostTable, "compact", watched)
+    monkeypatch.setattr(costs, "HOST_ITERATION", 0)
+    discount = np.random.default_rng(0).uniform(0.9, 0.95, len(data.states))
+    solution = jm.solve(data.model(), jm.Discounted(discount), jm.ValueIteration(), tol=1e-10)
+    best = data.best_pairs(data.q_values(discount, truth := data.optimum(discount)))
+    assert shapes and max(shapes) <= 0.5 and solution.engine == ("xla" if moves else "host")
+    assert np.allclose(solution.value, truth, rtol=0, atol=1e-10) and solution.active[best].all()
+    assert (solution.policy == data.actions[best]).all()

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from jaxmdp.backend.arrays import Array, pytree, static
 from jaxmdp.backend.engine import host_engine
 from jaxmdp.backend.host.csr import RowProduct
 from jaxmdp.backend.host.threads import on_threads
-from jaxmdp.models.base import Block, Chain, Model, Visitor
+from jaxmdp.models.base import Block, Chain, Compaction, Model, Visitor
 from jaxmdp.models.restricted import Restricted
 from jaxmdp.models.table.model import Table
 
@@ -117,8 +117,12 @@ class HostTable(Table):
     def bare(self) -> "HostTable":
         return self
 
-    def compact(self, active: np.ndarray) -> None:
-        return None
+    def compact(self, active: np.ndarray) -> Compaction | None:
+        if (found := Table.compact(self, active)) is None:
+            return None
+        table = cast(HostTable, found.model)
+        expect = _product(table.rows, table.n_states, self.meter)
+        return found._replace(model=dataclasses.replace(table, expect=expect))
 
 
 def for_host(model: Any) -> HostTable | None:

@@ -23,6 +23,7 @@ from jaxmdp.backend.arrays import (
     stored,
     take,
 )
+from jaxmdp.backend.engine import is_host, xnp
 from jaxmdp.backend.precision import in_current_precision, precision_scope
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.errors import ModelError
@@ -234,8 +235,8 @@ class Table(Model):
             return None
         pairs = slots.pairs().reshape(slots.shape)
         positions = np.where(pairs >= 0, kept[pairs], -1).astype(np.int32)
-        owners = jax.device_put(slots.owners)
-        return Compaction(_reslot(self.bare(), positions, owners), positions)
+        reslot = _reslot if is_host() else jax.jit(_reslot)
+        return Compaction(reslot(self.bare(), positions, slots.owners), positions)
 
     def scale_transitions(self, factors: Any) -> "Table":
         if callable(factors):
@@ -366,11 +367,10 @@ class Table(Model):
             return cls(**assembly.store_lists(pairs, accuracy), stochastic=stochastic)
 
 
-@jax.jit
 def _reslot(table: Table, positions: Array, owners: Array | None) -> Table:
     """A bare table with the slots at `positions`."""
-    old = jnp.maximum(positions, 0)
-    rewards = jnp.where(positions >= 0, take(table.slot_rewards.reshape(-1), old), -jnp.inf)
+    old = xnp.maximum(positions, 0)
+    rewards = xnp.where(positions >= 0, take(table.slot_rewards.reshape(-1), old), -np.inf)
     wanted = old if table.row_of is None else take(table.row_of.reshape(-1), old)
     cut = len(table.rows.probabilities) > positions.size
     rows, row_of = (table.rows.select(wanted.reshape(-1)), None) if cut else (table.rows, wanted)

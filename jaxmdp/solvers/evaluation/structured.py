@@ -65,8 +65,8 @@ def solve_banded(policy: PolicyEquation, right: Array, width: int) -> Array:
     index, identity = jnp.arange(blocks), jnp.eye(width, dtype=dtype)[None]
     before, within, after = (images[index, (index + offset) % 3] for offset in (-1, 0, 1))
     if width == 1 and platforms.on_cpu():
-        below, own, above = (part[:, 0, 0] for part in (-before, 1 - within, -after))
-        return lax.linalg.tridiagonal_solve(below, own, above, right[:, None])[:, 0]
+        below, own, above = (jnp.asarray(part)[:, 0, 0] for part in (-before, 1 - within, -after))
+        return lax.linalg.tridiagonal_solve(below, own, above, jnp.asarray(right)[:, None])[:, 0]
     parts = jnp.concatenate([before, after, in_blocks(right)[:, :, None]], 2)
 
     def double(level: Array, parts: Array) -> Array:

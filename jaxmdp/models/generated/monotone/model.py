@@ -140,7 +140,9 @@ class Monotone(Generated):
             return map_blocks(block, len(points), head.block_rows(width))
 
         def beside(points: Array) -> Array:
-            return jnp.clip(take(choice, points)[:, None] + np.int32([[-1, 1]]), 0, n_actions - 1)
+            return jnp.clip(
+                take(choice, points)[:, None] + np.array([[-1, 1]], np.int32), 0, n_actions - 1
+            )
 
         def every(points: Array) -> Array:
             return lax.broadcasted_iota(np.int32, (len(points), n_actions), 1)
@@ -160,7 +162,8 @@ class Monotone(Generated):
             sample = lines.ancestors(ends).reshape(-1)
         top, action = over(sample, every, n_actions)
         missed = jnp.where(top > take(enough, sample), sample, self.n_states)
-        return best.at[missed].set(jnp.nan, mode="drop"), choice.at[missed].set(action, mode="drop")
+        best = jnp.asarray(best).at[missed].set(jnp.nan, mode="drop")
+        return best, jnp.asarray(choice).at[missed].set(action, mode="drop")
 
     def refuse_invalid(self, choice: np.ndarray) -> None:
         faults.refuse_choice(self, self.stages, self.params, choice)

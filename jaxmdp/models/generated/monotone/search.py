@@ -17,6 +17,7 @@ With an error of e in each computed Q, a choice loses at most 2 e for each level
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -80,8 +81,8 @@ class _Cursor(NamedTuple):
     """How many of the level's states are done."""
     skipped: Array
     """How many tiles of the next one are done."""
-    best: Array
-    choice: Array
+    best: jax.Array
+    choice: jax.Array
 
 
 def search(
