@@ -152,11 +152,8 @@ def _solve_frozen(mdp: Model, criterion: Criterion, options: Options) -> Solutio
     check_problem(mdp, criterion)
     numbers = (options.tol, options.rtol, options.max_iterations, options.initial)
     traced = is_traced(mdp, criterion, options.solver, numbers)
-    if traced and (options.history or options.checkpoint or options.deadline or options.progress):
-        raise ValueError(
-            "progress, time_limit, checkpoint and history need a concrete call; leave them out "
-            "under jit, vmap and grad"
-        )
+    if traced:
+        options.require_concrete()
     with precision_scope(mdp, criterion, options.solver, numbers):
         problem = _for_solving(mdp, criterion), in_current_precision(criterion), vars(options)
         if traced:

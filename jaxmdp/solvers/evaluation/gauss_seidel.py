@@ -91,6 +91,15 @@ class Part:
         choice[owners[winners]] = winners
         return choice
 
+    def resolves(self, found: Iterate | None) -> bool:
+        """Whether an evaluation has any correct digit. A ruined one may still have positive w."""
+        if found is None:
+            return False
+        value, weights, choice = found
+        return bool(
+            weights.max() <= max(np.abs(value).max(), self.raises[choice].max() / self.rate)
+        )
+
     def direct_policy(self) -> np.ndarray:
         """The policy that most shortens the expected number of transitions to an exit."""
         n, edges, starts = self.n_states, self.matrix.tocoo(), self.firsts[:-1]
@@ -126,10 +135,6 @@ class Part:
         # Where the value is zero, the rounding of w itself is all that a raise has to cover.
         weights += factors.solve(self.rate * (chain @ weights), "T")
         sound = np.isfinite(value).all() and ((weights > 0) & (weights < np.inf)).all()
-        # A raise beyond the values shows a ruined solve whose weights happen to be positive.
-        sound = sound and weights.max() <= max(
-            np.abs(value).max(), self.raises[choice].max() / self.rate
-        )
         return Iterate(value, weights, choice) if sound else None
 
 

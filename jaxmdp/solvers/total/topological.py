@@ -179,9 +179,11 @@ class _Cyclic:
             return now
         self.slow |= self.part.n_states > costs.BLOCK_STATES // 4 and rounds <= 2
         better = self._solve(now.choice)
-        if better is None and self.exact is None and not self.failures and not self.expired():
+        first = self.exact is None and not self.failures and not self.expired()
+        if first and not self.part.resolves(better):
             # A policy that drifts away from the exits takes too long for floating point.
-            better = self._solve(self.part.direct_policy())
+            direct = self._solve(self.part.direct_policy())
+            better = direct if better is None or self.part.resolves(direct) else better
         if better is None:
             self.failures += 1
             return now
