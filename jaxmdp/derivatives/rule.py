@@ -71,7 +71,9 @@ def with_derivatives(model: Model, criterion: Criterion, solution: Solution) -> 
         return push(answer, traced, tangents[0], jnp.where(found.solved, 1, jnp.nan))
 
     attach.defjvp(rule, symbolic_zeros=True)
-    return dataclasses.replace(solution, **attach(traced, *jax.device_put((fields, bare))))
+    return dataclasses.replace(
+        solution, **attach(traced, *jax.tree.map(jnp.asarray, (fields, bare)))
+    )
 
 
 def _found(model: Model, solution: Solution) -> Found:
