@@ -19,7 +19,7 @@ import peers
 from later_models import LATER
 from measure import in_new_process, peak_gib, print_table, reset_peak, timed
 from other_workloads import OTHER_WORKLOADS
-from scipy import stats
+from scipy import sparse, stats
 from textbook_models import TEXTBOOK
 from workloads import WORKLOADS, Pairs
 
@@ -33,7 +33,8 @@ def measured(data: Pairs, build: Callable[[], Any], solve: Callable[[Any], np.nd
     building, model = timed(build)
     first, value = timed(lambda: solve(model))
     matrix, later = data.transitions, []
-    arrays = (data.states, data.actions, data.rewards, matrix.data, matrix.indices, matrix.indptr)
+    rows = (matrix.data, matrix.indices, matrix.indptr) if sparse.issparse(matrix) else (matrix,)
+    arrays = (data.states, data.actions, data.rewards, *rows)
     memory = (peak_gib() - before) * 2**30 / sum(array.nbytes for array in arrays)
     while not later or (len(later) < 8 and sum(later) + min(later) < 4):
         later.append(timed(lambda: solve(model))[0])

@@ -59,8 +59,10 @@ LONG_GRAPH = 24
 """A graph is long if some state is so many transitions away from another."""
 WIDEST_LOCAL, MOST_NEIGHBOURS = 32, 400
 """A graph is looked into up to so many entries a row, and so many a state."""
-NARROW_BAND = 4
+NARROW_BAND = 12
 """A band up to this width is solved directly, and a wider one by aggregation."""
+HALVINGS, FEWEST_HALVED = 3, 4096
+"""Cyclic reduction first drops every second block so many times, from so many states."""
 GROUP_STATES, COARSEST = 16, 256
 """The mean size of a group, and the number of groups that is inverted."""
 SMOOTHING_SWEEPS, CYCLE_SWEEPS, MOST_CYCLES = 12, 18, 40
@@ -75,6 +77,8 @@ KEPT_DIRECTIONS = 4
 """The earlier cycles against which a new one is made orthogonal."""
 DRIFTING = 0.6
 """A chain drifts, and does not diffuse, if a pair's likeliest move has this chance on average."""
+FRONT_STEPS, FRONT_SHARE = 12, 2e-3
+"""If more than this share of the actions changes after so many steps, they follow a slow front."""
 
 # Sweeps in float32 with rivals
 

@@ -128,6 +128,7 @@ class Iteration(Solver):
             policy=policy,
             choice=sweep.choice,
             changed=changed,
+            steps=state.steps,
             residual=residual,
             target=xnp.maximum(error * reduction, aim / 2),
             limit=xnp.where((sweep.shrink < 1) & ~relapsed, limit, 0),

@@ -17,6 +17,8 @@ class Task(NamedTuple):
     choice: Array
     changed: Array
     """The share of the policy's actions that are new."""
+    steps: Array
+    """The policies that were evaluated before it."""
     residual: Array
     target: Array
     """The size of residual that is small enough."""

@@ -138,6 +138,10 @@ class Multilevel(Shortcut):
     levels: tuple[Level, ...] = ()
     method = "multilevel aggregation"
 
+    def suits(self, task: Task) -> Array | bool:
+        """A better evaluation does not hasten a front of better actions."""
+        return self.at_once or (task.steps < costs.FRONT_STEPS) | (task.changed < costs.FRONT_SHARE)
+
     def solve(self, task: Task, right: Array) -> Array:
         policy, cycle = task.policy, _cycle(_flows(task), self.levels)
 

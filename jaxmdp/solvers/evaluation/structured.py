@@ -16,7 +16,7 @@ from jax import lax
 
 from jaxmdp.backend import platforms
 from jaxmdp.backend.arrays import Array, pytree, static, take
-from jaxmdp.backend.engine import fori_loop, is_host, while_loop, xnp
+from jaxmdp.backend.engine import cond, fori_loop, is_host, while_loop, xnp
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.solvers import costs
 from jaxmdp.solvers.evaluation.base import Effort, Evaluator, Task
@@ -47,11 +47,12 @@ def _divide(diagonal: Array, others: Array) -> Array:
 def solve_banded(policy: PolicyEquation, right: Array, width: int) -> Array:
     """The x with x = right + apply(x), if no transition skips more than `width` states.
 
-    It is parallel cyclic reduction, for which I - M needs no pivoting. A CPU has LAPACK for a
+    It is cyclic reduction, for which I - M needs no pivoting. A CPU has LAPACK for a
     tridiagonal matrix.
     """
     n, dtype = len(right), right.dtype
-    blocks = -(-n // width)
+    halvings = costs.HALVINGS if width > 1 and n >= costs.FEWEST_HALVED else 0
+    blocks = -(-n // (width << halvings)) << halvings
 
     def in_blocks(vector: Array) -> Array:
         return jnp.pad(vector, (0, blocks * width - n)).reshape(blocks, width)
@@ -68,17 +69,31 @@ def solve_banded(policy: PolicyEquation, right: Array, width: int) -> Array:
         below, own, above = (jnp.asarray(part)[:, 0, 0] for part in (-before, 1 - within, -after))
         return lax.linalg.tridiagonal_solve(below, own, above, jnp.asarray(right)[:, None])[:, 0]
     parts = jnp.concatenate([before, after, in_blocks(right)[:, :, None]], 2)
+    return _reduced(_divide(identity - within, parts), halvings).reshape(-1)[:n]
 
-    def double(level: Array, parts: Array) -> Array:
-        """x[k] = B x[k - s] + A x[k + s] + c becomes the same for twice the stride s."""
-        back = _product(parts[:, :, :width], jnp.roll(parts, 1 << level, 0))
-        ahead = _product(parts[:, :, width:-1], jnp.roll(parts, -(1 << level), 0))
-        constant = parts[:, :, -1:] + back[:, :, -1:] + ahead[:, :, -1:]
-        further = jnp.concatenate([back[:, :, :width], ahead[:, :, width:-1], constant], 2)
-        return _divide(identity - back[:, :, width:-1] - ahead[:, :, :width], further)
 
-    parts = lax.fori_loop(0, (blocks - 1).bit_length(), double, _divide(identity - within, parts))
-    return parts[:, :, -1].reshape(-1)[:n]
+def _substituted(parts: Array, before: Array, after: Array) -> Array:
+    """The rows [B, A, c] of x[k] = B x[k - 1] + A x[k + 1] + c, with the neighbours' put in."""
+    width = parts.shape[1]
+    back, ahead = _product(parts[:, :, :width], before), _product(parts[:, :, width:-1], after)
+    constant = parts[:, :, -1:] + back[:, :, -1:] + ahead[:, :, -1:]
+    further = jnp.concatenate([back[:, :, :width], ahead[:, :, width:-1], constant], 2)
+    own = jnp.eye(width, dtype=parts.dtype)[None] - back[:, :, width:-1] - ahead[:, :, :width]
+    return _divide(own, further)
+
+
+def _reduced(parts: Array, halvings: int) -> Array:
+    """The x of such rows. A halving saves work, and the parallel steps save compiling."""
+    if not halvings:
+
+        def double(level: Array, parts: Array) -> Array:
+            return _substituted(parts, *(jnp.roll(parts, way << level, 0) for way in (1, -1)))
+
+        return lax.fori_loop(0, (len(parts) - 1).bit_length(), double, parts)[:, :, -1]
+    even, odd = parts[0::2], parts[1::2]
+    x = _reduced(_substituted(even, jnp.roll(odd, 1, 0), odd), halvings - 1)
+    around = jnp.concatenate([x, jnp.roll(x, -1, 0), jnp.ones_like(x[:, :1])], 1)
+    return jnp.stack([x, (odd * around[:, None]).sum(2)], 1).reshape(len(parts), -1)
 
 
 def solve_deterministic(policy: PolicyEquation, right: Array) -> Array:
@@ -115,6 +130,10 @@ class Shortcut(Evaluator):
     def solve(self, task: Task, right: Array) -> Array:
         """An x near `right + apply(x)`."""
 
+    def suits(self, task: Task) -> Array | bool:
+        """Whether it is worth trying at this step."""
+        return True
+
     @property
     def name(self) -> str:  # type: ignore[override]
         return f"{self.method}, then {self.then.name}"
@@ -124,13 +143,15 @@ class Shortcut(Evaluator):
 
         def attempt(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
             right = policy.project(task.residual)
-            correction = policy.project(self.solve(task, right))
+            # XLA would lift the work out of the loop, if it were not in a branch as well.
+            found = cond(trips > 0, lambda: self.solve(task, right), lambda: right)
+            correction = policy.project(found)
             left = policy.project(right + policy.apply(correction) - correction)
             works = xnp.isfinite(left).all() & (policy.size(left) < policy.size(right) / 2)
             return xnp.where(works, correction, old[0]), xnp.where(works, left, old[1])
 
         # A loop of one trip or none, because under vmap a branch would always run.
-        trips = (task.limit >= costs.EXACT_LIMIT).astype(xnp.int32)
+        trips = ((task.limit >= costs.EXACT_LIMIT) & self.suits(task)).astype(xnp.int32)
         nothing = xnp.zeros_like(task.residual)
         first, residual = fori_loop(0, trips, attempt, (nothing, task.residual))
         rest, left = self.then(task._replace(residual=residual))
