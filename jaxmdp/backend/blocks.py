@@ -44,6 +44,9 @@ def map_blocks(
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def block(first: Array) -> Any:
+        if platforms.on_cpu():
+            # XLA may take this loop for a small one, and give it one core. Never with a sort in it.
+            first = lax.sort(jnp.stack([first, jnp.full_like(first, count)]))[0]
         return function(first + jnp.minimum(lax.iota(jnp.int32, size), count - 1 - first))
 
     if listener is None or listener.line is None:
