@@ -120,7 +120,7 @@ def beside_storm(name: str, path: Path) -> dict[str, Any]:
     mode = stormpy.UncertaintyResolutionMode.MINIMIZE
     for digits in range(6, 13):
         environment = stormpy.environments.default(model)
-        environment.solver.minmax.precision = 10.0**-digits
+        environment.solver().min_max().precision = stormpy.Rational(10.0**-digits)
         options, began = (
             {"uncertainty_resolution_mode": mode, "environment": environment},
             time.process_time(),
