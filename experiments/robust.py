@@ -6,7 +6,8 @@ A backup is timed on rows of ten successors, compiled, in turns with the plain o
 model is written as DRN and read by both tools, which is not timed. Both then find the greatest
 probability of reaching a goal against nature, graph analysis included; our first call is made in a
 new process and includes compiling. Storm proves no bounds here, so its precision is tightened until
-its answer is within a relative 1e-6 of the truth, and only that last run counts.
+its answer is within a relative 1e-6 of the truth, or it is slower than we are. Only that last
+run counts.
 """
 
 import argparse
@@ -126,12 +127,13 @@ def beside_storm(name: str, path: Path) -> dict[str, Any]:
             time.process_time(),
         )
         seconds, checked = timed(lambda o=options: stormpy.model_checking(model, formula, **o))
-        if lower * (1 - 1e-6) <= checked.get_value(0) <= upper * (1 + 1e-6):
+        accurate = lower * (1 - 1e-6) <= checked.get_value(0) <= upper * (1 + 1e-6)
+        if accurate or seconds > result["first"]:
             return {
                 "model": name,
                 "states": model.nr_states,
                 "value": f"{lower / 2 + upper / 2:.7g}",
-                "Storm's precision": f"1e-{digits}",
+                "Storm's precision": f"1e-{digits}" + ", too coarse" * (not accurate),
                 "Storm, s": seconds,
                 "first, s": result["first"],
                 "again, s": result["again"],

@@ -106,6 +106,11 @@ def settled(results: Sequence[Any], again: _Flat, *operands: Any) -> Sequence[An
     return _settle.bind(*results, *operands, again=again, **settings)
 
 
+def is_idle(equation: Any, platform: str | None) -> bool:
+    """Whether an equation of a jaxpr is one of `settled` that traces nothing again there."""
+    return equation.primitive is _settle and platform in (equation.params["guess"], "cpu")
+
+
 def _on(platform: str, *values: Any, again: _Flat, count: int, guess: str, x64: bool) -> Any:
     if platform in (guess, "cpu"):
         return values[:count]

@@ -8,12 +8,14 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxmdp.backend import platforms
+
 
 class Trace:
-    """A jaxpr that is equal to others with the same operations."""
+    """A jaxpr that is equal to others with the same operations on the `platform`, or on all."""
 
-    def __init__(self, jaxpr: Any) -> None:
-        self.jaxpr, self._operations = jaxpr, _operations(jaxpr)
+    def __init__(self, jaxpr: Any, platform: str | None = None) -> None:
+        self.jaxpr, self._operations = jaxpr, _operations(jaxpr, platform)
 
     def __hash__(self) -> int:
         return hash(self._operations)
@@ -67,7 +69,7 @@ class Snapshot:
         return isinstance(other, Snapshot) and self._key == other._key
 
 
-def _operations(jaxpr: Any) -> tuple[Any, ...]:
+def _operations(jaxpr: Any, platform: str | None) -> tuple[Any, ...]:
     numbers: dict[Any, int] = {}
 
     def name(variable: Any) -> tuple[Any, Any]:
@@ -76,10 +78,12 @@ def _operations(jaxpr: Any) -> tuple[Any, ...]:
         return variable.aval, numbers.setdefault(variable, len(numbers))
 
     def settings(equation: Any) -> Any:
+        if platforms.is_idle(equation, platform):
+            return equation.params["count"]
         # A derivative rule is a new closure each time, and the function determines it.
         call = equation.params.get("call_jaxpr")
         if equation.primitive.name == "custom_jvp_call" and call is not None and not call.consts:
-            return _operations(call.jaxpr)
+            return _operations(call.jaxpr, platform)
         return tuple((key, setting(value)) for key, value in sorted(equation.params.items()))
 
     def setting(value: Any) -> Any:
@@ -87,7 +91,7 @@ def _operations(jaxpr: Any) -> tuple[Any, ...]:
         if type(value) is tuple:
             return tuple(map(setting, value))
         if hasattr(value, "eqns") and not getattr(value, "consts", None):
-            return _operations(getattr(value, "jaxpr", value))
+            return _operations(getattr(value, "jaxpr", value), platform)
         return value
 
     inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))

@@ -33,7 +33,7 @@ def _block_on(device: Any) -> Any:
 
 def compile_block(jaxpr: Any, device: Any, *arguments: Any) -> Any:
     """A member's jaxpr over a block: a function of its constants, its parameters and a limit."""
-    lowered = _block_on(device).lower(Trace(jaxpr), *arguments)
+    lowered = _block_on(device).lower(Trace(jaxpr, device.platform), *arguments)
     text = lowered.as_text()
     if "callback" in text:  # The text does not say which Python function is called.
         return lowered.compile(quick_options())
