@@ -118,7 +118,7 @@ PROGRAMS: dict[str, Callable[[type], Case]] = {
     "sharded": lambda dtype: solving(jm.shard(garnet(dtype, MANY)), room=4),
     "average": _under(jm.Average(), SOME, 4),
     "total": _under(jm.Total(_FIRST), SOME, 4),
-    "reach": _under(jm.Reach(_FIRST), SOME, 4),
+    "reach": _under(jm.Reach(_FIRST, np.arange(SOME) >= SOME // 2), SOME, 4),
     "batched": batched,
     "robust, intervals": _robust(_intervals),
     "robust, l1": _robust(lambda model: jm.robust.l1(model, 0.1)),
