@@ -199,7 +199,8 @@ def test_a_pair_whose_row_was_dropped_is_not_silently_left_out():
 
     with pytest.raises(jm.ModelError, match="step 1, state 1, action 0.*some step admits"):
         solved(REWARDS)
-    assert jax.jit(solved)(REWARDS).status == jm.Status.INVALID
+    # JAX 0.12 can remember an array that it has seen in x64 mode, and then fails to narrow it.
+    assert jax.jit(solved)(REWARDS.copy()).status == jm.Status.INVALID
 
 
 def test_arriving_within_so_many_steps(x64):
