@@ -13,6 +13,8 @@ import importlib
 import inspect
 import json
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +27,11 @@ from jaxmdp.backend import rounding, signs
 from jaxmdp.backend.arrays import as_array
 from jaxmdp.backend.engine import host_engine
 from jaxmdp.criteria.average import elimination
+from jaxmdp.criteria.contest import Contest
 from jaxmdp.criteria.total.loops import Residuals
 from jaxmdp.driver.runner import Driver
 from jaxmdp.models.mixed import mix
+from jaxmdp.models.robust import nature, tilting
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
 
@@ -247,8 +251,73 @@ def results():
         jm.Average(tiny),
     ]
     yield "too small", lambda: [refused(mdp, criterion) for criterion in small]
+    yield "arrival", lambda: judged(lambda: of(mdp, jm.Reach(LAST, within=2)))
+    yield "shortfall", lambda: falling_short(mdp)
+    for name, result in robust_results():
+        yield name, functools.partial(on_the_host, result)
+    yield "robust accuracy", lambda: uncertain().accuracy
+    yield "contest", lambda: eagerly(contest)
+    yield "faint row", lambda: [refuses_faint_rows()]
     for name, result in compiled_results(mdp):
         yield name, functools.partial(eagerly, result)
+
+
+def falling_short(mdp):
+    with mock.patch.object(type(mdp), "shortfall", 2):
+        return jm.solve(mdp, CRITERIA["horizon"], engine="host").upper
+
+
+def uncertain():
+    return jm.robust.intervals(jm.from_dense(ROWS, ROWS + 1), ROWS - 0.1, ROWS + 0.1)
+
+
+def contest():
+    """The error of the scores of an equation that is no more than its model."""
+    model, vector = uncertain(), np.array([1.0, 2, 3])
+    equation = SimpleNamespace(model=model, _expect=lambda *vectors: (x[:, None] for x in vectors))
+    return np.ravel(Contest._scores(equation, vector, np.ones((3, 2), bool))[1])
+
+
+def refuses_faint_rows():
+    rows = np.tile([1 - UNDERFLOW / 2, UNDERFLOW / 2], (2, 1, 1))
+    try:
+        jm.robust.kl(jm.from_dense(rows, np.ones((2, 1))), 0.1)
+    except jm.ModelError:
+        return True
+    return False
+
+
+def on_the_host(result):
+    with host_engine():
+        return np.ravel(result())
+
+
+def robust_results():
+    """Nature's sets, with sizes so finely graded that a count shows where a threshold lies."""
+    sizes, none, outcomes = np.linspace(0, 1, 4001), np.zeros(()), np.array([[0.0], [1]])
+    room = np.full((2, len(sizes)), 0.4)
+    filling = nature.Filling(room > 0, None, room, sizes, None, none)
+    yield "avoidable cells", lambda: filling.avoidable().sum()
+
+    def ball(chance, radius):
+        radius = np.atleast_1d(radius)
+        return tilting.Divergence.of(
+            np.repeat([[chance], [1 - chance]], len(radius), 1), radius, none
+        )
+
+    def sharp():
+        with mock.patch.object(tilting, "steep", lambda size, where: 1.0 * where):
+            return ball(0.5, np.geomspace(1e-3, 1e5, 50)).respond(outcomes)[1].sum()
+
+    yield "avoidable in a ball", lambda: ball(0.5, sizes).avoidable().sum()
+    yield "least span", lambda: ball(0.5, 0.1)._scaled(0 * outcomes)[2]
+    yield "search in a ball", lambda: np.nan_to_num(ball(0.5, 0.6)._search(outcomes).high, posinf=0)
+    yield (
+        "flat outcomes",
+        lambda: np.nan_to_num(ball(0.5, 0.1).respond(UNDERFLOW / 2 * outcomes)[0]),
+    )
+    yield "sharp radius", sharp
+    yield "faint cell", lambda: np.isnan(ball(UNDERFLOW / 2, 0.1)._unscaled(none, none, none))
 
 
 def eagerly(result):

@@ -150,7 +150,7 @@ def sound_pairs(table: Table, kind: str, given: dict[str, Array], possible: Arra
         fine, remedy = {
             "radius": (size >= 0, "from 0 upwards"),
             "level": ((size >= least) & (size <= 1), "above 0 and at most 1"),
-            "aversion": ((size >= 0) & (size < 1 / least), "from 0 upwards that is finite"),
+            "aversion": ((size >= 0) & (size * least < 1), "from 0 upwards that is finite"),
         }[name]
         require(fine, lambda pair: f"the {name} is {size[pair]}; give a number {remedy}")
     if kind in ("kl", "entropic"):
