@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmdp.backend import platforms
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, is_traced, namespace, pytree
-from jaxmdp.backend.precision import in_current_precision, is_narrow, precision_scope
+from jaxmdp.backend.precision import in_current_precision, precision_scope
 from jaxmdp.backend.rounding import distance, platform_errors
 from jaxmdp.backend.tangents import frozen
 from jaxmdp.criteria.average.bias import BiasSolution
@@ -129,7 +129,7 @@ def _for_solving(mdp: Model, criterion: Criterion) -> Model:
     A penalty that overflows float32 bars its pair. That is harmless only where values are sums
     of rewards: a gain or a probability can be optimal through any finite penalty.
     """
-    if is_narrow() and not criterion.sums_rewards:
+    if not platforms.in_x64_mode() and not criterion.sums_rewards:
         if not mdp.fits_float32 and has_tracer(mdp):
             raise ModelError(
                 "the model holds a reward that does not fit in float32, to which JAX has rounded "

@@ -18,18 +18,13 @@ def precision_scope(*trees: Any) -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext() if is_traced(trees) else jax.enable_x64(True)
 
 
-def is_narrow() -> bool:
-    """Whether JAX's x64 mode is off, so that float64 data is rounded to float32."""
-    return not in_x64_mode()
-
-
 def in_current_precision(tree: _T) -> _T:
     """Round float64 leaves to float32 if JAX's x64 mode is off. Every number keeps its sign."""
 
     def narrow(leaf: Any) -> Any:
         return narrowed(leaf, np.float32) if getattr(leaf, "dtype", None) == np.float64 else leaf
 
-    return jax.tree.map(narrow, tree) if is_narrow() else tree
+    return tree if in_x64_mode() else jax.tree.map(narrow, tree)
 
 
 def fits_float32(values: np.ndarray) -> bool:

@@ -19,10 +19,10 @@ class KnownRewards(NamedTuple):
     """`[A]`: the decision's rewards, if draws come before it and do not affect them."""
 
 
-def pulled(stage: Stage, later: Array | None, by_action: Array | None) -> bool:
-    """Whether a step has rewards of its own to add, or `later` ones to average."""
+def pays(stage: Stage, by_action: Array | None) -> bool:
+    """Whether a step has rewards of its own to add."""
     apart = by_action is not None and stage.recipe.actions is not None
-    return later is not None or not (stage.silent or apart)
+    return not (stage.silent or apart)
 
 
 def sum_up(stages: Sequence[Stage], gate: Stage | None, room: float) -> KnownRewards:
@@ -40,7 +40,7 @@ def sum_up(stages: Sequence[Stage], gate: Stage | None, room: float) -> KnownRew
         return KnownRewards(None, by_action)
     values = None
     for position, stage in reversed(list(enumerate(stages))):
-        if not position or pulled(stage, values, by_action):
+        if not position or values is not None or pays(stage, by_action):
             values = _pull(stage, values)
     if gate is not None:
         values = np.where(np.asarray(gate.table.rewards) == 0, values, -np.inf)  # type: ignore[union-attr, arg-type]

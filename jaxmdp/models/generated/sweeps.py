@@ -14,7 +14,7 @@ from jaxmdp.backend.arrays import Array, present, stored, take
 from jaxmdp.backend.blocks import map_blocks, rows_of
 from jaxmdp.models.base import Block, Chain, Visitor
 from jaxmdp.models.generated.outcomes import Outcomes
-from jaxmdp.models.generated.rewards import KnownRewards, pulled
+from jaxmdp.models.generated.rewards import KnownRewards, pays
 from jaxmdp.models.generated.stage import Stage, select
 
 _KEPT = 4
@@ -135,7 +135,7 @@ class Span(NamedTuple):
         """The rewards after the first step that are not among the `known`."""
         paying: list[Stage] = []
         for stage in self.stages[:0:-1] if self.known.by_state is None else ():
-            if paying or pulled(stage, None, self.known.by_action):
+            if paying or pays(stage, self.known.by_action):
                 paying.append(stage)
 
         def added_up() -> Array:
