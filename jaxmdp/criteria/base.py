@@ -6,7 +6,7 @@ any vector: one Bellman sweep yields a `Certificate`. Everything here maximises.
 
 import abc
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
@@ -284,11 +284,15 @@ class PolicySystem:
 class Job(Protocol):
     """A fixed number of steps, which are made `length` at a time. So many are `done`."""
 
+    equation: Equation
     length: int
     done: int
 
-    def advance(self, count: int) -> bool:
-        """Make so many more steps, and say whether it is worth going on."""
+    def advance(self, count: int, call: Callable[..., Any]) -> bool:
+        """Make so many more steps, and say whether it is worth going on.
+
+        It runs its program as `call(program, *arguments, **static)`, which may raise to stop it.
+        """
 
     def digest(self) -> str:
         """A hash of all that the results depend on, since a checkpoint of them is trusted."""
@@ -316,9 +320,6 @@ class Runner(Protocol):
 
     def given(self, **changes: Any) -> "Runner":
         """The same driver, with some of the options changed."""
-
-    def chunks(self, total: int, length: int) -> Iterator[int]:
-        """The first steps of chunks that cover `total` steps, while time lasts. Shows progress."""
 
     def work_through(self, job: Job, total: int) -> Status:
         """Bring a job up to `total` steps, with progress and checkpoints. Says why it ended."""

@@ -1,14 +1,12 @@
 """What a concrete solve shows and records as it goes."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from jaxmdp.backend.host.bars import QUIET_SECONDS, counting_bar, new_bar
+from jaxmdp.backend.host.bars import QUIET_SECONDS, new_bar
 from jaxmdp.criteria.solution import History
-from jaxmdp.driver.budget import Budget
 from jaxmdp.driver.loop import Run
 
 
@@ -81,13 +79,3 @@ class Recorder:
     def history(self) -> History:
         """Everything noted so far."""
         return History.of(self._rows)
-
-
-def chunks(total: int, length: int, budget: Budget) -> Iterator[int]:
-    """The first steps of chunks that cover `total` steps, with a bar, while the time lasts."""
-    with counting_bar(budget.progress, total=total, desc="solving") as bar:
-        for done in range(0, total, length):
-            yield done
-            bar.update(min(length, total - done))
-            if budget.expired:
-                break

@@ -1,20 +1,17 @@
 """The driver as a criterion sees it: the loop, the status, and the methods that it may call on."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any, cast
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxmdp.backend.arrays import Array, Scalar
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.base import Equation, Evidence, Implicit, Job, Methods
 from jaxmdp.criteria.solution import Selected, Solution, Status
 from jaxmdp.criteria.total.proposals import Proposal
-from jaxmdp.driver import engines, loop, progress, status
+from jaxmdp.driver import engines, jobs, loop, status
 from jaxmdp.driver.budget import Options
-from jaxmdp.driver.checkpoint import Journal, Stage
 from jaxmdp.driver.concrete import run_concrete
 from jaxmdp.driver.stand_ins import solve_in_turn
 from jaxmdp.errors import warn_unchecked
@@ -93,25 +90,8 @@ class Driver:
         if not self.selection or self.selection[-1].method != selected.method:
             self.selection.append(selected)
 
-    def chunks(self, total: int, length: int) -> Iterator[int]:
-        return progress.chunks(total, length, self.options)
-
     def work_through(self, job: Job, total: int) -> Status:
-        journal: Journal | None = self.options.checkpoint
-        digest = "" if journal is None else job.digest()
-        if journal is not None and (saved := journal.begin(0)) and saved.solver == digest:
-            job.restore(saved.hints)
-        try:
-            for _ in progress.chunks(max(total - job.done, 0), job.length, self.options):
-                if not job.advance(min(job.length, total - job.done)):
-                    return Status.INVALID
-                if journal is not None:
-                    journal.note(Stage(job.done, np.zeros(0), digest, job.results(), False))
-                    if journal.file.due:
-                        journal.save()
-        except KeyboardInterrupt:
-            return Status.INTERRUPTED
-        return Status.TIME_LIMIT if job.done < total else Status.MAX_ITERATIONS
+        return jobs.work_through(job, total, self.options)
 
     def decide(self, found: Evidence, ended: Scalar) -> Array:
         return status.decide(status.Goal.of(self.options, found.lower.dtype), found, ended)

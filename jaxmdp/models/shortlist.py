@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, pytree, static
-from jaxmdp.backend.blocks import map_blocks, rows_of
+from jaxmdp.backend.arrays import Array, pytree
+from jaxmdp.backend.blocks import rows_of
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.models.base import Block, Chain, Compaction, Model, Visitor, Work
 
 _DEARER = 3
 """A pair costs so many times more from a list than in a full row, where states share work."""
 _LEAST_SAVING = 4
-"""A list has to be compiled for. So only one is made, when it saves this much."""
+"""Each list has to be compiled for, so it must save this much even at that price."""
 
 
 @pytree
@@ -23,26 +23,31 @@ class Shortlist(Model):
     """What a solve goes on with once most pairs of `base` are eliminated.
 
     Attributes:
-        base: a model with `[S, A]` pair data and the `at_pairs` of a generated one.
+        base: a generated model, or another with `[S, A]` pair data, `at_pairs` and `in_blocks`.
         actions: `[S, K]`, filled up with -1.
-        block_pairs: how many pairs a block may have.
     """
 
     base: Any
     actions: Array
-    block_pairs: int = static()
 
     @classmethod
-    def of(cls, base: Model, active: np.ndarray, block_pairs: int) -> Compaction | None:
-        """The active pairs of `base`, if the longest list is short enough to save time."""
-        counts, (n_states, n_actions) = active.sum(1), active.shape
-        if _LEAST_SAVING * _DEARER * counts.max() > n_actions:
+    def of(cls, base: Model, active: np.ndarray, names: Array | None = None) -> Compaction | None:
+        """The active pairs, if the longest list is short enough to save time.
+
+        `names` holds the action of `base` in each place of `active`, if that is not its column.
+        """
+        counts, (n_states, n_columns) = active.sum(1), active.shape
+        if _LEAST_SAVING * _DEARER * counts.max() > n_columns:
             return None
         used = np.arange(counts.max()) < counts[:, None]
-        actions = np.full(used.shape, -1, np.int32)
-        actions[used] = np.nonzero(active)[1]
-        positions = np.where(used, actions + n_actions * np.arange(n_states)[:, None], -1)
-        return Compaction(cls(base, jax.device_put(actions), block_pairs), positions)
+        columns = np.full(used.shape, -1, np.int32)
+        columns[used] = np.nonzero(active)[1]
+        positions = np.where(used, columns + n_columns * np.arange(n_states)[:, None], -1)
+        actions = columns if names is None else np.where(used, np.ravel(names)[positions], -1)
+        return Compaction(cls(base, jax.device_put(actions)), positions)
+
+    def compact(self, active: np.ndarray) -> Compaction | None:
+        return self.of(self.base, active, np.asarray(self.actions))
 
     @property
     def sense(self) -> str:  # type: ignore[override]
@@ -73,7 +78,7 @@ class Shortlist(Model):
         self, visit: Visitor, vectors: Sequence[Array] = (), states: Any = None, pairs: Any = None
     ) -> tuple[Any, Any]:
         block_at: Callable[[Array, Array], Block] = self.base.at_pairs(vectors)
-        numbers, most = np.arange(self.n_states, dtype=np.int32), self.block_pairs
+        numbers = np.arange(self.n_states, dtype=np.int32)
 
         def block(rows: Array | None) -> Any:
             points, actions, own_states, own_pairs = rows_of(
@@ -83,7 +88,7 @@ class Shortlist(Model):
             rewards = jnp.where(actions < 0, -jnp.inf, rewards)
             return visit(Block(rewards, expected, own_states, own_pairs))
 
-        return map_blocks(block, self.n_states, most // self.actions.shape[1])
+        return self.base.in_blocks(block, *self.pair_shape)
 
     def follow(self, choice: Array) -> Chain:
         return Chain(*self.base.follow(self.pick(self.actions, choice)))

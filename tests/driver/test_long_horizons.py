@@ -15,7 +15,7 @@ from jaxmdp.criteria.horizon.passes import Pass
 def made(monkeypatch):
     """The steps of each chunk."""
     advance, counts = Pass.advance, []
-    monkeypatch.setattr(Pass, "advance", lambda job, n: counts.append(n) or advance(job, n))
+    monkeypatch.setattr(Pass, "advance", lambda *at: counts.append(at[1]) or advance(*at))
     return counts
 
 
@@ -43,10 +43,10 @@ def test_ctrl_c_returns_the_steps_so_far_and_ends_a_sweep(monkeypatch, capsys):
     whole, advance = solve(None, progress=True), Pass.advance
     assert "solving" in capsys.readouterr().err
 
-    def interrupted(job, count):
+    def interrupted(job, *arguments):
         if job.done:
             signal.raise_signal(signal.SIGINT)
-        return advance(job, count)
+        return advance(job, *arguments)
 
     monkeypatch.setattr(Pass, "advance", interrupted)
     with pytest.warns(jm.ConvergenceWarning, match="Ctrl-C"):

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from helpers.stopping import stop_inside_sweeps
 
 import jaxmdp as jm
-from jaxmdp.backend import listening
+from jaxmdp.criteria.horizon import passes
 from jaxmdp.driver.budget import Budget
 from jaxmdp.driver.progress import Progress
 from jaxmdp.models.shortlist import Shortlist
@@ -33,24 +34,27 @@ def test_a_shortlist_keeps_the_answer(shape, monkeypatch):
     assert found.active.sum() == 9 and found.active[np.arange(9), truth.policy].all()
 
 
+def test_a_shortlist_is_shortened_again():
+    mdp, rng = aiming(tabulate=False), np.random.default_rng(0)
+    names = np.array([rng.permutation(60)[:24] for _ in range(9)], np.int32)
+    active = np.zeros(names.shape, bool)
+    active[:, 5], active[::2, 17] = True, True
+    shorter, positions = Shortlist(mdp, names).compact(active)
+    assert shorter.actions.tolist() == [
+        [row[5], -1 if state % 2 else row[17]] for state, row in enumerate(names)
+    ]
+    assert active.flat[positions[positions >= 0]].all() and (positions >= 0).sum() == active.sum()
+
+
 def in_small_blocks():
     return aiming(tabulate=False, memory=2**15)
 
 
 @pytest.mark.parametrize("stop_at", [1, 5, 12, 25, 60])
 def test_a_sweep_that_is_stopped_inside_leaves_the_earlier_bounds(stop_at, monkeypatch):
-    criterion, reports = jm.Discounted(0.9), []
+    criterion = jm.Discounted(0.9)
     truth = jm.solve(aiming(), criterion, tol=1e-12)
-
-    class Impatient(listening.Line):
-        def hear(self, share):
-            reports.append(share)
-            self.stop |= len(reports) >= stop_at
-            return super().hear(share)
-
-    monkeypatch.setattr(costs, "LONG_SWEEP", 0)
-    monkeypatch.setattr(costs, "FIRST_CHUNK", 0)
-    monkeypatch.setattr(listening, "Line", Impatient)
+    reports = stop_inside_sweeps(monkeypatch, stop_at)
     with pytest.warns(jm.ConvergenceWarning):
         found = jm.solve(in_small_blocks(), criterion, jm.ValueIteration(), tol=1e-12)
     assert found.status is jm.Status.TIME_LIMIT and len(reports) <= stop_at + 3
@@ -58,6 +62,21 @@ def test_a_sweep_that_is_stopped_inside_leaves_the_earlier_bounds(stop_at, monke
     assert found.active[np.arange(9), truth.policy].all()
     assert np.isfinite(found.upper).all() == (found.iterations > 0)
     assert found.iterations > 0 or stop_at < 60
+
+
+@pytest.mark.parametrize("by_step", [None, {"params": {"law": np.tile([0.4, 0.6], (9, 1))}}])
+def test_backward_induction_stops_inside_a_step_and_resumes(by_step, monkeypatch, tmp_path):
+    criterion, path = jm.FiniteHorizon(9, by_step=by_step), tmp_path / "run"
+    monkeypatch.setattr(passes, "_CHUNK_WORK", 0)
+    reports = stop_inside_sweeps(monkeypatch, 43)
+    with pytest.warns(jm.ConvergenceWarning, match="time limit"):
+        stopped = jm.solve(in_small_blocks(), criterion, checkpoint=path)
+    assert 0 < stopped.iterations < 9 and len(reports) <= 46 and (stopped.upper == np.inf).all()
+    monkeypatch.undo()
+    resumed, truth = (
+        jm.solve(in_small_blocks(), criterion, checkpoint=where) for where in (path, None)
+    )
+    assert resumed.converged and (resumed.values == truth.values).all()
 
 
 def test_a_long_sweep_shows_progress_and_heeds_the_time_limit(monkeypatch):

@@ -122,7 +122,7 @@ def test_each_factorisation_solves_its_system(shape):
         order = rng.permutation(n)
         matrix = matrix[order][:, order]
     right = rng.normal(size=n)
-    solution, _ = direct.solve_within(matrix, right, 1e7)
+    solution = direct.solve_within(matrix, right, 1e7).solution
     np.testing.assert_allclose(solution, right + matrix @ solution, atol=1e-10)
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import exact
+from helpers.stopping import stop_inside_sweeps
 from scipy import sparse
 
 import jaxmdp as jm
@@ -202,6 +203,20 @@ def test_bad_rows_are_named_by_their_place_in_the_whole(part, value, message):
     arrays[part][30] = value
     with pytest.raises(jm.ModelError, match=message):
         jm.from_shards(lambda states: [array[states] for array in arrays], 41)
+
+
+@pytest.mark.parametrize("stop_at", [2, 100])
+def test_all_devices_stop_inside_a_long_sweep(stop_at, monkeypatch):
+    def step(state, action, event, law):
+        return (state + action * event) % 41, law[event], jnp.sin(1.0 * state * action)
+
+    law, criterion = np.array([0.3, 0.7]), jm.Discounted(0.9)
+    mdp = jm.from_function(41, 60, 2, step, params=law, tabulate=False, memory=2**17)
+    truth, reports = jm.solve(mdp.to_table(), criterion), stop_inside_sweeps(monkeypatch, stop_at)
+    with pytest.warns(jm.ConvergenceWarning, match="time limit"):
+        found = jm.solve(jm.shard(mdp), criterion, jm.ValueIteration(), tol=1e-12)
+    assert len(reports) <= stop_at + 9 and (found.iterations > 0) == (stop_at > 2)
+    assert (found.lower <= truth.upper).all() and (truth.lower <= found.upper).all()
 
 
 def test_other_refusals():

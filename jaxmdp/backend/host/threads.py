@@ -5,9 +5,9 @@ import functools
 import itertools
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _R = TypeVar("_R")
 PIECE = 1 << 18
 """A piece has about this many entries, so that its temporaries stay in the cache."""
 _MOST_THREADS = 8
-_GLANCE = 0.05
+_GLANCE_SECONDS = 0.05
 
 
 def thread_count() -> int:
@@ -74,7 +74,10 @@ def unless_expired(work: Callable[[], _R], expired: Callable[[], bool]) -> _R | 
             future.set_exception(error)
 
     threading.Thread(target=contextvars.copy_context().run, args=(run,), daemon=True).start()
-    while not wait([future], _GLANCE).done:
-        if expired():
-            return None
-    return future.result()
+    return None if any(expired() for _ in glances(future)) else future.result()
+
+
+def glances(future: Future[Any]) -> Iterator[None]:
+    """Yield several times a second until the future is done. Ctrl-C is raised in between."""
+    while not wait([future], _GLANCE_SECONDS).done:
+        yield

@@ -3,7 +3,9 @@
 import contextlib
 import dataclasses
 import hashlib
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +17,7 @@ from jaxmdp.backend.engine import host_engine
 from jaxmdp.backend.host import memory
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.backend.rounding import distance, down, up
-from jaxmdp.criteria.base import Evidence, Runner, proven_size
+from jaxmdp.criteria.base import Equation, Evidence, Runner, proven_size
 from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.criteria.horizon.induction import Kind, Stage, induct, last_stage
 from jaxmdp.criteria.horizon.stepwise import Steps
@@ -177,7 +179,8 @@ class Pass:
             self.values = np.full((total + 1, n_states), np.nan, model.dtype)
             self.values[-1] = last.value
         self._given, self._last, self._on_host = steps, last, on_host is not None
-        self._steps = dataclasses.replace(steps, equation=on_host or jax.device_put(steps.equation))
+        self.equation: Equation = on_host or jax.device_put(steps.equation)
+        self._steps = dataclasses.replace(steps, equation=cast(Contraction, self.equation))
         rows = jax.tree.leaves((steps.schedule and steps.schedule.rows, steps.chances))
         sizes = [n_states, *(part[:1].size for part in rows)]
         length = min(_CHUNK_WORK // (model.work.sweep + 1), _CHUNK_NUMBERS // sum(sizes))
@@ -188,13 +191,15 @@ class Pass:
         numbers = np.maximum(self._total - self.done - length + np.arange(length), 0)
         return steps.map_rows(lambda rows: np.asarray(rows)[numbers if len(rows) > 1 else [0]])
 
-    def advance(self, count: int) -> bool:
+    def advance(self, count: int, call: Callable[..., Any] = operator.call) -> bool:
         length = count if self._on_host else self.length
         run = induct if self._on_host else compiled(induct, True, "length", "kind")
         end, steps = self._total - self.done, self._chunk(self._steps, length)
         try:
             with host_engine() if self._on_host else contextlib.nullcontext():
-                found = run(steps, self.stage, np.int32(count), length=length, kind=self._kind)
+                found = call(
+                    run, steps, self.stage, np.int32(count), length=length, kind=self._kind
+                )
         except ModelError:
             for step in reversed(range(end - count, end)):
                 self._given.check(step)

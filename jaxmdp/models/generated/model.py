@@ -147,6 +147,10 @@ class Generated(Model):
         """From any states `[N]` and actions `[N, K]` to their block. The first step must act."""
         return self._span(None, self.n_states).at_pairs(vectors)
 
+    def in_blocks(self, block: Callable[[Array | None], Any], count: int, columns: int) -> Any:
+        """Join what `block` returns for blocks of `count` rows, each with so many pairs."""
+        return self.stages[0].in_blocks(block, count, columns)
+
     def follow(self, choice: Array) -> Chain:
         return self.follow_range(None, self.n_states, choice)
 
@@ -243,8 +247,7 @@ class Generated(Model):
 
     def compact(self, active: np.ndarray) -> Compaction | None:
         if not self.tabulated:
-            head = self.stages[0]
-            return Shortlist.of(self, active, head.block_rows(1)) if head.recipe.actions else None
+            return Shortlist.of(self, active) if self.stages[0].recipe.actions else None
         kept = np.flatnonzero(active)
         if 4 * len(kept) * paths.row_width(self.stages) > self.work.sweep:
             return None

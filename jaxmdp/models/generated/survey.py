@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, has_tracer, is_traced, namespace
-from jaxmdp.backend.blocks import balanced, map_blocks
+from jaxmdp.backend.blocks import balanced
 from jaxmdp.backend.compiling import compiled
 from jaxmdp.backend.host import memory
 from jaxmdp.models.generated import closures
@@ -143,7 +143,9 @@ def survey(stage: Stage, params: Any, room: float, inner: bool, new: bool = Fals
     `new` says that its functions have not been seen before.
     """
     recipe = closures.pinned(stage, params)
-    stage = Stage(Extent.zero(stage.extent.dtype), stage.factors, recipe=recipe)
+    stage = Stage(
+        Extent.zero(stage.extent.dtype), stage.factors, listener=stage.listener, recipe=recipe
+    )
     traced = is_traced(stage, params)
     store = _fits(stage, stage.width, room / _TRACED_SHARE) if traced else _fits(stage, 1, room)
     count, n_actions, _ = stage.recipe.shape
@@ -201,6 +203,6 @@ def _survey_traced(stage: Stage, params: Any, store: bool, inner: bool) -> Stage
         rows, extents = numbers[0].evaluate(numbers[1], points, None, signed=True)
         return rows if store else None, extents
 
-    table, extents = map_blocks(block, count, stage.block_rows(n_actions))
+    table, extents = stage.in_blocks(block, count, n_actions)
     measured = dataclasses.replace(stage, extent=extents.max(0))
     return _with_table(measured, table, inner) if store else measured

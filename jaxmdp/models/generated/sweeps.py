@@ -72,7 +72,7 @@ class Span(NamedTuple):
 
         if head.recipe.actions is not None and (head.table is not None or head.width <= _KEPT):
             most = head.block_rows(1) if head.table is None else self.count
-            kept = stored(lambda: map_blocks(chosen_rows, self.count, most))
+            kept = stored(lambda: map_blocks(chosen_rows, self.count, most, head.listener))
 
         def over_blocks(function: Any) -> Array:
             def block(rows: Array | None) -> Array:

@@ -1,8 +1,9 @@
 """Dense, banded and sparse factorisations, attempted only where their predicted cost is low."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,7 +16,17 @@ Plan = tuple[float, Callable[[np.ndarray], np.ndarray] | None]
 """A predicted cost and the solver, which is None if it is too dear even to plan."""
 
 
-def solve_within(matrix: Any, right: np.ndarray, budget: float) -> tuple[np.ndarray | None, float]:
+class Attempt(NamedTuple):
+    """What came of trying to solve a system within a budget."""
+
+    solution: np.ndarray | None
+    price: float
+    """The budget at which another attempt would be worth making."""
+    failed: bool = False
+    """Whether the budget sufficed, and the system was singular or overflowed."""
+
+
+def solve_within(matrix: Any, right: np.ndarray, budget: float) -> Attempt:
     """`Factoriser.solve` for one system alone."""
     return Factoriser().solve(matrix, right, budget)
 
@@ -32,26 +43,20 @@ class Factoriser:
         self._last: tuple[sparse.csr_array, Any] | None = None
         self._hubs = False
 
-    def solve(
-        self, matrix: Any, right: np.ndarray, budget: float
-    ) -> tuple[np.ndarray | None, float]:
-        """The x with x = right + matrix x, or None if it would cost more than `budget` or fails.
-
-        The second result is the budget at which another attempt would be worth making.
-        """
+    def solve(self, matrix: Any, right: np.ndarray, budget: float) -> Attempt:
+        """Look for the x with x = right + matrix x, unless it would cost more than `budget`."""
         right = np.asarray(right, np.float64)
         if sparse.issparse(matrix):
             matrix.eliminate_zeros()
             if (solution := self._preconditioned(matrix, right)) is not None:
-                return solution, 0.0
+                return Attempt(solution, 0.0)
         cost, solve = self._cheapest(matrix, budget)
         if solve is None or cost > budget:
-            return None, cost
-        try:
-            solution = solve(right)
-        except (np.linalg.LinAlgError, RuntimeError, MemoryError):
-            return None, 2 * budget
-        return (solution, cost) if np.isfinite(solution).all() else (None, 2 * budget)
+            return Attempt(None, cost)
+        with contextlib.suppress(np.linalg.LinAlgError, RuntimeError, MemoryError):
+            if np.isfinite(solution := solve(right)).all():
+                return Attempt(solution, cost)
+        return Attempt(None, 2 * budget, failed=True)
 
     def _cheapest(self, matrix: Any, budget: float) -> Plan:
         """Dearer ways of predicting a cost are tried only while they can still pay."""

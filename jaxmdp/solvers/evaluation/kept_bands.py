@@ -101,7 +101,8 @@ class FallingBand(_Kept):
         else:
             self.lower[states] = _band(np.minimum(skips, 0), weights, deepest, 0)
         right, lower = self._residual(sweep), self.lower.copy()
-        if (first := direct.solve_within(self._head(head), right[:head], self.budget)[0]) is None:
+        first = direct.solve_within(self._head(head), right[:head], self.budget).solution
+        if first is None:
             return None
         lower[:head], lower[:head, -1], right[:head] = 0, 1, first
         correction = linalg.blas.dtbsv(lower.shape[1] - 1, lower.T, right, trans=1)

@@ -107,12 +107,12 @@ class DirectEvaluation:
             return None
 
         def solver(matrix: Any, right: np.ndarray) -> np.ndarray | None:
-            solution, price = self.factoriser.solve(matrix, right, budget)
-            if solution is None and equation.has_gain and price == 2 * budget:
+            attempt = self.factoriser.solve(matrix, right, budget)
+            if attempt.failed and equation.has_gain:
                 # A chain with two wells overflows. A touch of discount still shows the better one.
-                solution, price = self.factoriser.solve(matrix * costs.TOUCH, right, budget)
-            self.price = price if solution is None else 0.0
-            return solution
+                attempt = self.factoriser.solve(matrix * costs.TOUCH, right, budget)
+            self.price = attempt.price if attempt.solution is None else 0.0
+            return attempt.solution
 
         sweep = without_noise(equation, sweep)
         value, updated, choice = map(np.asarray, (sweep.value, sweep.updated, sweep.choice))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxmdp.backend.arrays import Array, pytree, static, stored, take
-from jaxmdp.backend.blocks import map_blocks, rows_of
+from jaxmdp.backend.blocks import rows_of
 from jaxmdp.backend.kernels import row_best
 from jaxmdp.backend.rounding import unit_roundoff
 from jaxmdp.errors import ModelError
@@ -130,14 +130,14 @@ class Monotone(Generated):
         Every state tries the two actions beside its choice. The state that gains most, and a few
         at random, then try all actions. So do their ancestors, which makes a miss a counterexample.
         """
-        lines, n_actions, head = self._lines, self.actions.size, self.stages[0]
+        lines, n_actions = self._lines, self.actions.size
 
         def over(points: Array, actions_at: Callable[[Array], Array], width: int) -> Any:
             def block(rows: Array | None) -> Any:
                 own = rows_of(points, rows)
                 return row_best(scores(own, actions_at(own)))
 
-            return map_blocks(block, len(points), head.block_rows(width))
+            return self.in_blocks(block, len(points), width)
 
         def beside(points: Array) -> Array:
             return jnp.clip(
