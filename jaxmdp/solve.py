@@ -149,7 +149,6 @@ def _for_solving(mdp: Model, criterion: Criterion) -> Model:
 
 def _solve_frozen(mdp: Model, criterion: Criterion, options: Options) -> Solution:
     """Solve with no tangent in sight, so that no loop is differentiated."""
-    check_problem(mdp, criterion)
     numbers = (options.tol, options.rtol, options.max_iterations, options.initial)
     traced = is_traced(mdp, criterion, options.solver, numbers)
     if traced:
@@ -275,7 +274,7 @@ def _with_probabilities(solution: Solution, policy: Randomized) -> Solution:
 def _against_optimum(
     model: Model, criterion: Criterion, own: Solution, options: Options
 ) -> Solution:
-    """Add to a policy's evaluation what one sweep over its value proves about the optimum."""
+    """Add to a policy's evaluation what Bellman backups of its value prove about the optimum."""
     vector = frozen(own.value if own.bias is None else own.bias)
     xp = namespace(vector)
     first = xp.where(xp.isfinite(vector), vector, 0)
@@ -288,9 +287,8 @@ def _against_optimum(
     except ModelError:
         # The policy's value may exist where the optimum does not.
         nothing = xp.full((), np.inf, vector.dtype)[()]
-        return dataclasses.replace(
-            own, policy_loss=nothing, _active=np.ones(model.pair_shape, bool)
-        )
+        every = np.ones(model.pair_shape, bool)
+        return dataclasses.replace(own, policy_loss=nothing, _active=every, _find_active=None)
     high, low = (best.upper, own.lower) if model.sign > 0 else (own.upper, best.lower)
     loss = distance(*frozen((high, low))).max()
     return dataclasses.replace(best, policy_loss=loss)
@@ -316,6 +314,9 @@ def checked_options(
             raise ValueError(f"{name} is {limit!r}; give one number from 0 upwards")
     if others.get("engine") not in (None, "host", "xla"):
         raise ValueError(f'engine is {others["engine"]!r}; use "host" or "xla", or leave it out')
+    for name in ("eliminate", "progress", "history"):
+        if name in others and (name != "progress" or others[name] is not None):
+            others[name] = _checked_flag(name, others[name])
     deadline = None if time_limit is None else time.monotonic() + time_limit
     return Options(
         solver=solver,
@@ -325,6 +326,14 @@ def checked_options(
         deadline=deadline,
         **others,
     )
+
+
+def _checked_flag(name: str, flag: Any) -> bool:
+    if flag is not None and (
+        has_tracer(flag) or np.shape(flag) or np.asarray(flag).dtype.kind not in "biuf"
+    ):
+        raise ValueError(f"{name} is {flag!r}; give True or False")
+    return bool(flag)
 
 
 def check_problem(mdp: Any, criterion: Any) -> None:

@@ -93,3 +93,26 @@ def test_a_transformation_names_a_remedy_that_works(name):
     with pytest.raises(jm.ModelError, match=r"to_table\(\)"):
         transform(mdp, CRITERION)
     assert transform(mdp.to_table(), CRITERION).mdp.n_states == 3
+
+
+@pytest.mark.parametrize("name", ["eliminate", "progress", "history"])
+@pytest.mark.parametrize("flag", ["no", [False]])
+def test_a_flag_is_true_or_false(name, flag):
+    with pytest.raises(ValueError, match=f"{name} is .*; give True or False"):
+        jm.solve(MDP, CRITERION, **{name: flag})
+
+
+@pytest.mark.parametrize("flag", [0, 1, None, np.False_, np.True_])
+def test_a_flag_may_be_a_number_or_none(flag):
+    """Each state can stop with 1 or with 2, so only its first action is suboptimal."""
+    stop = [[(1.0, 2, 1.0)], [(1.0, 2, 2.0)]]
+    mdp = jm.from_dict({0: stop, 1: stop, 2: []})
+    solution = jm.solve(mdp, jm.Total(), eliminate=flag, history=flag)
+    assert solution.active[:2].tolist() == [[not flag, True]] * 2
+    assert (solution.history is not None) == bool(flag)
+
+
+@pytest.mark.parametrize("flag", [0, np.False_])
+def test_a_false_flag_shows_no_progress(flag, capsys):
+    jm.solve(MDP, CRITERION, progress=flag)
+    assert not capsys.readouterr().err
