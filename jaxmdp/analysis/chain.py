@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from jaxmdp.analysis.starts import as_distribution
 from jaxmdp.backend.arrays import is_traced
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.backend.signs import narrowed
@@ -121,15 +122,8 @@ class PolicyChain:
         Raises:
             ModelError: if `start` is neither.
         """
-        start, first = np.asarray(start), np.zeros(self._chain.shape[0])
-        if start.shape == () and start.dtype.kind in "iu" and 0 <= start < self._n:
-            first[start] = 1
-        elif start.shape == (self._n,) and (start >= 0).all() and abs(start.sum() - 1) < 1e-5:
-            first[: self._n] = start / start.sum(dtype=float)
-        else:
-            raise ModelError(
-                f"start must be a state below {self._n}, or {self._n} probabilities that sum to 1"
-            )
+        first = np.asarray(as_distribution(start, self._n, float)[0])
+        first = np.pad(first / first.sum(), (0, self._chain.shape[0] - self._n))
         chances, accurate = self._system.absorption(first)
         if not accurate:
             warn_unchecked("limiting distribution")

@@ -89,9 +89,8 @@ def _running_sums(chances: Array, slots: Array, states: Array) -> Array:
         def join(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
             return jnp.where(a[1] == b[1], combine(a[0], b[0]), b[0]), b[1]
 
-        return lax.associative_scan(join, (values, jnp.broadcast_to(states, values.shape)), axis=1)[
-            0
-        ]
+        owners = jnp.broadcast_to(states, values.shape)
+        return lax.associative_scan(join, (values, owners), axis=1)[0]
 
     own = chances[:, slots]
     return within(jnp.maximum, jnp.where(own > 0, within(jnp.add, own), 0))

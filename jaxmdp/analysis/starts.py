@@ -15,10 +15,15 @@ def start_distribution(model: Model, start: Any) -> tuple[Array, Array]:
 
     The default is the model's initial state, or else 0. A bad concrete start is refused.
     """
-    n = model.n_states
-    start = validation.numbers((model.initial_state or 0) if start is None else start, "start")
+    start = (model.initial_state or 0) if start is None else start
+    return as_distribution(start, model.n_states, model.dtype)
+
+
+def as_distribution(start: Any, n: int, traced_dtype: Any) -> tuple[Array, Array]:
+    """`start_distribution` for `n` states, with no default. A concrete one is in float64."""
+    start = validation.numbers(start, "start")
     xp = namespace(start)
-    dtype = np.dtype(np.float64) if xp is np else model.dtype
+    dtype = np.dtype(np.float64) if xp is np else traced_dtype
     if start.shape == () and start.dtype.kind in "iu":
         first = (xp.arange(n, dtype=start.dtype if xp is not np else int) == start).astype(dtype)
         problem = f"start is {start}; states are numbered 0 to {n - 1}"

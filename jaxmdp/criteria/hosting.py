@@ -28,6 +28,11 @@ def in_numpy(tree: _T) -> _T:
     )
 
 
+def own_copy(tree: _T) -> _T:
+    """The same tree with its NumPy arrays copied, since a caller may change theirs later."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
 def hosted(equation: _E) -> _E | None:
     """A concrete equation as the host engine runs it, or None if that cannot."""
     model = for_host(equation.model) if is_built_in(equation) else None

@@ -144,7 +144,7 @@ class Solution:
     policy: Array
     policy_loss: Array
     status: Any
-    iterations: Any
+    iterations: int | Array
     _active: Array | None = None
     bias: Array | None = None
     history: History | None = None

@@ -76,10 +76,8 @@ class _Session:
 
     def _start(self, on_host: Equation | None, initial: Array) -> None:
         """Begin on the host engine with this equation, or else in XLA."""
-        self.on_host, optimise = (
-            on_host is not None,
-            self.whole.model.work.sweep >= costs.SMALL_BACKUP,
-        )
+        self.on_host = on_host is not None
+        optimise = self.whole.model.work.sweep >= costs.SMALL_BACKUP
         self.equation = on_host or _on_devices(self.whole.bare())
         self._advance, start = loop.advance, loop.start
         with self.engine():
@@ -158,14 +156,11 @@ class _Session:
     def advance(self, chunk: int) -> tuple[int, float]:
         """Run one chunk, up to the next review at most. Returns its sweeps and their seconds."""
         stops = np.int32(min(self.iteration + chunk, self.next_review)), np.int32(self.next_advice)
-        began = time.monotonic()
-        with self.engine():
-            run = (
-                self.run
-                if self.cut_short
-                else self._call(self._advance, self.goal, self.run, *stops)
-            )
-        run = self.run if self.cut_short else run
+        began, run = time.monotonic(), self.run
+        if not self.cut_short:
+            with self.engine():
+                further = self._call(self._advance, self.goal, run, *stops)
+            run = run if self.cut_short else further
         done = int(run.sweep.iteration) - self.iteration
         self.run, self.iteration, self.swept = run, self.iteration + done, self.swept or done > 0
         return done, time.monotonic() - began

@@ -1,4 +1,4 @@
-"""The one loop: propose, sweep, certify, eliminate. Everything here is pure JAX."""
+"""The one loop: propose, back up, certify, eliminate. It is written for both engines."""
 
 import dataclasses
 import functools
@@ -13,7 +13,7 @@ from jaxmdp.backend.engine import cond, while_loop, xnp
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.backend.rounding import distance
 from jaxmdp.criteria.base import Certificate, Equation, Evidence, proven_size
-from jaxmdp.criteria.hosting import on_either_engine
+from jaxmdp.criteria.hosting import on_either_engine, own_copy
 from jaxmdp.criteria.solution import Solution, Status
 from jaxmdp.driver.budget import Options
 from jaxmdp.driver.status import Goal, decide, meets
@@ -220,9 +220,7 @@ class _LateMask:
     """Finds `active` on request, for a model whose pair data is too large to keep."""
 
     def __init__(self, equation: Equation, run: Run) -> None:
-        # The equation may hold the caller's own discounts or weights, which can change later.
-        own = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, equation)
-        self.equation, self.vector, self.memory = own, run.sweep.value, run.memory
+        self.equation, self.vector, self.memory = own_copy(equation), run.sweep.value, run.memory
 
     def __call__(self) -> Array:
         with precision_scope():

@@ -40,14 +40,20 @@ def as_chain(matrix: Any, leaks: bool) -> sparse.csr_array:
     return sparse.block_array(blocks, format="csr")
 
 
-def recurrent_classes(chain: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Each state's class, -1 if it is transient, and the first state of each class, ascending."""
+def communicating_classes(chain: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's communicating class, and whether each class is closed."""
     count, labels = csgraph.connected_components(chain, connection="strong")
     sources = np.repeat(labels, np.diff(chain.indptr))
     closed = np.ones(count, bool)
     closed[sources[sources != labels[chain.indices]]] = False
+    return labels, closed
+
+
+def recurrent_classes(chain: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's class, -1 if it is transient, and the first state of each class, ascending."""
+    labels, closed = communicating_classes(chain)
     firsts = np.sort(np.unique(labels, return_index=True)[1][closed])
-    numbers = np.full(count, -1, np.int32)
+    numbers = np.full(len(closed), -1, np.int32)
     numbers[labels[firsts]] = np.arange(len(firsts))
     return numbers[labels], firsts
 

@@ -35,6 +35,12 @@ class Pairs(NamedTuple):
         parts = (np.asarray(self.probabilities), self.successors, self.starts)
         return sparse.csr_array(parts, (len(self.states), self.n_states), dtype, copy=True)
 
+    def placed(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """Concrete `values` `[L]` in the caller's layout, with zero for the pairs not listed."""
+        whole = np.zeros(shape, values.dtype)
+        whole.reshape(-1)[self.sources] = values
+        return whole
+
     def select(self, keep: np.ndarray) -> "Pairs":
         """Only the pairs where the bool array `keep` is set."""
         widths = np.diff(self.starts)

@@ -1,4 +1,4 @@
-"""The cost model: what each method is predicted to take, and every constant that was tuned.
+"""The cost model: what each method is predicted to take, and the tuning of solvers and driver.
 
 The unit is the time that a Bellman backup takes for one transition, as in `Model.work`. The numbers
 were measured on CPUs. They decide only how soon an answer comes, and no bound rests on one.

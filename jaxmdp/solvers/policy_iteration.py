@@ -52,12 +52,8 @@ def iterate_policies(
         if (values := evaluate(policy)) is None:
             break
         if steps >= limit or (steps and budget is not None and budget.expired):
-            return Iterated(
-                policy,
-                values,
-                steps,
-                Status.MAX_ITERATIONS if steps >= limit else Status.TIME_LIMIT,
-            )
+            status = Status.MAX_ITERATIONS if steps >= limit else Status.TIME_LIMIT
+            return Iterated(policy, values, steps, status)
         last = Iterated(policy, values, steps + 1, Status.PRECISION)
         if (better := improve(policy, values)) is None:
             return last._replace(status=Status.CONVERGED)
@@ -145,11 +141,9 @@ class Iteration(Solver):
             steps=state.steps + 1,
         )
         proposal = sweep.value + correction
-        return (
-            proposal if state.fallback is None else xnp.where(relapsed, state.fallback, proposal),
-            state,
-            aim,
-        )
+        if state.fallback is not None:
+            proposal = xnp.where(relapsed, state.fallback, proposal)
+        return proposal, state, aim
 
     def wants_advice(self, equation: Equation, state: Effort) -> Array | bool:
         return ~state.cautious

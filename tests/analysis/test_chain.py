@@ -59,7 +59,7 @@ def test_stopping_and_durations():
     np.testing.assert_allclose(timed.stationary, [0.25, 0.75])
     with pytest.raises(jm.ModelError, match="state 1, action 4"):
         jm.PolicyChain(mdp, [0, 4])
-    with pytest.raises(jm.ModelError, match="start must be"):
+    with pytest.raises(jm.ModelError, match="start is 2; states are numbered 0 to 1"):
         timed.limiting(2)
 
 

@@ -12,7 +12,8 @@ from jaxmdp.backend.arrays import Array, as_array, namespace, pytree, static
 from jaxmdp.backend.rounding import allowance, flushed, underflow, up
 from jaxmdp.backend.tangents import Operator, frozen
 from jaxmdp.criteria.backups import indicator, only_choice, without_subnormals
-from jaxmdp.derivatives.linear import Shape, solve_from
+from jaxmdp.criteria.scaling import Shape
+from jaxmdp.derivatives.linear import solve_from
 from jaxmdp.graph.classes import distances, may_stop, recurrent_classes
 from jaxmdp.models.base import Model
 from jaxmdp.models.mixed import Mixed
@@ -153,8 +154,7 @@ def _pattern(model: Model) -> tuple[Array, Array | None]:
     exact = as_array(shown.all() & pairs.valid)
     if base.stochastic:
         return exact, None
-    stops = np.zeros(base.pair_shape, base.dtype)
-    stops.flat[pairs.sources[pairs.stops]] = 1
+    stops = pairs.placed(pairs.stops.astype(base.dtype), base.pair_shape)
     if isinstance(model, Mixed):
         return exact, frozen(model.mean(base.to_pair_data(stops))) > 0
     return exact, model.to_pair_data(stops)[:, 0] > 0

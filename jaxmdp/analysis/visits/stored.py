@@ -12,6 +12,7 @@ from jaxmdp.analysis.visits.systems import System
 from jaxmdp.backend.arrays import Array
 from jaxmdp.backend.rounding import allowance, underflow, up
 from jaxmdp.criteria.backups import only_choice
+from jaxmdp.graph.markov import communicating_classes
 from jaxmdp.models.base import Model
 
 
@@ -90,10 +91,7 @@ class Stored:
         return links
 
     def classes(self, ended: Array) -> Array:
-        links = self._links(ended)
-        count, labels = csgraph.connected_components(links, connection="strong")
-        sources, closed = np.repeat(labels, np.diff(links.indptr)), np.ones(count, bool)
-        closed[sources[sources != labels[links.indices]]] = False
+        labels, closed = communicating_classes(self._links(ended))
         closed[labels[ended if self._stops is None else ended | self._stops]] = False
         return np.where(closed[labels], labels, -1).astype(np.int32)
 

@@ -149,9 +149,8 @@ class BiasOptimal(Criterion):
         loss = xp.where(same, gain.policy_loss, xp.where(gaps < np.inf, gaps, np.inf).max())
         status = xp.where(proven, int(Status.CONVERGED), int(Status.STALLED))
         status = xp.where(found.status == int(Status.CONVERGED), status, found.status)
-        fields = {field.name: getattr(gain, field.name) for field in dataclasses.fields(gain)}
         return dataclasses.replace(
-            BiasSolution(**fields),
+            BiasSolution(**vars(gain)),
             policy=found.policy,
             policy_loss=loss,
             status=xp.where(gain.converged, status, gain.status),

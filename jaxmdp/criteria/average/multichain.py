@@ -95,9 +95,7 @@ class Stages:
         self.history: Any = None
 
     def _pair_data(self, values: np.ndarray) -> Array:
-        shaped = np.zeros(self.model.pair_shape, values.dtype)
-        shaped.flat[self.pairs.sources] = values
-        return self.model.to_pair_data(shaped)
+        return self.model.to_pair_data(self.pairs.placed(values, self.model.pair_shape))
 
     def _variant(self, durations: Array, **changes: Any) -> Gain:
         """The stages' equations all have one structure, so that they share compiled code."""
@@ -271,8 +269,10 @@ class Stages:
             found = self.gains(self.run.options.initial)
             if not self.run.traced and found.status == int(Status.PRECISION):
                 # Gains of opposite signs may cancel, and then need all the digits they can have.
-                asked, (self.tol, self.rtol) = (self.tol, self.rtol), (0 * self.tol, 0 * self.rtol)
-                finer, (self.tol, self.rtol) = self.gains(found.bias), asked
+                asked = self.tol, self.rtol
+                self.tol, self.rtol = 0 * self.tol, 0 * self.rtol
+                finer = self.gains(found.bias)
+                self.tol, self.rtol = asked
                 found = finer if finer.policy_loss <= found.policy_loss else found
             solution = self.relative_values(found)
         invalid = solution.status == int(Status.INVALID)

@@ -17,6 +17,7 @@ from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.criteria.horizon import passes
 from jaxmdp.criteria.horizon.induction import policy_values
 from jaxmdp.criteria.horizon.stepwise import Schedule, Steps, naming_step, row_of
+from jaxmdp.criteria.hosting import own_copy
 from jaxmdp.criteria.policies import as_policy
 from jaxmdp.criteria.solution import Solution
 from jaxmdp.models import validation
@@ -61,7 +62,7 @@ class Horizon(Criterion):
         found, find_values = self.narrowed(model, outcome.evidence()), None
         if values is None:
             problem = (steps, terminal, self.steps, int(stage.count), model.sign)
-            find_values = functools.partial(passes.all_values, *jax.tree.map(_own_copy, problem))
+            find_values = functools.partial(passes.all_values, *own_copy(problem))
         elif run.traced or not stage.sound:
             values = xp.where(stage.sound, values, np.nan)
         active: Callable[[], Array] = functools.partial(admissible_pairs, model)
@@ -137,10 +138,6 @@ class Followed(Horizon):
 
     def visits(self, model: Model, count: Counting) -> Visits:
         return self.horizon.counted(model, count.by_step(self.equations(model), self.steps))
-
-
-def _own_copy(leaf: Any) -> Any:
-    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
 def _checked_choices(

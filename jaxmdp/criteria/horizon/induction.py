@@ -119,9 +119,8 @@ def _back(steps: Steps, stage: Stage, step: Array, kind: Kind) -> tuple[Stage, A
     rewards = equation.follow(choice).rewards if steps.checks_each else stage.rewards
     if steps.choices is not None or steps.chances is not None:
         choice = cast(Restricted, equation.model).choice
-    return Stage(
-        value, error, rewards, expands, sound, stage.count + sound.astype(np.int32)
-    ), choice
+    count = stage.count + sound.astype(np.int32)
+    return Stage(value, error, rewards, expands, sound, count), choice
 
 
 def _backup(equation: Contraction, vector: Array, checks: bool) -> tuple[Array, Array, Any]:

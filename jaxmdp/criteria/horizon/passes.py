@@ -65,18 +65,21 @@ def may_ruin(steps: Steps, terminal: Array) -> bool:
 def solve(steps: Steps, terminal: Array, total: int, run: Runner) -> Outcome:
     """One error for all states is tried first, since it is free."""
     xp, (tol, rtol) = jnp if run.traced else np, run.options.tolerances(terminal.dtype)
-    one_pass, finer = (
-        _in_one_piece if run.traced else _in_chunks,
-        Kind(True, may_ruin(steps, terminal)),
-    )
+    finer = Kind(True, may_ruin(steps, terminal))
     last, first = _last_stage(steps, terminal)
+
+    def one_pass(kind: Kind, wanted: Any = True) -> Outcome:
+        if run.traced:
+            return _in_one_piece(steps, last, first, total, kind, run, wanted)
+        return _in_chunks(steps, last, first, total, kind, run)
+
     if finer.ruin and not has_tracer(terminal):
-        return one_pass(steps, last, first, total, finer, run)
+        return one_pass(finer)
     if not steps.equation.model.is_linear:
         last = last._replace(sound=last.sound & (terminal > -np.inf).all())
-        return one_pass(steps, last, first, total, Kind(), run)
+        return one_pass(Kind())
     ruined = (terminal == -np.inf).any()
-    outcome = one_pass(steps, last, first, total, Kind(), run, ~ruined)
+    outcome = one_pass(Kind(), ~ruined)
     found = outcome.evidence()
     wide = (found.width > tol + rtol * proven_size(found.lower, found.upper)).any()
     again = (run.decide(found, outcome.ended) == int(Status.PRECISION)) | (
@@ -84,7 +87,7 @@ def solve(steps: Steps, terminal: Array, total: int, run: Runner) -> Outcome:
     )
     again &= outcome.ended == int(Status.CONVERGED)
     if run.traced or again:
-        second = one_pass(steps, last, first, total, finer, run, again | ruined)
+        second = one_pass(finer, again | ruined)
         better = (again & (second.ended == int(Status.CONVERGED))) | ruined
         if not run.traced:
             return second if better else outcome
@@ -120,7 +123,7 @@ def _outcome(stage: Stage, values: Array | None, choices: Array, short: Status) 
 
 
 def _in_one_piece(
-    steps: Steps, last: Stage, first: Array, total: int, kind: Kind, run: Runner, wanted: Any = True
+    steps: Steps, last: Stage, first: Array, total: int, kind: Kind, run: Runner, wanted: Any
 ) -> Outcome:
     count = jnp.where(wanted, _limit(total, run), 0)
     stage, values, choices = _traced(steps, last, count, total, kind)
@@ -131,7 +134,7 @@ def _in_one_piece(
 
 
 def _in_chunks(
-    steps: Steps, last: Stage, first: Array, total: int, kind: Kind, run: Runner, wanted: Any = True
+    steps: Steps, last: Stage, first: Array, total: int, kind: Kind, run: Runner
 ) -> Outcome:
     limit, on_host = int(_limit(total, run)), None
     if steps.chances is None:

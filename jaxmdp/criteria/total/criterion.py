@@ -65,7 +65,7 @@ class Total(Ending):
             raise ModelError(f"missed is {self.missed!r}; give inf, -inf or None")
 
     def solve(self, model: Model, run: Runner) -> Solution:
-        target = state_set(model, self.target, "target")
+        target = self.ended(model)
         game = None if model.is_linear else Game.of(model, target, "Total", True)
         pairs = listed(model, "Total") if game is None else game.support.pairs
         missed = 0 if self.missed is None else model.sign * self.missed
@@ -95,13 +95,16 @@ class Total(Ending):
     def ended(self, model: Model) -> np.ndarray:
         return state_set(model, self.target, "target")
 
+    def settings(self, model: Model) -> list[Any]:
+        return [self.ended(model), np.sign(self.missed or 0)]
+
     def backup(self, model: Model, vector: Array, keep_q: bool) -> tuple[Any, Array | None]:
         """Q is r + P v, and zero in the target. With `missed`, to stop elsewhere scores that."""
         ended, stopping = self.ended(model), None
         if self.target is not None and self.missed is not None and not model.stochastic:
-            pairs, stops = listed(model, "Total"), np.zeros(model.pair_shape, model.dtype)
-            stops.flat[pairs.sources[pairs.stops]] = model.sign * self.missed
-            stopping = model.to_pair_data(stops)
+            pairs = listed(model, "Total")
+            scores = np.where(pairs.stops, model.sign * self.missed, 0).astype(model.dtype)
+            stopping = model.to_pair_data(pairs.placed(scores, model.pair_shape))
         if not model.is_linear:
             # An infinite value passes along the graph, so nature must not be able to change that.
             Game.of(model, ended, "Total", True)
@@ -166,9 +169,9 @@ class _Study:
         chosen = np.asarray(analysis.steer(self.graph, self.usable, self.graph.first(missing)))
         self._settle(chosen >= 0, np.inf, chosen)
 
-    def _keep_to(self, havens: np.ndarray) -> None:
-        """Keep the pairs that almost surely end or reach `havens`. Others lose without limit."""
-        goal = havens | (~self.live & (self.value == 0))
+    def _keep_to(self, goal: np.ndarray) -> None:
+        """Keep the pairs that almost surely end or reach `goal`. Others lose without limit."""
+        goal = goal | (~self.live & (self.value == 0))
         sure, self.usable = analysis.surely_reach(self.graph, goal, self.usable, self.stopping)
         self._settle(~sure, -np.inf)
 

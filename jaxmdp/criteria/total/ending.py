@@ -59,11 +59,6 @@ class Ending(Criterion):
     def linear_parts(self, model: Model) -> Linear:
         return Linear(model, others=tuple(self.settings(model)))
 
-    def settings(self, model: Model) -> list[Any]:
-        sets = dict(vars(self))
-        missed = np.sign(sets.pop("missed", None) or 0)
-        return [*(state_set(model, states, name) for name, states in sets.items()), missed]
-
 
 def _contents(setting: Any) -> bytes:
     if isinstance(setting, np.ndarray):
@@ -130,13 +125,8 @@ def joined(
     if paths is None:
         nothing = (np.zeros((), model.dtype), chosen, live, np.zeros(len(pairs.states), bool))
         history = History.of([]) if run.options.history else None
-        course = (
-            np.asarray(Status.CONVERGED, np.int32),
-            np.zeros((), np.int32),
-            "graph analysis",
-            history,
-        )
-        paths = Paths(known, known, known, *nothing, *course)
+        status, iterations = np.asarray(Status.CONVERGED, np.int32), np.zeros((), np.int32)
+        paths = Paths(known, known, known, *nothing, status, iterations, "graph analysis", history)
     xp = namespace(paths.value, paths.chosen, pairs.valid, valid)
     value, lower, upper = (xp.where(live, part, known) for part in paths[:3])
     policy = gather(pairs.actions, xp.where(live, paths.chosen, chosen))
@@ -158,6 +148,4 @@ def _in_callers_layout(model: Model, pairs: Pairs, marks: Array) -> Array:
     if has_tracer(marks):
         flat = namespace(marks).zeros(int(np.prod(model.pair_shape)), bool)
         return flat.at[pairs.sources].set(marks).reshape(model.pair_shape)
-    whole = np.zeros(model.pair_shape, bool)
-    whole.reshape(-1)[pairs.sources] = marks
-    return whole
+    return pairs.placed(np.asarray(marks), model.pair_shape)

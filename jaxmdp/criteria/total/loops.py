@@ -70,10 +70,8 @@ def surely_lose(
     labels, count = np.where(states, np.cumsum(states) - 1, -1), int(states.sum())
     singles = EndComponents(labels, np.zeros_like(inside), count)
     problem = Problem(pairs, states, inside & states[pairs.states], singles, np.zeros(count))
-    lists, run = (
-        collapse(problem).pairs,
-        run.given(initial=None, max_iterations=None, deadline=None),
-    )
+    lists = collapse(problem).pairs
+    run = run.given(initial=None, max_iterations=None, deadline=None)
     proposal = run.methods.shortest_paths(lists, accuracy, run.options, True)
     return bool((certified(lists, accuracy, proposal, run).upper < np.inf).all())
 

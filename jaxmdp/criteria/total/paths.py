@@ -34,7 +34,7 @@ class Paths(NamedTuple):
     active: Array
     """`[L]`: the usable pairs that are not proven suboptimal."""
     status: Array
-    iterations: Array
+    iterations: Array | int
     solver: str
     history: History | None
 
@@ -67,7 +67,8 @@ def solve_problem(
     If traced numbers are not `valid`, the run ends at once. For a model that is not linear the
     lists are only a graph, and `contest` gives the equation.
     """
-    options, accuracy = dataclasses.replace(run.options, **changes), _concrete(accuracy)
+    options = dataclasses.replace(run.options, **changes)
+    accuracy = Accuracy(*map(as_array, accuracy))
     quotient = collapse(problem, None if problem.free is None else self_loops(graph))
     initial = _initial(problem, quotient, options.initial)
     solution = None
@@ -86,10 +87,6 @@ def solve_problem(
         equation = equation if contest is None else contest(problem, quotient, equation)
         solution = run(equation, **changes | {"initial": initial})
     return _lifted(problem, graph, quotient, solution)
-
-
-def _concrete(accuracy: Accuracy) -> Accuracy:
-    return Accuracy(*map(as_array, accuracy))
 
 
 def _leaves_method_open(options: Any) -> bool:
@@ -129,9 +126,8 @@ def _lifted(problem: Problem, graph: Graph, quotient: Quotient, solution: Soluti
     stays = problem.live & (chosen == STAY)
     if problem.components.count:
         # In a component only the state that owns the chosen exit can take it.
-        elsewhere = gather(graph.states, xp.maximum(chosen, 0)) != np.arange(
-            graph.n_states, dtype=np.int32
-        )
+        owners = gather(graph.states, xp.maximum(chosen, 0))
+        elsewhere = owners != np.arange(graph.n_states, dtype=np.int32)
         chosen = xp.where(stays, graph.first(inside), xp.where(elsewhere, -1, chosen))
         chosen = steer(graph, inside, xp.where(problem.live, chosen, 0))
     real = np.flatnonzero(origins != STAY)
@@ -141,8 +137,8 @@ def _lifted(problem: Problem, graph: Graph, quotient: Quotient, solution: Soluti
     else:
         active = inside.copy()
         active[origins[real][alive]] = True
-    bounds = (gather(part, nodes) for part in (solution.value, solution.lower, solution.upper))
-    value, lower, upper = bounds
+    parts = (solution.value, solution.lower, solution.upper)
+    value, lower, upper = (gather(part, nodes) for part in parts)
     course = (solution.status, solution.iterations, solution.solver, solution.history)
     return Paths(value, lower, upper, solution.policy_loss, chosen, stays, active, *course)
 

@@ -81,8 +81,7 @@ class Reach(Ending):
     def solve(self, model: Model, run: Runner) -> Solution:
         if arrival := self._arrival(model):
             return arrival.solve(model, run)
-        target = state_set(model, self.target, "target")
-        over = target | state_set(model, self.avoid, "avoid")
+        target, over = state_set(model, self.target, "target"), self.ended(model)
         game = None if model.is_linear else Game.of(model, over, "Reach", False)
         pairs = listed(model, "Reach") if game is None else game.support.pairs
         graph, going = Graph.of(pairs), ~over[pairs.states]

@@ -34,9 +34,8 @@ def relative_values(
     parts = np.zeros(n, int) if equation.parts is None else np.asarray(equation.parts)
     times = np.ones(len(states))
     if equation.pair_data is not None:
-        times = np.asarray(model.from_pair_data(equation.pair_data, 0), float).ravel()[
-            pairs.sources
-        ]
+        durations = np.asarray(model.from_pair_data(equation.pair_data, 0), float)
+        times = durations.ravel()[pairs.sources]
     allowed, halted = times > 0, np.isinf(times)
     times = np.where(allowed & ~halted, times, 1)
     rates = np.where(halted, 0, pairs.rewards / times)

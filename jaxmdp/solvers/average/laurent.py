@@ -70,10 +70,8 @@ def _by_policy_iteration(
     states, leaks, dtype = pairs.states, bool(pairs.stops.any()), pairs.rewards.dtype
     rows, rewards = pairs.matrix(np.float64), np.asarray(pairs.rewards, float)
     rows.data /= np.repeat(np.where(pairs.stops, 1, rows.sum(1)), np.diff(rows.indptr))
-    firsts, first = (
-        np.searchsorted(states, np.arange(len(policy))),
-        np.flatnonzero(policy[states] == pairs.actions),
-    )
+    firsts = np.searchsorted(states, np.arange(len(policy)))
+    first = np.flatnonzero(policy[states] == pairs.actions)
     rewards, seen = rewards - (0 if leaks else np.median(rewards[first])), [hash(first.tobytes())]
 
     def evaluate(chosen: np.ndarray) -> Checked | None:
@@ -81,11 +79,8 @@ def _by_policy_iteration(
         return found if np.isfinite(found.numbers).all() else None
 
     def improve(chosen: np.ndarray, terms: Checked) -> np.ndarray | None:
-        tied, better, scale = (
-            np.ones(len(states), bool),
-            chosen.copy(),
-            np.abs(rewards[chosen]).max(),
-        )
+        tied, better = np.ones(len(states), bool), chosen.copy()
+        scale = np.abs(rewards[chosen]).max()
         for level, term in enumerate(terms.numbers):
             scale = max(scale, np.abs(term).max())
             scores = np.where(tied, rows @ term + (rewards if level == 1 else 0), -np.inf)

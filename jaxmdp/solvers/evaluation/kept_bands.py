@@ -16,11 +16,8 @@ class _Kept:
     """A table without tails, and the policy that was last evaluated on it."""
 
     def __init__(self, equation: Contraction) -> None:
-        self.equation, self.table, self.rows = (
-            equation,
-            equation.model.table,
-            equation.model.table.rows,
-        )
+        self.equation, self.table = equation, equation.model.table
+        self.rows = self.table.rows
         self.choice = np.full(self.table.n_states, -1, np.int32)
 
     def _changes(self, choice: Array) -> np.ndarray:

@@ -107,10 +107,8 @@ def _cycle(flows: _Flows, levels: tuple[Level, ...], visits: int = 1) -> Map:
     if not levels:
         return flows.inverse()
     level, scale, weights = levels[0], 1 / flows.diagonal, flows.visits()
-    coarse, parts = (
-        _cycle(flows.grouped(level, weights), levels[1:], 2),
-        (flows.ends, flows.rates * scale[:, None]),
-    )
+    coarse = _cycle(flows.grouped(level, weights), levels[1:], 2)
+    parts = flows.ends, flows.rates * scale[:, None]
     move: Any = RowProduct(*parts, len(scale)) if is_host() else partial(dot, *parts)
     groups = level.groups.astype(np.intp) if is_host() else level.groups
 

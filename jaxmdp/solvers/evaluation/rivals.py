@@ -88,12 +88,8 @@ class _Rounds(NamedTuple):
 
 def _relax_with_rivals(task: Task) -> tuple[Array, Array]:
     """A guess at the tails is checked against the true rows unless the task may `accelerate`."""
-    equation, policy, residual, rivals = (
-        cast(Contraction, task.equation),
-        task.policy,
-        task.residual,
-        task.memory,
-    )
+    equation = cast(Contraction, task.equation)
+    policy, residual, rivals = task.policy, task.residual, task.memory
     table, target, n, dtype = equation.model.table, task.target, len(residual), residual.dtype
     slots = stored(lambda: jnp.concatenate([table.slots_of(task.choice), rivals.slots]))
     states = rivals.slots // table.slot_rewards.shape[1]

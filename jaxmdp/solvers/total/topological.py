@@ -101,10 +101,8 @@ class _Work:
             columns[(columns < 0) | (columns > n_states)] = n_states
             inner = sparse.csr_array((rows.data, columns, rows.indptr), (len(pairs), n_states + 1))
             own = self.rate * (np.abs(rewards) + rows @ self.size) + self.least_raise
-            raises, firsts = (
-                own + (1 + self.rate) * (rows @ self.weights),
-                starts_of(counts[states]),
-            )
+            raises = own + (1 + self.rate) * (rows @ self.weights)
+            firsts = starts_of(counts[states])
             part = Part(firsts, inner, rewards + rows @ self.value, raises, self.rate, sizes)
             result = self._solve_part(part, states, pairs, own)
             self.value[states], self.weights[states] = result.value, result.weights
