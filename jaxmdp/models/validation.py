@@ -25,11 +25,19 @@ from jaxmdp.models.pattern import Pattern
 ROW_SUM_TOLERANCE = 1e-5
 
 
-class RowRule(NamedTuple):
-    """Which row sums are accepted besides one."""
+class _Flags(NamedTuple):
+    normalize: bool
+    substochastic: bool
 
-    normalize: bool = False
-    substochastic: bool = False
+
+class RowRule(_Flags):
+    """Which row sums are accepted besides one. Text is refused, since "no" would count as true."""
+
+    def __new__(cls, normalize: Any = False, substochastic: Any = False) -> "RowRule":
+        for name, flag in zip(cls._fields, (normalize, substochastic), strict=True):
+            if isinstance(flag, str | bytes):
+                raise ModelError(f"{name} is {flag!r}; use True or False")
+        return super().__new__(cls, bool(normalize), bool(substochastic))
 
 
 def check_sense(sense: str) -> int:
@@ -150,9 +158,8 @@ def judge_sums(sums: Array, slack: Array | float, rule: RowRule) -> tuple[Array,
     """
     xp = namespace(sums)
     if rule.substochastic:
-        return (sums <= 1 + ROW_SUM_TOLERANCE) | (
-            rule.normalize & (sums < xp.inf)
-        ), sums < 1 - slack
+        fine = sums < xp.inf if rule.normalize else sums <= 1 + ROW_SUM_TOLERANCE
+        return fine, sums < 1 - slack
     if rule.normalize:
         return (sums > 0) & (sums < xp.inf), xp.zeros(sums.shape, bool)
     return xp.abs(sums - 1) <= ROW_SUM_TOLERANCE, xp.zeros(sums.shape, bool)

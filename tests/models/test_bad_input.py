@@ -94,3 +94,24 @@ def test_bad_input_is_refused(call, words):
 def test_a_bad_option_is_named(option):
     with pytest.raises(ValueError, match=f"{option} is -1"):
         solve_swap(0.5, **{option: -1})
+
+
+@pytest.mark.parametrize("flag", ["normalize", "substochastic"])
+def test_text_is_no_truth_value(flag):
+    half, outcomes = np.full((1, 1, 1), 0.5), [(0.5, 0, 1.0)]
+    for build in (
+        lambda **rule: jm.from_dense(half, [1.0], **rule),
+        lambda **rule: jm.from_function(1, 1, 1, lambda *_: outcomes[0], **rule),
+        lambda **rule: jm.explore(0, lambda _: [0], lambda *_: outcomes, **rule),
+        lambda **rule: jm.from_gymnasium({0: {0: [(*outcomes[0], False)]}}, **rule),
+    ):
+        with pytest.raises(jm.ModelError, match=f"{flag} is 'no'; use True or False"):
+            build(**{flag: "no"})
+
+
+@pytest.mark.parametrize(("yes", "no"), [(1, 0), (True, None), (np.True_, np.False_)])
+def test_numbers_and_none_are_truth_values(yes, no):
+    half = np.full((1, 1, 1), 0.5)
+    for normalize, substochastic, stays in ((yes, no, 1), (no, yes, 0.5)):
+        mdp = jm.from_dense(half, [1.0], normalize=normalize, substochastic=substochastic)
+        assert mdp.to_pairs()[2].sum() == stays

@@ -108,6 +108,7 @@ def explore(
         [6.0, 4.0, 2.0, 0.0]
     """
     validation.check_sense(sense)
+    rule = RowRule(normalize, substochastic)
     for name, limit in (("max_states", max_states), ("max_transitions", max_transitions)):
         if not (isinstance(limit, int | float | np.integer) and limit >= 1):
             raise ModelError(f"{name} is {limit!r}; give a number from 1 upwards")
@@ -135,7 +136,7 @@ def explore(
     with counting_bar(progress, desc="exploring", unit=" states") as bar:
         found = search(states, actions, outcomes, grows=True, limit=max_states, report=report)
         report(len(states), len(found.successors))
-    return from_found(found, sense, dtype, RowRule(normalize, substochastic), initial=0)
+    return from_found(found, sense, dtype, rule, initial=0)
 
 
 def listed(table: Any) -> Found:
