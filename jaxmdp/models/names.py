@@ -41,6 +41,16 @@ class Names(NamedTuple):
         lists = (getattr(self.description, key, None) for key in ("action_names", "pair_names"))
         return any(names is not None for names in lists)
 
+    @property
+    def terminal(self) -> np.ndarray | None:
+        """`[S]`: where a model from `from_dict` or `explore` has ended, and so takes no action.
+
+        A file's label of that name means only what its author meant.
+        """
+        if self.state_names is None or hasattr(self.description, "format"):
+            return None
+        return self.description.labels.get("terminal")
+
     def state(self, state: int) -> str:
         """One state in words."""
         if self.state_names is not None:
@@ -49,7 +59,7 @@ class Names(NamedTuple):
 
     def action(self, state: int, action: int) -> str:
         """One action in words. A name that need not be unique comes with the number."""
-        if action < 0:
+        if action < 0 or (self.terminal is not None and self.terminal[state]):
             return "-"
         if self.actions is not None:
             return self.actions.describe(action)
@@ -66,10 +76,13 @@ class Names(NamedTuple):
     def action_columns(
         self, actions: np.ndarray, states: np.ndarray, taken: Collection[str]
     ) -> dict[str, np.ndarray]:
-        """The same for the actions taken in `states`."""
-        if self.actions is None and self.names_actions:
-            return {"action": action_labels(self.description, actions, states)}
-        return _grid_columns(self.actions, "action", actions, taken)
+        """The same for the actions taken in `states`. A terminal state's is missing."""
+        if self.actions is not None:
+            return _grid_columns(self.actions, "action", actions, taken)
+        labels = action_labels(self.description, actions, states)
+        if self.terminal is not None:
+            labels = np.where(self.terminal[states], np.array(None), labels)
+        return {"action": labels}
 
 
 def dimensions(grid: Any, word: str) -> dict[str, np.ndarray]:

@@ -52,6 +52,16 @@ def test_names_of_any_kind(tmp_path):
     assert_solved(jm.solve(again, HALF), [Fraction(14, 3), 2, 0])
 
 
+def test_a_terminal_state_shows_no_action(tmp_path):
+    jm.save(jm.from_dict(MACHINE), tmp_path / "machine.npz")
+    numbered = jm.from_dict({0: {7: [(1, 0, 1)]}, 1: {7: [(1, 0, 1)]}, 2: {}})
+    for mdp, action in ((jm.load(tmp_path / "machine.npz"), "use"), (numbered, 7)):
+        solution = jm.solve(mdp, HALF)
+        actions = solution.to_frame(mdp)["action"]
+        assert actions.isna().tolist() == [False, False, True] and actions[0] == action
+        assert repr(solution).endswith(" -")
+
+
 def test_later_errors_use_the_names():
     mdp = jm.from_dict(MACHINE)
     with pytest.raises(jm.ModelError, match="state 'new', action 'scrap'"):
