@@ -169,6 +169,11 @@ def test_bad_sets_are_refused(make, message):
         make(table())
 
 
+def test_a_robust_model_is_not_sharded():
+    with pytest.raises(jm.ModelError, match="cannot be sharded; solve it as it is"):
+        jm.shard(robust.l1(table(), 0.1))
+
+
 def test_rewards_that_were_averaged_are_not_used_silently():
     made = jm.problems.inventory()
     generated = made[0] if isinstance(made, tuple) else made

@@ -42,7 +42,7 @@ def shard(mdp: Model, mesh: Any = None) -> Sharded:
         A sharded model, which `solve` takes like any other.
 
     Raises:
-        ModelError: if the model is in continuous time.
+        ModelError: if the model is in continuous time, robust or risk-sensitive.
         TypeError: if `mdp` or `mesh` is of any other kind.
 
     Examples:
@@ -54,6 +54,10 @@ def shard(mdp: Model, mesh: Any = None) -> Sharded:
         mdp = mdp._whole("move to another mesh")
     if isinstance(mdp, ContinuousTime):
         mdp.refuse()
+    if isinstance(mdp, Model) and not mdp.is_linear:
+        raise ModelError(
+            "a robust or risk-sensitive model cannot be sharded; solve it as it is, on one device"
+        )
     if not isinstance(mdp, Table | Generated):
         raise TypeError(f"mdp is a {type(mdp).__name__}; give a table or a generated model")
     partition = Partition.of(mesh, mdp.n_states)
