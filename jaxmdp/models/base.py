@@ -43,9 +43,7 @@ class Block(NamedTuple):
     """
 
     rewards: Array
-    """Pair data: minus infinity where a pair is inadmissible."""
     expected: tuple[Array, ...]
-    """Pair data: the expectation of each vector. Finite, but arbitrary, where inadmissible."""
     states: Any = None
     pairs: Any = None
     owners: Array | None = None
@@ -133,6 +131,11 @@ def naming(place: Callable[[int, int | None], str]) -> Iterator[None]:
             error.args = (found[1] + words + str(error)[found.end() :],)
         vars(error)["named"] = True
         raise
+
+
+def of_base(name: str) -> Any:
+    """A member that a model takes unchanged from the model in its field `base`."""
+    return property(lambda self: getattr(self.base, name))
 
 
 class Model(abc.ABC):

@@ -56,6 +56,14 @@ class Pattern:
         """The flat position of each pair in the caller's layout."""
         return np.arange(len(self.states)) if self.pair_source is None else self.pair_source
 
+    def entry_successors(self) -> np.ndarray | None:
+        """The successor of each entry, with 0 for padding. None if they are traced."""
+        if self.dense:
+            return np.tile(np.arange(self.n_states, dtype=np.int32), len(self.states))
+        if self.successors is None:
+            return None
+        return np.maximum(self.successors, 0).astype(np.int32, copy=False)
+
     def place(self, pair: int) -> str:
         """Name a pair for a message."""
         return f"state {self.states[pair]}, action {self.actions[pair]}"

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, has_tracer, namespace, pytree, take
-from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.graph.pairs import Pairs
-from jaxmdp.models.base import Block, Chain, Description, Model, Visitor, Work
+from jaxmdp.models.base import Block, Chain, Model, Visitor, Work, of_base
 
 
 @pytree
@@ -20,60 +19,15 @@ class Restricted(Model):
     choice: Array
     chooses = False
 
-    @property
-    def sense(self) -> str:  # type: ignore[override]
-        return self.base.sense
-
-    @property
-    def stochastic(self) -> bool:  # type: ignore[override]
-        return self.base.stochastic
-
-    @property
-    def n_states(self) -> int:
-        return self.base.n_states
-
-    @property
-    def pair_shape(self) -> tuple[int, ...]:
-        return self.base.pair_shape
-
-    @property
-    def transition_shape(self) -> tuple[int, ...] | None:
-        return self.base.transition_shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.base.dtype
-
-    @property
-    def fits_float32(self) -> bool:  # type: ignore[override]
-        return self.base.fits_float32
-
-    @property
-    def accuracy(self) -> Accuracy:
-        return self.base.accuracy
+    sense, stochastic, description = map(of_base, ("sense", "stochastic", "description"))
+    n_states, pair_shape, dtype = map(of_base, ("n_states", "pair_shape", "dtype"))
+    transition_shape, bandwidth, place = map(of_base, ("transition_shape", "bandwidth", "place"))
+    accuracy, fits_float32, is_linear = map(of_base, ("accuracy", "fits_float32", "is_linear"))
+    stores_transitions = of_base("stores_transitions")
 
     @property
     def work(self) -> Work:
         return Work(2 * self.base.work.policy, self.base.work.policy)
-
-    @property
-    def bandwidth(self) -> int | None:
-        return self.base.bandwidth
-
-    @property
-    def stores_transitions(self) -> bool:
-        return self.base.stores_transitions
-
-    @property
-    def description(self) -> Description:  # type: ignore[override]
-        return self.base.description
-
-    def place(self, state: int, action: int | None = None) -> str:
-        return self.base.place(state, action)
-
-    @property
-    def is_linear(self) -> bool:
-        return self.base.is_linear
 
     def at(self, vector: Array) -> "Restricted":
         return dataclasses.replace(self, base=self.base.at(vector))

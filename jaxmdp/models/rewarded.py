@@ -10,7 +10,7 @@ import numpy as np
 from jaxmdp.backend.arrays import Array, as_array, pytree
 from jaxmdp.backend.rounding import Accuracy
 from jaxmdp.graph.pairs import Pairs
-from jaxmdp.models.base import Block, Chain, Model, Visitor
+from jaxmdp.models.base import Block, Chain, Model, Visitor, of_base
 from jaxmdp.models.table.assembly import on_device
 
 
@@ -26,10 +26,6 @@ def with_rewards(model: Model, rewards: Array, roundings: Any, error: Any) -> Mo
     return dataclasses.replace(model.table, slot_rewards=rewards, errors=errors, entry_rewards=None)
 
 
-def _of_base(name: str) -> Any:
-    return property(lambda self: getattr(self.base, name))
-
-
 @pytree
 class Rewarded(Model):
     """`base` with stored `rewards`, which are minus infinity wherever its own are."""
@@ -38,12 +34,12 @@ class Rewarded(Model):
     rewards: Array
     errors: Accuracy
 
-    sense, stochastic, description = map(_of_base, ("sense", "stochastic", "description"))
-    n_states, pair_shape, dtype = map(_of_base, ("n_states", "pair_shape", "dtype"))
-    transition_shape, work, bandwidth = map(_of_base, ("transition_shape", "work", "bandwidth"))
-    to_pair_data, from_pair_data, pick = map(_of_base, ("to_pair_data", "from_pair_data", "pick"))
-    to_policy, to_choice, place = map(_of_base, ("to_policy", "to_choice", "place"))
-    policy_matrix, stores_transitions = map(_of_base, ("policy_matrix", "stores_transitions"))
+    sense, stochastic, description = map(of_base, ("sense", "stochastic", "description"))
+    n_states, pair_shape, dtype = map(of_base, ("n_states", "pair_shape", "dtype"))
+    transition_shape, work, bandwidth = map(of_base, ("transition_shape", "work", "bandwidth"))
+    to_pair_data, from_pair_data, pick = map(of_base, ("to_pair_data", "from_pair_data", "pick"))
+    to_policy, to_choice, place = map(of_base, ("to_policy", "to_choice", "place"))
+    policy_matrix, stores_transitions = map(of_base, ("policy_matrix", "stores_transitions"))
 
     @property
     def accuracy(self) -> Accuracy:

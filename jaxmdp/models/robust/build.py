@@ -9,7 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, namespace, pytree, static
+from jaxmdp.backend.arrays import (
+    Array,
+    as_array,
+    gather,
+    has_tracer,
+    namespace,
+    present,
+    pytree,
+    static,
+)
 from jaxmdp.backend.engine import host_engine
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.backend.rounding import Accuracy
@@ -98,10 +107,6 @@ def on_host_if_concrete(tree: _T) -> Iterator[_T]:
             yield jax.tree.map(np.asarray, tree)
 
 
-def _kept(possible: Array) -> np.ndarray | None:
-    return None if has_tracer(possible) else np.asarray(possible)
-
-
 def _possible(table: Table, kind: str, numbers: tuple[Array, ...]) -> Array:
     return lifted(as_array(numbers[1] if kind == "intervals" else _probabilities(table))) > 0
 
@@ -165,13 +170,14 @@ def _assembled(
     table: Table, kind: str, nature: str, numbers: tuple[Array, ...], possible: Array, sound: Array
 ) -> Robust:
     pattern, probabilities, _, rewards = table.listed()
-    plans, dtype = plan_cells(pattern.starts, _kept(possible)), table.dtype
+    kept = None if has_tracer(possible) else np.asarray(possible)
+    plans, dtype = plan_cells(pattern.starts, kept), table.dtype
     usable = sound & (rewards > -np.inf)
     sources = _with_slopes(*numbers) if kind == "intervals" else (_probabilities(table), *numbers)
     valid = as_array((usable | (rewards == -np.inf)).all())
     sources, rewards, paid = _spoilt((sources, rewards, table.entry_rewards), valid)
     slots = table.layout.from_slots(np.arange(table.slot_rewards.size, dtype=np.int32))
-    successors, bundles = checks.successors(pattern), []
+    successors, bundles = present(pattern.entry_successors()), []
     for plan in plans:
         fine = gather(usable, plan.pairs)
         bundle = Bundle(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, namespace
+from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, namespace, present
 from jaxmdp.backend.rounding import underflow
 from jaxmdp.backend.signs import narrowed
 from jaxmdp.errors import ModelError
@@ -55,13 +55,6 @@ def checked_table(mdp: Model, kind: str, nature: str) -> Table:
             "transformation and vary its numbers with replace"
         )
     return table
-
-
-def successors(pattern: Pattern) -> np.ndarray:
-    """The successor of each entry, with 0 for padding."""
-    if pattern.successors is None:
-        return np.tile(np.arange(pattern.n_states, dtype=np.int32), len(pattern.states))
-    return np.maximum(pattern.successors, 0).astype(np.int32, copy=False)
 
 
 def in_pattern_order(table: Table, name: str, given: Any) -> Array:
@@ -136,7 +129,8 @@ def sound_pairs(table: Table, kind: str, given: dict[str, Array], possible: Arra
     def require_entries(fine: Array, complaint: Callable[[int], str]) -> None:
         def first(pair: int) -> str:
             entry = pattern.starts[pair] + int(np.argmin(fine[pattern.starts[pair] :]))
-            return f"for the successor {successors(pattern)[entry]}, {complaint(entry)}"
+            successor = present(pattern.entry_successors())[entry]
+            return f"for the successor {successor}, {complaint(entry)}"
 
         if has_tracer(fine) or not fine.all():
             require(pair_sums(pattern, (~fine).astype(np.float32)) == 0, first)

@@ -93,7 +93,7 @@ def given_rewards(pattern: Pattern, rewards: Any, sign: int) -> GivenRewards:
         values, per_entry = entry_values(pattern, rewards, "rewards"), True
     elif rewards.shape == (n_states,):
         values = gather(rewards, pattern.states)
-    elif rewards.shape == (n_states, n_states) and (ends := _successors(pattern)) is not None:
+    elif rewards.shape == (n_states, n_states) and (ends := pattern.entry_successors()) is not None:
         rewards = sparse.csr_array(rewards) if sparse.issparse(rewards) else rewards
         values = rewards[np.repeat(pattern.states, pattern.widths), ends]
     else:
@@ -125,13 +125,6 @@ def _shaped(pattern: Pattern, rewards: Any) -> Any:
     if sparse.issparse(rewards) and (vector or len(shape) == 1 or shape == pattern.pair_shape):
         rewards = rewards.toarray()
     return rewards.reshape(-1) if vector else rewards
-
-
-def _successors(pattern: Pattern) -> np.ndarray | None:
-    """The successor of each entry, with 0 for padding. None if they are traced."""
-    if pattern.dense:
-        return np.tile(np.arange(pattern.n_states, dtype=np.int32), len(pattern.states))
-    return None if pattern.successors is None else np.maximum(pattern.successors, 0)
 
 
 def _matrix_shape(pattern: Pattern) -> tuple[int, ...] | None:
