@@ -48,11 +48,9 @@ def spread(values: Array, owners: Array | None) -> Array:
 def total(terms: Array, owners: Array | None) -> Array:
     """The sum over each state's pairs."""
     sums = terms.sum(1, dtype=terms.dtype)
-    return (
-        sums
-        if owners is None
-        else scatter(np.add, sums[: -len(owners)], owners, sums[-len(owners) :])
-    )
+    if owners is None:
+        return sums
+    return scatter(np.add, sums[: -len(owners)], owners, sums[-len(owners) :])
 
 
 def best(scores: Array, owners: Array | None) -> tuple[Array, Array]:

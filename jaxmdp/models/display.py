@@ -138,11 +138,8 @@ def _solution_parts(solution: Any, statuses: Any) -> tuple[str, list[str], list[
 
 def solution_text(solution: Any, statuses: Any) -> str:
     """The status and the first states of a solution."""
-    title, header, rows = _unless_abstract(_solution_parts, solution, statuses) or (
-        "abstract",
-        [],
-        [],
-    )
+    parts = _unless_abstract(_solution_parts, solution, statuses)
+    title, header, rows = parts or ("abstract", [], [])
     lines: list[list[str]] = [header, *rows] if header else []
     widths = [max(len(line[i]) for line in lines if len(line) > 1) for i in range(len(header))]
     table = ("  ".join(map(str.rjust, line, widths)) for line in lines)

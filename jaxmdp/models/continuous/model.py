@@ -185,11 +185,8 @@ def assemble(
         pattern, weights, rewards, totals = _with_fictitious_jumps(pattern, numbers, dtype)
         xp, allowed = namespace(rewards, admissible), validation.pair_repeat(pattern, admissible)
         # The mark of an inadmissible pair stays the same when the sense is replaced.
-        allowed, rewards = (
-            allowed & (rewards != barred),
-            xp.where(xp.isinf(rewards), np.nan, rewards),
-        )
-        rewards = xp.where(allowed, rewards, -sign * np.inf)
+        allowed = allowed & (rewards != barred)
+        rewards = xp.where(allowed, xp.where(xp.isinf(rewards), np.nan, rewards), -sign * np.inf)
         if old is None or not has_tracer(weights, rewards):
             jumps = tabulate(pattern, None, weights, rewards, None, sense, dtype, RowRule(True))
         else:
@@ -236,10 +233,8 @@ def _check(pattern: Pattern, numbers: Rates, barred: float, dtype: Any) -> None:
         admissible & ~np.isfinite(flows),
         lambda pair: f"{pattern.place(pair)}: the reward rate is {flows[pair]}; {remedy}",
     )
-    totals, (least, most) = (
-        validation.pair_sums(pattern, np.where(counts, rates, 0)),
-        _limits(dtype),
-    )
+    totals = validation.pair_sums(pattern, np.where(counts, rates, 0))
+    least, most = _limits(dtype)
     validation.refuse(
         (totals > 0) & ((totals < least) | (totals > most)),
         lambda pair: (

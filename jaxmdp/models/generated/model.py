@@ -337,10 +337,8 @@ class Generated(Model):
                 "to_table()"
             )
         sense = self.sense if sense is None else sense
-        changes, params = (
-            params,
-            self.params if params is _UNCHANGED else updated(self.params, params),
-        )
+        changes = params
+        params = self.params if changes is _UNCHANGED else updated(self.params, changes)
         with precision_scope(self, params):
             model = in_current_precision(self)._with_recipes(sign=validation.check_sense(sense))
             params = as_params(params, model.dtype)

@@ -58,7 +58,7 @@ class Recipe:
     sampled: bool = False
     """Whether only some of its pairs are visited in advance. It is a first step without events."""
     pays_alone: bool = False
-    """Whether it is such a step and no other pays, so that the size of its rewards is idle."""
+    """Whether it is a first step without events and no other pays, so that no rewards cancel."""
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -43,10 +43,8 @@ def _reward_error(stages: Sequence[Stage], roundings: int, dtype: Any) -> Array:
     one that pays or draws. A path whose probability is near underflow has an absolute error.
     """
     extents = [Extent(*as_array(stage.extent)) for stage in stages]
-    xp, total = (
-        namespace(extents),
-        Extent(*(as_array(sum(parts)) for parts in zip(*extents, strict=True))),
-    )
+    xp = namespace(extents)
+    total = Extent(*(as_array(sum(parts)) for parts in zip(*extents, strict=True)))
     mixed: Array = np.zeros((), bool)
     earlier = mixed
     for stage, extent in zip(stages, extents, strict=True):

@@ -140,9 +140,8 @@ class ByAction(NamedTuple):
                 states = range(len(states))
         found = []
         for matrix in given:
-            if axes := frames.axes_of(matrix):
-                order = states or range(len(axes[0]))
-                matrix = frames.in_order(matrix, name, order, order) if states else matrix
+            if states and frames.axes_of(matrix):
+                matrix = frames.in_order(matrix, name, states, states)
             found.append(matrix if sparse.issparse(matrix) else validation.numbers(matrix, name))
         shapes = {matrix.shape for matrix in found}
         if len(shapes) != 1 or len(shape := found[0].shape) != 2 or shape[0] != shape[1]:

@@ -305,14 +305,8 @@ class Table(Model):
         summing = min(self.layout.packing.depth, numbers.most_terms(pattern, probabilities))
         pattern = dataclasses.replace(pattern, support=happens & ~cut, stops=stops)
         expectation, *reward_errors = map(as_array, self.errors)
-        rows = Transitions(
-            pattern,
-            np.where(cut, 0, probabilities),
-            None,
-            expectation - summing,
-            None,
-            self.rounded,
-        )
+        entries = np.where(cut, 0, probabilities)
+        rows = Transitions(pattern, entries, None, expectation - summing, rounded=self.rounded)
         with precision_scope():
             fields = assembly.store(rows, Rewards(rewards, *reward_errors), self.dtype)
         rule = self.rule._replace(substochastic=True)
