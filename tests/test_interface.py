@@ -63,7 +63,7 @@ RETURNED = {
     ConstrainedSolution: "converged costs iterations lower mixture multipliers policy status upper "
     "value",
     Mixture: "policies probabilities",
-    Front: "converged gap iterations points policies sense status",
+    Front: "converged gap iterations points policies status",
     parametric.Ranging: "breakpoints high low policies",
     MonotoneSolution: "iterate",
     nested.LevelSolution: "attains",

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxmdp.backend.precision import precision_scope
-from jaxmdp.backend.rounding import distance, underflow, up
+from jaxmdp.backend.rounding import underflow, up
 from jaxmdp.constrained import master
 from jaxmdp.constrained.envelope import Envelope
-from jaxmdp.constrained.objectives import Objectives, Point, checked_model
+from jaxmdp.constrained.objectives import Objectives, Point, checked_model, floor_or_stall
 from jaxmdp.constrained.payoffs import Payoff
 from jaxmdp.constrained.results import Front
 from jaxmdp.criteria.base import Criterion, Evidence
@@ -102,6 +102,7 @@ class _Search:
     def __init__(self, problem: Objectives, options: Options) -> None:
         self.problem, self.goal = problem, Goal.of(options, np.float64)
         self.points, self.iterations = problem.resume("pareto"), 0
+        self.rounding = 0.0
 
     @property
     def _stop(self) -> Status | None:
@@ -118,7 +119,9 @@ class _Search:
         if self._stop:
             return np.inf, None
         self.iterations += 1
-        return self.problem.best(weights, self._asked() / 8)
+        upper, rounding, point = self.problem.best(weights, self._asked() / 8)
+        self.rounding = max(self.rounding, rounding)
+        return upper, point
 
     def solve(self) -> Front:
         """Each reward alone, and then the corners."""
@@ -151,7 +154,8 @@ class _Search:
                 if ((point.lower - known) @ weights > 0).all():
                     envelope.add(len(self.points), point.lower)
                     self.points.append(point)
-        return self.problem.watch.stop or Status.PRECISION
+        rounding = max(self.rounding, *(point.width.max() for point in self.points))
+        return self.problem.watch.stop or floor_or_stall(envelope.gap, rounding)
 
     def _vertices(self, neighbours: dict[int, set[int]]) -> tuple[list[Point], float]:
         """Leave out the points that a mixture of others may match, and bound what that loses."""
@@ -160,7 +164,7 @@ class _Search:
             point, others = self.points[number], [self.points[i] for i in neighbours[number]]
             if not others or self.problem.watch.stop:
                 continue
-            lower, upper = (np.array(x) for x in list(zip(*others, strict=True))[1:])
+            lower, upper = np.array([x.lower for x in others]), np.array([x.upper for x in others])
             if (mix := master.roomiest(upper - point.lower)) is None:
                 continue
             if not master.shortfall(mix.chances, upper, point.lower).any():
@@ -172,7 +176,7 @@ class _Search:
     def _result(self, kept: list[Point], gap: float, ended: Status) -> Front:
         model, steps = self.problem.model, self.problem.criterion.policy_steps
         kept = sorted(kept, key=lambda point: tuple(model.sign * point.middle))
-        gap = max([gap, *(float(distance(point.upper, point.lower).max()) for point in kept)])
+        gap = max([gap, *(float(point.width.max()) for point in kept)])
         size, paid = self._size(), max(np.abs(x.data).max() for x in self.problem.payoffs)
         evidence = Evidence(*np.array([[size], [size + gap], [gap], [paid]]))
         points = [model.sign * point.middle + 0.0 for point in kept]
@@ -183,5 +187,5 @@ class _Search:
             gap=gap,
             status=Status(int(decide(self.goal, evidence, np.int32(ended)))),
             iterations=self.iterations,
-            sense=model.sense,
+            _sense=model.sense,
         )

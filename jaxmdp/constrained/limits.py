@@ -14,7 +14,7 @@ import numpy as np
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.backend.rounding import checked_accuracy, distance
 from jaxmdp.constrained import master
-from jaxmdp.constrained.objectives import Objectives, Point, checked_model
+from jaxmdp.constrained.objectives import Objectives, Point, checked_model, floor_or_stall
 from jaxmdp.constrained.payoffs import Payoff
 from jaxmdp.constrained.rational import above, below, exactly
 from jaxmdp.constrained.results import ConstrainedSolution, Mixture
@@ -129,6 +129,7 @@ class _Search:
         points: the deterministic policies that have been found, with their bounds.
         chances: of the best mixture of them that is proven to meet the goals, if there is one.
         upper, prices: the best upper bound, and the multipliers that gave it.
+        rounding: the width that the last solve for the value left.
     """
 
     def __init__(self, problem: Objectives, goals: np.ndarray, goal: Goal) -> None:
@@ -136,7 +137,7 @@ class _Search:
         self.points = [self._sharpened(x) for x in problem.resume("solve_constrained", -goals)]
         self.chances: np.ndarray | None = None
         self.lower, self.upper, self.prices = -np.inf, np.inf, np.zeros(len(goals))
-        self.iterations, self.blend = 0, Blender(problem)
+        self.iterations, self.rounding, self.blend = 0, 0.0, Blender(problem)
 
     def _sharpened(self, point: Point) -> Point:
         return self.problem.sharpened(point, np.append(-np.inf, self.goals))
@@ -169,7 +170,7 @@ class _Search:
         return self._result(point, chances, ended)
 
     def _generate(self) -> Status:
-        """Why the search ended. `PRECISION` means that it has done all that it can."""
+        """Why the search ended. `PRECISION` and `STALLED` mean that no policy is left to find."""
         self._certify()
         while not (gap := self.upper - self.lower) <= self._asked / 2:
             excess = gap / self._asked if self._asked else np.inf
@@ -186,9 +187,16 @@ class _Search:
             if self.upper == -np.inf:
                 return Status.INFEASIBLE
             if not grew:
-                return self.problem.watch.stop or Status.PRECISION
+                return self.problem.watch.stop or self._exhausted()
             self._certify()
         return Status.CONVERGED
+
+    def _exhausted(self) -> Status:
+        if self.chances is None:
+            return Status.PRECISION
+        used = self._table("width")[np.flatnonzero(self.chances)]
+        rounding = self.rounding + (used @ np.append(1, self.prices)).max()
+        return floor_or_stall(self.upper - self.lower, rounding)
 
     def _planned(self, field: str) -> master.Mix | None:
         table = self._table(field)
@@ -205,7 +213,8 @@ class _Search:
     def _price(self, share: int, prices: np.ndarray) -> bool:
         """Solve for `share` of the value and the priced costs. Returns whether a policy was new."""
         self.iterations, weights = self.iterations + 1, np.append(share, prices)
-        upper, point = self.problem.best(weights, share * self._asked / 8)
+        upper, rounding, point = self.problem.best(weights, share * self._asked / 8)
+        self.rounding = rounding if share else self.rounding
         if upper < np.inf:
             bound = exactly(np.array([upper, *-self.goals])) @ exactly(np.append(1.0, prices))
             bound = above(bound) if share else -np.inf if bound < 0 else np.inf

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmdp.analysis.starts import start_distribution
 from jaxmdp.backend.arrays import is_traced
-from jaxmdp.backend.rounding import allowance, underflow, up
+from jaxmdp.backend.rounding import allowance, distance, underflow, up
 from jaxmdp.constrained.paths import sure_total
 from jaxmdp.constrained.payoffs import Payoff, weighted
 from jaxmdp.criteria.average.criterion import Average
@@ -33,6 +33,8 @@ from jaxmdp.solve import check_problem, solve_quietly
 
 _TILT = 1e-6
 """The weight that an objective gets if a policy which ignores it lets it be infinite."""
+_FLOOR_WIDTHS = 64
+"""A gap is at the floor of the precision if it is within this many widths of a solve's bounds."""
 
 
 class Point(NamedTuple):
@@ -49,9 +51,33 @@ class Point(NamedTuple):
             return self.lower / 2 + self.upper / 2
 
     @property
+    def width(self) -> np.ndarray:
+        """How far apart its bounds are."""
+        return distance(self.upper, self.lower)
+
+    @property
     def finite(self) -> bool:
         """Whether all its bounds are."""
         return bool(np.isfinite([self.lower, self.upper]).all())
+
+
+class Best(NamedTuple):
+    """What solving for a weighted sum gave.
+
+    Attributes:
+        upper: a bound on the best weighted sum.
+        rounding: the width that a finished solve left, and otherwise 0.
+        point: a policy that comes near the bound, if one was found.
+    """
+
+    upper: float = np.inf
+    rounding: float = 0.0
+    point: Point | None = None
+
+
+def floor_or_stall(gap: float, rounding: float) -> Status:
+    """Why a search can narrow its gap no further. Only rounding may excuse a default tolerance."""
+    return Status.PRECISION if gap <= _FLOOR_WIDTHS * rounding else Status.STALLED
 
 
 def checked_model(mdp: Model, criterion: Criterion, tool: str, *numbers: Any) -> Model:
@@ -120,27 +146,29 @@ class Objectives:
         state = None if self.watch.stop else {"policies": policies}
         self.watch.note(text, excess=excess if excess < np.inf else None, state=state)
 
-    def best(self, weights: np.ndarray, tol: float = 0) -> tuple[float, Point | None]:
-        """An upper bound on the weighted sum, and a finite point that comes near it, if found."""
-        upper, point = self._best(weights, tol)
-        if point is not None and not point.finite:
+    def best(self, weights: np.ndarray, tol: float = 0) -> Best:
+        """Solve for a weighted sum. The point is finite, if there is one."""
+        found = self._best(weights, tol)
+        if (point := found.point) is not None and not point.finite:
             tilted = np.where(np.isfinite(point.middle), 0, _TILT * weights.max()) + weights
-            point = self._best(tilted, 0)[1]
-        return upper, point if point is not None and point.finite else None
+            point = self._best(tilted, 0).point
+        return found._replace(point=point if point is not None and point.finite else None)
 
-    def _best(self, weights: np.ndarray, tol: float) -> tuple[float, Point | None]:
+    def _best(self, weights: np.ndarray, tol: float) -> Best:
         payoff = weighted(self.payoffs, weights, self.model.dtype)
         criterion = self._ending_with(weights * self._shares)
         if self.watch.stop or criterion is None or not np.isfinite(payoff.data).all():
-            return np.inf, None
+            return Best()
         model = payoff.paid_by(self.model, self._allowed)
         solution = self._solve(model, criterion, tol, (weights > 0).tobytes())
         lower, upper = self._at_start(solution)
         if lower == np.inf or upper == -np.inf:
             raise ModelError(_UNBOUNDED if lower == np.inf else _HOPELESS)
         if self.watch.stop or solution.status == Status.INVALID:
-            return upper, None
-        return upper, self._point(np.asarray(solution.policy))
+            return Best(upper)
+        finished = solution.status in (Status.CONVERGED, Status.PRECISION)
+        rounding = upper - lower if finished and upper - lower < np.inf else 0.0
+        return Best(upper, rounding, self._point(np.asarray(solution.policy)))
 
     def _point(self, policy: np.ndarray) -> Point:
         policy = policy.astype(np.min_scalar_type(-1 - int(policy.max(initial=0))))

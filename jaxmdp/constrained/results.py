@@ -70,7 +70,6 @@ class Front:
             reward. It also bounds the error of `points`, and holds however the run ended.
         status: why the run ended.
         iterations: the number of weighted sums that were solved.
-        sense: "max" or "min", the model's.
     """
 
     points: np.ndarray
@@ -78,7 +77,7 @@ class Front:
     gap: float
     status: Status
     iterations: int
-    sense: str
+    _sense: str = dataclasses.field(repr=False)
 
     @property
     def converged(self) -> bool:

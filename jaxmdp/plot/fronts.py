@@ -38,7 +38,7 @@ def pareto(front: Any, names: Sequence[str] | None = None, *, ax: "Axes | None" 
         >>> jm.plot.pareto(front, ["timber", "wildlife"]).get_xlabel()
         'timber'
     """
-    points, word = np.asarray(front.points), "reward" if front.sense == "max" else "cost"
+    points, word = np.asarray(front.points), "reward" if front._sense == "max" else "cost"
     count, k = points.shape
     if names is not None and (isinstance(names, str) or len(names) != k):
         raise ModelError(f"names is {names!r}; give a list of {k}, one for each reward")
@@ -52,7 +52,7 @@ def pareto(front: Any, names: Sequence[str] | None = None, *, ax: "Axes | None" 
         return ax
     ax.set(xlabel=labels[0], ylabel=labels[1])
     if k == 2:
-        _curve(ax, points, front.gap, 1 if front.sense == "max" else -1)
+        _curve(ax, points, front.gap, 1 if front._sense == "max" else -1)
     else:
         dots = ax.scatter(
             points[:, 0], points[:, 1], c=points[:, 2], s=np.clip(3000 / count, 6, 45)

@@ -51,6 +51,19 @@ def test_tied_and_collinear_points_are_left_out():
     np.testing.assert_allclose(front.points, [[0, 6], [6, 0]], atol=1e-12)
 
 
+def test_a_gap_that_is_not_rounding_has_not_converged():
+    """Waiting for ever takes no fuel, and beats the only finite point by 1 in that."""
+    mdp = jm.from_dict({0: {0: [(1, 0, 0)], 1: [(1, 1, 0)]}, 1: {}}, sense="min")
+    with pytest.warns(jm.ConvergenceWarning):
+        front = jm.pareto(mdp, jm.Total("terminal"), [[[1, 500], [0, 0]], [[0, 1], [0, 0]]])
+    assert front.status is jm.Status.STALLED and front.gap == pytest.approx(1)
+
+
+def test_the_floor_of_the_precision_stands_in_for_the_default_tolerance():
+    front = jm.pareto(jm.from_dense(ROWS, REWARDS[0]), DISCOUNTED, 1e12 * REWARDS[:2])
+    assert front.converged and 1e-6 < front.gap < 1
+
+
 def test_a_stopped_run_claims_no_more_than_it_has(tmp_path):
     problem = (jm.from_dense(ROWS, REWARDS[0]), DISCOUNTED, REWARDS[:3])
     with pytest.warns(jm.ConvergenceWarning):

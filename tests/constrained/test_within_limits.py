@@ -114,6 +114,21 @@ def test_a_policy_that_never_arrives_is_passed_over():
     np.testing.assert_allclose(best.policy.probabilities[0], [0, 0.5, 0.5], atol=1e-9)
 
 
+def test_a_gap_that_is_not_rounding_has_not_converged():
+    """After a toll of 500, arriving costs 1. Waiting for ever is free, and holds one bound back."""
+    table = {0: {0: [(1, 1, 500)]}, 1: {0: [(1, 1, 0)], 1: [(1, 2, 1)]}, 2: {}}
+    mdp = jm.from_dict(table, sense="min")
+    with pytest.warns(jm.ConvergenceWarning):
+        best = jm.solve_constrained(mdp, jm.Total("terminal"), [1, 1, 0], 10)
+    assert best.status is jm.Status.STALLED and holds(best, 501)
+
+
+def test_the_floor_of_the_precision_stands_in_for_the_default_tolerance(program):
+    best = jm.solve_constrained(jm.from_dense(ROWS, 1e12 * REWARDS), DISCOUNTED, COSTS, LIMITS)
+    assert best.converged and best.upper - best.lower > 1e-6
+    assert best.value == pytest.approx(-1e12 * program.fun, rel=1e-11)
+
+
 def test_a_terminal_value_is_no_cost_and_may_bar_an_ending():
     mdp = jm.from_dense(np.broadcast_to(np.eye(3), (3, 3, 3)), np.zeros((3, 3)))
     criterion = jm.FiniteHorizon(1, terminal=[8.0, 4, -np.inf], by_step={"discount": [0.5]})
