@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxmdp as jm
 from jaxmdp.cli import report
-from jaxmdp.cli.question import Posed, Question
+from jaxmdp.cli.question import Posed, Question, on_pairs
 from jaxmdp.models.names import Names
 
 
@@ -85,11 +85,7 @@ def _amounts(model: jm.Model, name: str) -> np.ndarray:
     except ValueError as error:
         others = f"; its reward models are {', '.join(rewards)}" if rewards else ""
         raise ValueError(f"{error}{others}") from None
-    if len(model.pair_shape) == 2:
-        return inside
-    pairs, amounts = model.table.pairs(), np.zeros(model.pair_shape)
-    amounts[pairs.sources] = inside[pairs.states]
-    return amounts
+    return inside if len(model.pair_shape) == 2 else on_pairs(model, inside, 0)
 
 
 def _policy_columns(model: Any, policy: Any) -> dict[str, np.ndarray] | None:

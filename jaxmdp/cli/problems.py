@@ -48,7 +48,7 @@ def build(name: str, parameters: dict[str, Any]) -> tuple[jm.Model, jm.Criterion
         return built
     if name not in jm.problems.DISCOUNTS:
         return built, None
-    discount = jm.problems.DISCOUNTS[name]
+    discount = parameters.get("discount", jm.problems.DISCOUNTS[name])
     return built, jm.Average() if discount is None else jm.Discounted(discount)
 
 

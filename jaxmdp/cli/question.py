@@ -60,6 +60,10 @@ class Question:
         if options.command != "info":
             self._check_criterion()
 
+    def shapes_model(self, name: str) -> bool:
+        """Whether the model is built from this parameter, as it may be from a discount."""
+        return name in self._known
+
     def single_values(self) -> dict[str, Any]:
         """The parameters, for a command that takes one value of each."""
         for name, values in self.values.items():
@@ -125,7 +129,7 @@ class Question:
     def _refuse_options(self, given: dict[str, Any]) -> None:
         for name, value in given.items():
             if value is not None and value is not False:
-                option = name.removesuffix("s") if name == "companions" else name.replace("_", "-")
+                option = "companion" if name == "companions" else name.replace("_", "-")
                 raise ValueError(f"--{option} does not apply to {self.options.model}")
 
     def pose(self, model: jm.Model, usual: jm.Criterion | None, discount: Any) -> Posed:
@@ -168,7 +172,7 @@ class Question:
             return jm.Total(target, options.missed and float(options.missed)), words
         if options.average is not None:
             usual = jm.Average()
-        elif discount is not None:
+        elif discount is not None and not isinstance(usual, jm.FiniteHorizon):
             usual = jm.Discounted(discount)
         if usual is None:
             raise ValueError(
@@ -239,7 +243,12 @@ def _problem_name(model: str) -> str | None:
 def _paying_in(model: Any, states: np.ndarray) -> jm.Model:
     """The model with reward 1 in the given states and 0 in the others."""
     table = model.to_table() if hasattr(model, "to_table") else model
-    pairs = getattr(table, "nominal", table).pairs()
-    rewards = np.full(table.pair_shape, -table.sign * np.inf)
-    rewards.flat[pairs.sources] = states[pairs.states]
-    return table.replace(rewards=rewards)
+    return table.replace(rewards=on_pairs(table, states, -table.sign * np.inf))
+
+
+def on_pairs(model: Any, values: np.ndarray, inadmissible: float) -> np.ndarray:
+    """Each state's value on its admissible pairs, shaped like the rewards."""
+    pairs = getattr(model, "nominal", model).pairs()
+    spread = np.full(model.pair_shape, inadmissible, float)
+    spread.flat[pairs.sources] = values[pairs.states]
+    return spread

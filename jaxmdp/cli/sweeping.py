@@ -24,24 +24,20 @@ def run(options: argparse.Namespace) -> bool:
         raise ValueError(f"--plot shows one or two parameters, and {len(swept)} vary")
     report.check_outputs(options, (".csv", ".json"))
     first = {name: values[0] for name, values in question.values.items()}
-    loaded = question.load(first)
-    posed = question.pose(*loaded, first.get("discount"))
+    posed = question.pose(*question.load(first), first.get("discount"))
     if "discount" in swept:
         posed = posed._replace(words=posed.words.partition(" at discount ")[0])
     state = question.state(posed.model) or 0
+    shaping = list(filter(question.shapes_model, swept))
 
     def problem(**values: Any) -> tuple[jm.Model, jm.Criterion]:
-        parts = (
-            (posed.model, None) if list(values) == ["discount"] else question.load(first | values)
-        )
+        parts = question.load(first | values) if shaping else (posed.model, None)
         return question.pose(*parts, (first | values).get("discount"))[:2]
 
     result = jm.sweep(problem, swept, **question.settings())
     # The first model's names serve only if no parameter changes them.
     same = bool(np.isin(result.n_states, (0, posed.model.n_states)).all()) and all(
-        _named_alike(posed.model, question, first | {name: values[-1]})
-        for name, values in swept.items()
-        if name != "discount"
+        _named_alike(posed.model, question, first | {name: swept[name][-1]}) for name in shaping
     )
     named = posed.model if same else None
     try:

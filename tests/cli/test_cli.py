@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 import shlex
 import shutil
 import subprocess
@@ -260,3 +261,16 @@ def test_outside_cases(outside_models, capsys, case):
     # A reference without an exact value has its own rounding.
     slack = 0 if "value_exact" in case else 1e-11
     assert lower <= reference * (1 + slack) and reference * (1 - slack) <= upper
+
+
+def test_a_problem_that_takes_a_discount_is_built_with_it(run):
+    words = "life_cycle steps=1 wealth_points=2 income_points=1 choices=1 discount=0.5 --json"
+    # With no wealth, the one step consumes a wage of 1.
+    assert strict_json(run(f"solve {words}"))["value"][0] == pytest.approx(-1)
+    # With one level of capital the value is about the logarithm of a constant consumption.
+    for member in strict_json(run("sweep growth capital_points=1 discount=0.5,0.6 --json"))[
+        "members"
+    ]:
+        capital = (member["parameters"]["discount"] / 3) ** 1.5 / 2
+        assert member["value"][2] == pytest.approx(math.log(capital ** (1 / 3) - capital), abs=2e-3)
+    assert "--discount 0.5" in run("info growth capital_points=1 discount=0.5").out

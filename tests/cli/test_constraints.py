@@ -57,6 +57,11 @@ def test_a_draw_at_the_start_is_listed(run):
     assert "draw  state" in run("--average --at-most home=0.5").out
 
 
+def test_intervals_are_refused(run, tmp_path):
+    (tmp_path / "m.drn").write_text(MODEL.replace(": 1", ": [1, 1]"))
+    assert "robust" in run("--discount 0.5 --at-most home=1", 2).err
+
+
 def test_impossible_and_malformed_limits(run):
     assert "infeasible" in run("--discount 0.5 --at-most fuel=-1", 3).out
     assert "NAME=NUMBER" in run("--average --at-most fuel", 2).err
