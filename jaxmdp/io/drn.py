@@ -8,17 +8,26 @@ import pyarrow.compute as pc
 
 from jaxmdp.errors import ModelError
 from jaxmdp.io.cells import DECIMAL, Cells, quoted
-from jaxmdp.io.listing import Listing, RewardModel, blank_labels, number_within, unsupported
+from jaxmdp.io.listing import (
+    UNSUPPORTED,
+    Listing,
+    RewardModel,
+    blank_labels,
+    number_within,
+    unsupported,
+)
 from jaxmdp.io.source import Source
 
-_TYPES = {
-    "ctmc": "continuous-time (CTMC)",
-    "ma": "continuous-time (Markov automaton)",
-    "markov automaton": "continuous-time (Markov automaton)",
-    "pomdp": "partially observable (POMDP)",
-    "smg": "stochastic game",
-}
-_SECTIONS = {"type", "value_type", "parameters", "placeholders", "reward_models", "nr_states"}
+_TYPES = UNSUPPORTED | {"markov automaton": UNSUPPORTED["ma"]}
+_SECTIONS = [
+    "type",
+    "value_type",
+    "parameters",
+    "placeholders",
+    "reward_models",
+    "nr_states",
+    "nr_choices",
+]
 _LABELS = r'(?:[^\[\]"]|"[^"]*")*'
 _STATE_TAIL = rf"^(?P<before>{_LABELS})(?:\[(?P<rewards>[^\[\]]*)\])?(?P<after>{_LABELS})$"
 _BARE_REWARD = rf"(^|\s)[(<{{]?{DECIMAL}(/\d+)?[,)>}}]?(\s|$)"
@@ -38,7 +47,7 @@ class _Header:
             if name == "model":
                 self.end = int(mark) + 1
                 return
-            if name not in _SECTIONS | {"nr_choices"}:
+            if name not in _SECTIONS:
                 raise lines.error(mark, "{} is not a section of DRN")
             texts = [value.strip(), *lines[int(mark) + 1 : int(end)].text.to_pylist()]
             texts = [text for text in texts if text and not text.startswith("//")]
@@ -195,10 +204,8 @@ def _states(header: _Header, lines: Cells) -> tuple[dict[int, np.ndarray], dict[
     for index, text in enumerate(sets.text.to_pylist()):
         for in_quotes, bare in _LABEL.findall(text):
             holders.setdefault(in_quotes or bare, []).append(index)
-    masks, set_of_state = (
-        blank_labels(header.source.path, len(holders), len(lines)),
-        set_codes[codes],
-    )
+    masks = blank_labels(header.source.path, len(holders), len(lines))
+    set_of_state = set_codes[codes]
     for mask, indices in zip(masks, holders.values(), strict=True):
         mask[:] = np.isin(set_of_state, indices)
     return _reward_columns(header, rewards, codes), dict(zip(holders, masks, strict=True))

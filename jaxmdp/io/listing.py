@@ -21,6 +21,18 @@ from jaxmdp.models.validation import RowRule
 
 MOST_LABEL_BYTES = 2**31
 _SPARE_STATES = 10_000
+UNSUPPORTED = {
+    "ctmc": "continuous-time (CTMC)",
+    "ctmdp": "continuous-time (CTMDP)",
+    "ma": "continuous-time (Markov automaton)",
+    "pomdp": "partially observable (POMDP)",
+    "ipomdp": "partially observable (POMDP)",
+    "lts": "non-probabilistic (LTS)",
+    "smg": "stochastic game",
+    "stpg": "stochastic game",
+    "csg": "stochastic game",
+}
+"""The kinds of model that are not solved here, by their abbreviations in PRISM and Storm."""
 
 
 class RewardModel(NamedTuple):
@@ -146,14 +158,10 @@ def to_model(
 
 def _check_intervals(listing: Listing, upper: np.ndarray) -> None:
     lower = listing.probabilities
-    for fine, complaint, place in (
-        (*checks.ordered(lower, upper), listing.entry_place),
-        (
-            *checks.inhabited(lower, upper, lambda x: run_sums(x, listing.starts)),
-            listing.pair_place,
-        ),
-    ):
-        validation.refuse(~fine, lambda i: f"{place(i)}: {complaint(i)}")  # noqa: B023
+    fine, complaint = checks.ordered(lower, upper)
+    validation.refuse(~fine, lambda entry: f"{listing.entry_place(entry)}: {complaint(entry)}")
+    fine, complaint = checks.inhabited(lower, upper, lambda ends: run_sums(ends, listing.starts))
+    validation.refuse(~fine, lambda pair: f"{listing.pair_place(pair)}: {complaint(pair)}")
 
 
 def _to_table(

@@ -60,9 +60,8 @@ def from_gymnasium(
     found = listed(_checked(as_dicts(environments.table_of(env))))
     model = from_found(found, sense, dtype, RowRule(normalize, substochastic), rectangle=True)
     labels, n_states = dict(model.labels), model.n_states
-    if np.shape(start := environments.own_attribute(env, "initial_state_distrib")[1]) == (
-        n_states,
-    ):
+    _, start = environments.own_attribute(env, "initial_state_distrib")
+    if np.shape(start) == (n_states,):
         labels["init"] = np.asarray(start) > 0
     starts = np.flatnonzero(labels.get("init", ()))
     states, actions = model.description.state_names, model.description.action_names
@@ -206,9 +205,8 @@ def _rewards(given: ByAction, R: Any) -> Any:
         shape = (rewards.shape[1], *rewards.matrices[0].shape)
     elif (shape := rewards.shape) == (n_states, n_states) != given.shape:
         return given._replace(matrices=[rewards] * n_actions)
-    elif shape in (given.shape, (n_states,), (n_states, 1)) or shape == (1, n_states) != (
-        1,
-        n_actions,
+    elif shape in (given.shape, (n_states,), (n_states, 1)) or (
+        shape == (1, n_states) and n_states != n_actions
     ):
         rewards = rewards.toarray() if sparse.issparse(rewards) else rewards
         return np.broadcast_to(rewards.reshape(n_states, -1), given.shape)

@@ -21,7 +21,8 @@ MOST_EXPANSION = 2**33
 EXPANSION_RATIO = 200
 
 COMPRESSIONS: dict[str, Any] = {".gz": gzip, ".xz": lzma, ".bz2": bz2}
-_MAGIC = {b"\x1f\x8b": ".gz", b"\xfd7zXZ\0": ".xz", b"BZh9": ".bz2"}
+_MAGIC = {b"\x1f\x8b": ".gz", b"\xfd7zXZ\0": ".xz"}
+_MAGIC |= {b"BZh%d" % level: ".bz2" for level in range(1, 10)}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -62,8 +63,7 @@ class Source:
 
     def check_expansion(self, size: int) -> None:
         """Refuse a file whose own format would expand it to this many bytes."""
-        limit = self.max_bytes
-        if size > (limit := expansion_limit(self.path.stat().st_size) if limit is None else limit):
+        if size > (limit := _expansion_limit(self.path.stat().st_size, self.max_bytes)):
             raise self.error(
                 f"it expands past the limit of {limit:,} bytes; if you trust it, raise max_bytes"
             )
@@ -130,16 +130,17 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def expansion_limit(size: int) -> int:
+def _expansion_limit(size: int, max_bytes: int | None) -> int:
     """How many bytes a compressed file of this size may hold, unless the caller says otherwise."""
-    return min(max(FREE_EXPANSION, EXPANSION_RATIO * size), MOST_EXPANSION)
+    usual = min(max(FREE_EXPANSION, EXPANSION_RATIO * size), MOST_EXPANSION)
+    return usual if max_bytes is None else max_bytes
 
 
 def _expand(path: Path, data: bytes, max_bytes: int | None) -> bytes:
     kind = next((kind for magic, kind in _MAGIC.items() if data.startswith(magic)), None)
     if kind is None:
         return data
-    limit = expansion_limit(len(data)) if max_bytes is None else max_bytes
+    limit = _expansion_limit(len(data), max_bytes)
     expanded = io.BytesIO()
     try:
         with COMPRESSIONS[kind].open(io.BytesIO(data)) as stream:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmdp.io.cells import quoted, ratio
 from jaxmdp.io.listing import (
+    UNSUPPORTED,
     Listing,
     RewardModel,
     blank_labels,
@@ -109,9 +110,9 @@ def _check_kind(source: Source, index: dict[str, Any]) -> None:
         raise source.error(f"UMB version {quoted(index['format-version'])}; only 1 is supported")
     features = {
         "continuous-time": system["time"] != "discrete",
-        "partially observable (POMDP)": system.get("#observations", 0) > 0,
-        "stochastic game": system["#players"] > 1,
-        "non-probabilistic (LTS)": "branch-probability-type" not in system,
+        UNSUPPORTED["pomdp"]: system.get("#observations", 0) > 0,
+        UNSUPPORTED["smg"]: system["#players"] > 1,
+        UNSUPPORTED["lts"]: "branch-probability-type" not in system,
     }
     for feature, present in features.items():
         if present:

@@ -1,5 +1,6 @@
 """DRN, PRISM explicit, UMB and PETSc files: what is kept, and what is refused."""
 
+import bz2
 import gzip
 import lzma
 import re
@@ -29,7 +30,9 @@ import jaxmdp as jm
 WHOLE = {"csv": CSV.encode(), "drn": DRN.encode(), "pexp": PEXP.encode(), "umb": umb()}
 
 
-@pytest.mark.parametrize("compress", [bytes, gzip.compress, lzma.compress])
+@pytest.mark.parametrize(
+    "compress", [bytes, gzip.compress, lzma.compress, lambda data: bz2.compress(data, 1)]
+)
 @pytest.mark.parametrize("kind", WHOLE)
 def test_format_and_compression_are_told_from_the_contents(tmp_path, kind, compress):
     assert_is_machine(jm.read(put(tmp_path, "model", compress(WHOLE[kind]))))

@@ -12,7 +12,7 @@ from jaxmdp.backend.host.ragged import starts_of
 from jaxmdp.errors import ModelError
 from jaxmdp.io.cells import Cells
 from jaxmdp.io.listing import Listing, RewardModel, blank_labels, number_within
-from jaxmdp.io.prism.sections import SUFFIXES, Section, row_form
+from jaxmdp.io.prism.sections import SUFFIXES, Section, is_row_form, row_form
 from jaxmdp.io.source import plain_name
 
 _REWARD_FILE = r"(\d*)\.[st]rew|(?:\.(.+))?\.(?:state|trans)\.rew"
@@ -108,7 +108,7 @@ def _reward_lines(part: Section, listing: Listing, n_counts: int) -> Cells:
         return part.lines
     counts, body = _first_line(part).split(), part.lines[1:]
     n_rewards = len(body)
-    if part.kind == "trew" and _in_rows(body):
+    if part.kind == "trew" and is_row_form(body):
         n_rewards = int(body.test(pc.count_substring, ":").sum())
     expected = [str(listing.n_states), str(n_rewards)]
     if len(counts) != n_counts or [counts[0], counts[-1]] != expected:
@@ -118,10 +118,6 @@ def _reward_lines(part: Section, listing: Listing, n_counts: int) -> Cells:
             "rewards follow; the file is truncated or belongs to another model",
         )
     return body
-
-
-def _in_rows(lines: Cells) -> bool:
-    return bool(len(lines)) and bool(re.match(r"\S+\s+\S+:|\d+$", lines.at(0)))
 
 
 def _state_rewards(part: Section, listing: Listing) -> np.ndarray:
@@ -141,7 +137,7 @@ def _entry_rewards(part: Section, listing: Listing, chain: bool) -> np.ndarray |
     if not len(lines):
         return None
     n_choices = np.bincount(listing.states, minlength=n_states)
-    if _in_rows(lines):
+    if is_row_form(lines):
         sources, line, targets, values, _ = row_form(lines, "reward")
         states = sources.indices("state", n_states)
         lines.refuse(np.diff(states, prepend=0) < 0, "{} is out of order")

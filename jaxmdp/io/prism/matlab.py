@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmdp.io.cells import Cells
-from jaxmdp.io.listing import unsupported
+from jaxmdp.io.listing import UNSUPPORTED, unsupported
 from jaxmdp.io.prism.sections import Section
 from jaxmdp.io.text_output import as_text, joined
 
@@ -39,7 +39,7 @@ def as_plain(part: Section, chain: bool | None = None) -> Section:
         body = joined(states, values.text, separator=" ")
         return _section(part, f"{n_states} {len(entries)}", body, entries)
     if chain is None and arrays.at(0) == "R":
-        raise unsupported(lines.where(0), "continuous-time (CTMC)")
+        raise unsupported(lines.where(0), UNSUPPORTED["ctmc"])
     successors = columns.indices("next state", n_states + 1) - 1
     if chain or (chain is None and arrays.at(0) == "P"):
         body = joined(states, successors, values.text, separator=" ")

@@ -37,6 +37,11 @@ class Section(NamedTuple):
     lines: Cells
 
 
+def is_row_form(lines: Cells) -> bool:
+    """Whether there is a line for each choice, and not one for each transition."""
+    return bool(len(lines)) and bool(re.match(r"\S+\s+\S+:|\d+$", lines.at(0)))
+
+
 def row_form(lines: Cells, what: str) -> tuple[Cells, np.ndarray, Cells, Cells, Cells]:
     """Split lines `state number:next ... [action]`, in which the state may stand alone.
 

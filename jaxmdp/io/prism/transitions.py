@@ -7,24 +7,20 @@ from pathlib import Path
 import numpy as np
 
 from jaxmdp.io.cells import Cells
-from jaxmdp.io.listing import Listing, check_state_count, group_rows, number_within, unsupported
+from jaxmdp.io.listing import (
+    UNSUPPORTED,
+    Listing,
+    check_state_count,
+    group_rows,
+    number_within,
+    unsupported,
+)
 from jaxmdp.io.prism.companions import add_companion, find_companions, name_rewards
 from jaxmdp.io.prism.matlab import as_plain
-from jaxmdp.io.prism.sections import Section, row_form, sections
+from jaxmdp.io.prism.sections import Section, is_row_form, row_form, sections
 from jaxmdp.io.source import Source
 
-_KINDS = {
-    "ctmc": "continuous-time (CTMC)",
-    "ctmdp": "continuous-time (CTMDP)",
-    "ma": "continuous-time (Markov automaton)",
-    "pomdp": "partially observable (POMDP)",
-    "ipomdp": "partially observable (POMDP)",
-    "lts": "non-probabilistic (LTS)",
-    "smg": "stochastic game",
-    "stpg": "stochastic game",
-    "csg": "stochastic game",
-}
-FIRST_LINE = re.compile(rf"(?i)\d+(\s+\d+){{1,3}}|i?mdp|i?dtmc|{'|'.join(_KINDS)}")
+FIRST_LINE = re.compile(rf"(?i)\d+(\s+\d+){{1,3}}|i?mdp|i?dtmc|{'|'.join(UNSUPPORTED)}")
 
 
 def read_prism(source: Source, text: bytes, companions: Sequence[str | Path] | None) -> Listing:
@@ -48,17 +44,17 @@ def _transitions(source: Source, section: Section, bracketed: bool) -> tuple[Lis
         raise source.error("the transitions do not start with their counts, 'mdp' or 'dtmc'")
     words = head.at(0).lower().split()
     for kind in (*re.findall(r"transitions \((\w+)\)", section.comments.lower()), words[0]):
-        if kind in _KINDS:
-            raise unsupported(head.where(0), _KINDS[kind])
+        if kind in UNSUPPORTED:
+            raise unsupported(head.where(0), UNSUPPORTED[kind])
     if len(words) == 4:
-        raise unsupported(head.where(0), _KINDS["pomdp"])
+        raise unsupported(head.where(0), UNSUPPORTED["pomdp"])
     if not len(body):
         raise head.error(0, "no transitions follow {}; the file is truncated")
     if bracketed:
         body = body.sub(r"\[\s*([^\s,]*)\s*,\s*([^\s\]]*)\s*\]", r"[\1,\2]")
     chain = len(words) == 2 or words in (["dtmc"], ["idtmc"])
     counts = head.split()[0].indices("count", 2**62) if len(words) > 1 else None
-    in_rows = re.match(r"\S+\s+\S+:|\d+$", body.at(0))
+    in_rows = is_row_form(body)
     sources, actions, targets, values, names = (_row_form if in_rows else _list_form)(body, chain)
     limit = 2**31 - 1 if counts is None else int(counts[0])
     origins, successors = sources.indices("state", limit), targets.indices("next state", limit)
