@@ -6,7 +6,7 @@ greatest of (v' - v) / mu, rho_f the least rate of f and rho_hi the greatest of 
     v' + rho_f m / (1 - rho_f) mu  <=  v_f  <=  v*  <=  v' + (slack + rho_hi M) / (1 - rho_hi) mu
 
 The distance between these ends the iteration. The slack is only the maximiser's word, so the
-reported upper bound comes from one exact sweep at the end.
+reported upper bound comes from one exact backup at the end.
 """
 
 import dataclasses
@@ -239,11 +239,8 @@ def monotone_iteration(
     if not has_tracer(tol, max_iterations) and not (tol > 0 and max_iterations >= 0):
         raise ValueError("tol must be positive, and max_iterations from 0 upwards")
     numbers = (mdp, criterion, tol, slack, initial, max_iterations)
-    traced, options = (
-        is_traced(numbers),
-        checked_options(progress=progress, time_limit=time_limit, checkpoint=checkpoint),
-    )
-    if traced:
+    options = checked_options(progress=progress, time_limit=time_limit, checkpoint=checkpoint)
+    if traced := is_traced(numbers):
         options.require_concrete()
     with precision_scope(numbers):
         tol, slack, initial = frozen((tol, slack, initial))

@@ -124,9 +124,8 @@ def similarity_transformation(mdp: Model, criterion: Discounted) -> Transformed:
             )
         discount = np.broadcast_to(equation.discount, weights.shape)[pairs.states]
         if equation.pair_data is not None:
-            discount = np.asarray(model.from_pair_data(equation.pair_data, 0)).ravel()[
-                pairs.sources
-            ]
+            by_pair = np.asarray(model.from_pair_data(equation.pair_data, 0))
+            discount = by_pair.ravel()[pairs.sources]
     shape, own = (len(pairs.states), mdp.n_states), weights[pairs.states]
     entries = pairs.probabilities * weights[pairs.successors]
     rows = sparse.csr_array((entries, pairs.successors, pairs.starts), shape)

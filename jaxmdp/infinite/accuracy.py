@@ -201,11 +201,8 @@ class FinerGrid:
     def measure(self, model: Process, old: Iterate, new: Iterate, sweeps: int) -> Residuals:
         """The residuals at the probes."""
         probes = self._probes(model, new.approximation)
-        before, after, backup = (
-            old.evaluate(probes),
-            new.evaluate(probes),
-            old.backup(model, probes),
-        )
+        before, after = old.evaluate(probes), new.evaluate(probes)
+        backup = old.backup(model, probes)
         differences = (after - before, before - after, after - backup.costs, backup.costs - after)
         rise, fall, below, above = map(_largest, differences)
         discount = float(backup.discounts(model).max())

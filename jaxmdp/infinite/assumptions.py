@@ -161,13 +161,11 @@ class Contracting(Assumption):
         self, sign: int, costs: np.ndarray, discounts: np.ndarray, best: np.ndarray, room: float
     ) -> dict[str, np.ndarray]:
         slack, best = room * max(abs(self.low), abs(self.high)), sign * best
+        exceeds = (discounts > self.discount + room).any(1)
+        inside = (best >= self.low - slack) & (best <= self.high + slack)
         return {
-            f"an action's discount exceeds {self.discount}": (discounts > self.discount + room).any(
-                1
-            ),
-            f"the best one-step reward or cost is outside [{self.low}, {self.high}]": ~(
-                (best >= self.low - slack) & (best <= self.high + slack)
-            ),
+            f"an action's discount exceeds {self.discount}": exceeds,
+            f"the best one-step reward or cost is outside [{self.low}, {self.high}]": ~inside,
         }
 
 

@@ -152,10 +152,8 @@ class RenewalModel(Process):
         stops = first_of(
             lambda at: self._stopping(value, state, times[at]), len(times), window.count
         )
-        costs, until = (
-            integrals[places] + stops,
-            functools.partial(self._until, value, state, integrals),
-        )
+        costs = integrals[places] + stops
+        until = functools.partial(self._until, value, state, integrals)
         least, wait = polish(until, times, costs, window.steps)
         longest = jnp.where(places == self.panels, costs, jnp.inf).min()
         endless = self._lasting(state, jnp.asarray(self.horizon, float)) < _NEGLIGIBLE

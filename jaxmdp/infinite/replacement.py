@@ -162,9 +162,8 @@ class _Machine(NamedTuple):
         least = jnp.cumsum(spans * survival[1:])
         error = allowance(len(ages) + 256, ages.dtype)
         lower = divide(outlays, most).min() * (1 - error) - whole * (1 + error)
-        return jnp.maximum(lower, 0), divide(outlays[1:], least).min() * (1 + error) - whole * (
-            1 - error
-        )
+        upper = divide(outlays[1:], least).min() * (1 + error) - whole * (1 - error)
+        return jnp.maximum(lower, 0), upper
 
 
 class _Loop(NamedTuple):

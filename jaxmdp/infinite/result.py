@@ -26,7 +26,7 @@ class Check(NamedTuple):
     iterations: int
     nodes: int
     change: float
-    """The largest change of the stage's value at a node, or NaN just after a change of method."""
+    """The largest change of the stage's value at a node, or NaN just after a change of grid."""
     residuals: Residuals
     margins: Margins
 

@@ -116,6 +116,7 @@ def _shaped(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
 
 
 def truncate(model: CountableModel, limit: int) -> Truncation:
+    """List the states whose coordinates are at most `limit`, and number their successors."""
     box = (limit + 1,) * (model.dimensions or 1)
     inner = np.indices(box).reshape(len(box), -1).T
     states = inner.reshape(-1, *model.state_shape)
@@ -222,10 +223,8 @@ def solve_held(
         # The listed share goes into the discount. That rounds, against values within the sides.
         sums, width = probabilities.sum(-1, keepdims=True), probabilities.shape[-1]
         listed = np.where(sums > 0, probabilities, np.arange(width) == 0)
-        probabilities, rest = (
-            listed / np.where(sums > 0, sums, 1),
-            discount * part.tail * sides[tail],
-        )
+        probabilities = listed / np.where(sums > 0, sums, 1)
+        rest = discount * part.tail * sides[tail]
         sizes = (sides[1] - sides[-1]) * part.weights[:count, None]
         sizes = sizes + np.where(np.isfinite(rewards), abs(rewards), 0)
         error = share * abs(rest) + allowance(width + 8, np.float64) * sizes

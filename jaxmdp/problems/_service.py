@@ -50,9 +50,8 @@ def countable_queue(
     degree = max(power, 2)
     offset = np.ceil(degree / (2 - 2 * discount) - 1e-9)
     # The weights grow fastest in the empty queue, where nobody leaves.
-    while (rate := discount * (1 - arrival + arrival * (1 + 1 / offset) ** degree)) > (
-        3 + discount
-    ) / 4:
+    fastest = (3 + discount) / 4
+    while (rate := discount * (1 - arrival + arrival * (1 + 1 / offset) ** degree)) > fastest:
         offset *= 2
     # i^power / (i + c)^n tends to 1 if power is n, and else peaks at i = c.
     holding = holding_cost * (1 if power == degree else offset ** (power - degree) / 4)

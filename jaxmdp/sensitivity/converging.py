@@ -1,6 +1,6 @@
 """Value iteration with converging parameters (Federgruen and Schweitzer 1978).
 
-Sweep n uses the n-th term of an approximating sequence: x(n) = Q(n) x(n - 1). The bounds, which
+Backup n uses the n-th term of an approximating sequence: x(n) = Q(n) x(n - 1). The bounds, which
 are in `terms.py`, speak of the limit problem.
 """
 
@@ -26,9 +26,16 @@ from jaxmdp.errors import ModelError, warn_unconverged
 from jaxmdp.models import validation
 from jaxmdp.models.base import Model
 from jaxmdp.models.policies import admissible_pairs
-from jaxmdp.sensitivity import terms as sweeps
 from jaxmdp.sensitivity.reward_bracket import bracket_gain
-from jaxmdp.sensitivity.terms import Doubts, Finding, Term
+from jaxmdp.sensitivity.terms import (
+    Doubts,
+    Finding,
+    Term,
+    common_mass,
+    examine_average,
+    examine_discounted,
+    read_doubts,
+)
 from jaxmdp.solve import checked_initial, checked_options
 
 Terms = Callable[[int, Array], Term | Model] | Iterable[Term | Model]
@@ -111,9 +118,9 @@ class _Scheme:
                 f"term {self.n} differs from the first in its states, pairs, sense or dtype; make "
                 "each term with replace, and state changing action sets with admissible="
             )
-        doubts = sweeps.read_doubts(term, model, self.active)
-        sweep = self._discounted if isinstance(self.criterion, Discounted) else self._average
-        found, estimate = sweep(term, model, doubts)
+        doubts = read_doubts(term, model, self.active)
+        backup = self._discounted if isinstance(self.criterion, Discounted) else self._average
+        found, estimate = backup(term, model, doubts)
         self.active = np.asarray(model.from_pair_data(found.active, False))
         self._merge(found.lower, found.upper, found.lower, model.to_policy(found.choice))
         return self._report(model, found, estimate)
@@ -150,7 +157,7 @@ class _Scheme:
             vector = self._centre()
         else:
             vector, self.offset = (self.vector + self.offset).astype(model.dtype), 0.0
-        found = self._checked(sweeps.examine_discounted(equation.bare(), doubts, vector))
+        found = self._checked(examine_discounted(equation.bare(), doubts, vector))
         self.vector = np.array(found.best, float)
         self.offset *= float(equation.discount) if equation.uniform else 0
         return found, self.vector + self.offset
@@ -164,14 +171,12 @@ class _Scheme:
         review = self.n & (self.n - 1) == 0 or self.n == self.resumed + 1
         durations = equation.pair_data
         if durations is None and review:
-            shared = sweeps.common_mass(model, float(np.max(doubts.transition)))
+            shared = common_mass(model, float(np.max(doubts.transition)))
             self.overlap = max(self.overlap, shared)
         overlap = np.asarray(self.overlap if durations is None else 0, model.dtype)
         durations = np.ones_like(doubts.reward) if durations is None else durations
         vector = self._centre()
-        found = self._checked(
-            sweeps.examine_average(model.bare(), durations, doubts, vector, overlap)
-        )
+        found = self._checked(examine_average(model.bare(), durations, doubts, vector, overlap))
         self.vector = vector + self.damping * float(equation.shortest) * found.best.astype(float)
         # The bounds stand still for as long as a better action is catching up.
         if (found.gaps < self.gaps - 4 * found.floor).any():
@@ -375,9 +380,8 @@ def solve_converging(
     with Watch(options) as watch:
         for solution in _iterates(terms, criterion, watch.inner, damping, watch):
             spent = Status.MAX_ITERATIONS if solution.iterations >= max_iterations else watch.stop
-            if (
-                ended := spent if solution.status == Status.RUNNING else solution.status
-            ) is not None:
+            ended = spent if solution.status == Status.RUNNING else solution.status
+            if ended is not None:
                 status, reason = ended, ended.message
                 break
     if solution is None:

@@ -67,7 +67,7 @@ class Design:
 
     @property
     def sweeps(self) -> int:
-        """The certified sweeps spent on all designs."""
+        """The certified Bellman backups spent on all designs."""
         return sum(trial.sweeps for trial in self.trials)
 
 
@@ -96,10 +96,8 @@ class Case(NamedTuple):
             return xp.where(size < np.inf, slack * size, 0)
 
         with np.errstate(invalid="ignore"):
-            low, high = (
-                self.objective(ends[0]) - error(ends[0]),
-                self.objective(ends[1]) + error(ends[1]),
-            )
+            low = self.objective(ends[0]) - error(ends[0])
+            high = self.objective(ends[1]) + error(ends[1])
         return xp.fmax(low, -np.inf), xp.fmin(high, np.inf)
 
 

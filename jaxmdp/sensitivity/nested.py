@@ -141,10 +141,8 @@ def solve_nested(
             model = _posed(mdp, level(list(solutions)), allowed, number)
             found = solve_quietly(model, BiasOptimal(tie=tie), watch.inner)
             scale = max(scale, np.abs(present(found.bias)).max(), np.ptp(found.value))
-            allowed, status = (
-                _attaining(model, found, tie * scale),
-                reason(watch.inner, found.status),
-            )
+            allowed = _attaining(model, found, tie * scale)
+            status = reason(watch.inner, found.status)
             if found.converged and number + 1 < len(levels):
                 status = watch.stop or status
             fields: dict[str, Any] = vars(found) | {"status": status}

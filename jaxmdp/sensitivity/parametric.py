@@ -18,6 +18,7 @@ from jaxmdp.backend.arrays import is_traced
 from jaxmdp.backend.precision import precision_scope
 from jaxmdp.criteria.base import Criterion
 from jaxmdp.criteria.solution import Solution, Status
+from jaxmdp.driver.status import LEADING_DIGITS
 from jaxmdp.driver.watch import Watch
 from jaxmdp.errors import ModelError, warn_unconverged
 from jaxmdp.models.base import Model
@@ -25,8 +26,6 @@ from jaxmdp.sensitivity.affine import Affine
 from jaxmdp.solve import checked_options, solve_quietly, warn_unless_converged
 
 _FINISHED = (Status.CONVERGED, Status.PRECISION)
-_VAGUE = 1e-2
-"""Bounds that are wider than this share of the largest value have not located anything."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -140,7 +139,8 @@ class _Search:
         finite = infinite == 0
         width = (solution.upper[finite] - solution.lower[finite]).max(initial=0)
         size = np.abs(solution.value[finite]).max(initial=0)
-        if not width <= (max(_VAGUE * size, 1e-6) if solution.status in _FINISHED else 1e-6 * size):
+        widest = max(LEADING_DIGITS * size, 1e-6) if solution.status in _FINISHED else 1e-6 * size
+        if not width <= widest:
             self.vague = solution
         return solution
 
@@ -167,9 +167,8 @@ class _Search:
         """By how much the first policy is better in each state, and the error of that."""
         weights = self._problem.weights(at)
         with np.errstate(invalid="ignore"):
-            return weights @ (first.values - second.values), weights @ (
-                first.errors + second.errors
-            )
+            lead = weights @ (first.values - second.values)
+            return lead, weights @ (first.errors + second.errors)
 
     def _beats(self, first: _Line, second: _Line, at: float) -> bool:
         lead, error = self._lead(first, second, at)

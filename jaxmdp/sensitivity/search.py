@@ -63,11 +63,8 @@ class _Search:
                 case.mdp, case.criterion, dataclasses.replace(options, **changes)
             )
             low, high = map(float, case.bounds(solution))
-            lower, upper, sweeps = (
-                max(lower, low),
-                min(upper, high),
-                sweeps + int(solution.iterations),
-            )
+            lower, upper = max(lower, low), min(upper, high)
+            sweeps += int(solution.iterations)
             if last or lower > record or self.watch.stop:
                 break
             # Bounds as wide as the estimated distance from the record will usually decide.

@@ -1,4 +1,4 @@
-"""One term of an approximating sequence, and what a sweep over it proves about the limit.
+"""One term of an approximating sequence, and what a Bellman backup in it proves about the limit.
 
 If |r(n) - r| <= e_r and sum |P(n) - P| <= e_P for a pair, its Q in the limit problem is within
 
@@ -121,7 +121,7 @@ class Scores(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """What one sweep proves. The last three are pair data."""
+    """What one backup proves. The last three are pair data."""
 
     best: Array
     """Each state's best current score."""
@@ -165,7 +165,7 @@ def _reach(model: Model, vector: Array) -> Array:
 
 @jax.jit
 def examine_discounted(equation: Contraction, doubts: Doubts, vector: Array) -> Finding:
-    """One sweep of a discounted term. `equation` has its rates."""
+    """One backup of a discounted term. `equation` has its rates."""
     model, dtype = equation.model, vector.dtype
     margin, reach = 1 + allowance(model.accuracy.reward + 12, dtype), _reach(model, vector)
     weights = jnp.ones_like(vector) if equation.weights is None else equation.weights
@@ -205,7 +205,7 @@ def examine_discounted(equation: Contraction, doubts: Doubts, vector: Array) -> 
 def examine_average(
     model: Model, durations: Array, doubts: Doubts, vector: Array, overlap: Array
 ) -> Finding:
-    """One sweep of an undiscounted term, with the scores (r + P h - h) / t.
+    """One backup of an undiscounted term, with the scores (r + P h - h) / t.
 
     The least and the greatest best score enclose the gain (Odoni 1969). If any two rows of the
     limit share a mass of `overlap`, a pair whose score is further below the best than
@@ -223,10 +223,8 @@ def examine_average(
         rounding += flushed(accuracy, size)
         stated = own.reward + own.transition * reach + divide(jnp.abs(gains) * own.duration, times)
         shortest = jnp.maximum(times * (1 - margin) - own.duration, 0)
-        score, doubt = (
-            divide(gains, times),
-            jnp.where(shortest > 0, divide(stated, shortest), jnp.inf),
-        )
+        score = divide(gains, times)
+        doubt = jnp.where(shortest > 0, divide(stated, shortest), jnp.inf)
         error = (doubt + divide(rounding, shortest) + margin * jnp.abs(score)) * (1 + margin)
         by_state, by_pair = _rank(block, Scores(score, score - error, score + error, doubt), own)
         chosen = by_pair[0] == 0

@@ -104,9 +104,8 @@ class Batch:
         padded = np.resize(block, self.width)
         columns = [self.members.take(name, padded) for name in sorted(self.traced)]
         kinds = [aval.dtype for aval in self._closed.in_avals]
-        return [c.astype(kind) for c, kind in zip(columns, kinds, strict=False)], np.array(
-            limit, "i4"
-        )
+        typed = [column.astype(kind) for column, kind in zip(columns, kinds, strict=False)]
+        return typed, np.array(limit, np.int32)
 
     def _load(self, device: Any) -> tuple[Any, Any]:
         """The compiled block and the shared arrays on a device."""

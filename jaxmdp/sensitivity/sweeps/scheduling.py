@@ -12,7 +12,6 @@ import functools
 import os
 import queue
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -187,7 +186,7 @@ class Scheduler:
         pool = concurrent.futures.ThreadPoolExecutor(len(seats))
 
         def refill() -> None:
-            while waiting and free and not self._late():
+            while waiting and free and not self.options.expired:
                 seat = (free.popleft(), waiting.popleft())
                 running[future := pool.submit(work, *seat)] = seat
                 future.add_done_callback(finished.put)
@@ -205,9 +204,6 @@ class Scheduler:
         if waiting:
             raise OutOfTime
 
-    def _late(self) -> bool:
-        return self.options.deadline is not None and time.monotonic() > self.options.deadline
-
     def _check_time(self) -> None:
-        if self._late():
+        if self.options.expired:
             raise OutOfTime
