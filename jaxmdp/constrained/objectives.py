@@ -53,7 +53,7 @@ class Point(NamedTuple):
     @property
     def width(self) -> np.ndarray:
         """How far apart its bounds are."""
-        return distance(self.upper, self.lower)
+        return np.asarray(distance(self.upper, self.lower))
 
     @property
     def finite(self) -> bool:

@@ -122,7 +122,7 @@ class Grid(Approximation):
                 fraction = (x - take(axis, cell)) / take(np.diff(axis), cell)
             cells.append(cell)
             fractions.append(jnp.clip(fraction, 0, 1))
-        return cells, fractions
+        return [*cells], [*fractions]
 
     @abc.abstractmethod
     def monotone_error(self, values: np.ndarray) -> float:
