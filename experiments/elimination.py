@@ -77,7 +77,7 @@ def continuous() -> None:
     coarse, fine = (
         infinite.Multilinear([np.arange(0, 5.3, step)] * 2, ordered=True) for step in (1.75, 0.125)
     )
-    capital = infinite.Multilinear(np.geomspace(0.02, 1, 1000))
+    capital = infinite.Multilinear(np.geomspace(0.02, 1, 250))
     cases = {
         "group replacement, 15 fine sweeps": (group, [(coarse, 30), (fine, 15)], None),
         "group replacement, 45 fine sweeps": (group, [(coarse, 30), (fine, 45)], None),

@@ -4,10 +4,11 @@ An undiscounted value can be zero or infinite by the sign of one reward, and wha
 hangs on which probabilities are positive. So a stored number is zero only if the exact one is.
 """
 
+import abc
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from jax import lax
 
 from jaxmdp.backend.arrays import Array, as_array, has_tracer, namespace
 from jaxmdp.backend.rounding import allowance, underflow
+
+_T = TypeVar("_T")
 
 
 def _integers(dtype: Any) -> np.dtype:
@@ -52,6 +55,28 @@ def lifted(values: Array) -> Array:
     """The values with no subnormal number among them, so that XLA sees every sign."""
     values = values if has_tracer(values) else np.asarray(values)
     return keep_sign(values, *signs_of(values))
+
+
+def keeping_positive(mean: Callable[[Array], Array], values: Array) -> Array:
+    """`mean(values)`, which is not zero if a positive value has weight. No weight is subnormal."""
+    return keep_sign(mean(values), mean((values > 0).astype(values.dtype)) > 0)
+
+
+class Multiplies(abc.ABC):
+    """A part of a model that multiplies probabilities in a backup, where they may underflow."""
+
+    @abc.abstractmethod
+    def signed(self) -> Self:
+        """The same part, at the price of seeing to it that no such product vanishes."""
+
+
+def with_exact_signs(tree: _T) -> _T:
+    """The tree with each of its parts that `Multiplies` signed."""
+
+    def multiplies(node: Any) -> bool:
+        return isinstance(node, Multiplies)
+
+    return jax.tree.map(lambda x: x.signed() if multiplies(x) else x, tree, is_leaf=multiplies)
 
 
 def narrowed(values: Array, dtype: Any) -> Array:

@@ -45,6 +45,11 @@ def without_subnormals(tree: Any) -> Any:
     return jax.tree.map(lift, tree)
 
 
+def for_indicators(tree: Any) -> Any:
+    """The tree in a form in which no transition, however rare, hides an `indicator`."""
+    return without_subnormals(signs.with_exact_signs(tree))
+
+
 def best_admissible(block: Block, q: Array) -> tuple[Array, Array]:
     """`block.best`, whose choice is admissible even where every Q is minus infinity."""
     best, choice = block.best(q)
@@ -79,4 +84,4 @@ def until_ended(
         return best_admissible(block, q), q if keep_q else None
 
     vectors = (jnp.where(jnp.isinf(vector), 0, vector), *marks)
-    return without_subnormals(model).sweep(visit, vectors, (ended, held), extra)
+    return for_indicators(model).sweep(visit, vectors, (ended, held), extra)

@@ -230,7 +230,9 @@ class _LateMask:
 
 @on_either_engine
 def _survivors(equation: Equation, vector: Array, memory: Any) -> Array:
-    return present(equation.examine_with(vector, equation.model.admissible(), memory)[0].active)
+    admissible = equation.model.admissible()
+    found = present(equation.examine_with(vector, admissible, memory)[0].active)
+    return xnp.where(equation.valid(), found, admissible)
 
 
 def count_pairs(model: Any) -> int:

@@ -4,6 +4,7 @@ Its row and reward are the means of the pairs' under the policy's probabilities,
 their sum in the state. `accuracy` covers those means, so bounds hold for the exact mixture.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +14,16 @@ import numpy as np
 from scipy import sparse
 
 from jaxmdp.backend import signs
-from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, is_traced, namespace, pytree
+from jaxmdp.backend.arrays import (
+    Array,
+    as_array,
+    gather,
+    has_tracer,
+    is_traced,
+    namespace,
+    pytree,
+    static,
+)
 from jaxmdp.backend.host.ragged import starts_of
 from jaxmdp.backend.rounding import (
     FUNCTION_ROUNDINGS,
@@ -51,7 +61,7 @@ class Randomized:
 
 
 @pytree
-class Mixed(Restricted):
+class Mixed(Restricted, signs.Multiplies):
     """Solving this model evaluates a randomised policy. `choice` is its most probable action.
 
     `to_pair_data` reads the pairs of `choice`. Numbers that differ by action go through `mean`.
@@ -59,12 +69,14 @@ class Mixed(Restricted):
     Attributes:
         chances: pair data of `base`: the policy.
         factors: pair data of `base`: discounts that multiply the rows before they are mixed.
+        keeps_signs: see `signed`.
     """
 
     chances: Array
     rewards: Array
     errors: Accuracy
     factors: Array | None
+    keeps_signs: bool = static(False)
 
     @property
     def stochastic(self) -> bool:  # type: ignore[override]
@@ -103,9 +115,16 @@ class Mixed(Restricted):
 
     def _expect(self, vector: Array) -> Array:
         def visit(block: Block) -> tuple[Array, None]:
-            return block.total(block.pairs * block.expected[0]), None
+            def mean(found: Array) -> Array:
+                return block.total(block.pairs * found)
+
+            (found,) = block.expected
+            return signs.keeping_positive(mean, found) if self.keeps_signs else mean(found), None
 
         return self.base.sweep(visit, (vector,), pairs=self._shares)[0]
+
+    def signed(self) -> "Mixed":
+        return dataclasses.replace(self, base=signs.with_exact_signs(self.base), keeps_signs=True)
 
     def sample(self, key: Array, states: Array, choice: Array) -> tuple[Array, Array, Array]:
         raise ModelError("a mixture is not sampled; give simulate the model and the policy")

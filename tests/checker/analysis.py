@@ -6,12 +6,12 @@
 import collections
 import itertools
 import warnings
-from fractions import Fraction
 
 import jax
 import numpy as np
 from helpers.exact import check_bounds, closure, rational, solve_linear
 from helpers.exact_average import ExactChain
+from quicktions import Fraction
 
 import jaxmdp as jm
 from checker import checks

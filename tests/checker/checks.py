@@ -1,11 +1,11 @@
 """What is checked of a result, beyond the bounds, the loss and the mask of an answer's `check`."""
 
 import warnings
-from fractions import Fraction
 
 import numpy as np
 from helpers.exact import rational
 from helpers.exact_average import ExactChain
+from quicktions import Fraction
 
 import jaxmdp as jm
 

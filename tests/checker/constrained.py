@@ -3,13 +3,13 @@
 import collections
 import itertools
 import warnings
-from fractions import Fraction
 
 import numpy as np
 from helpers.exact import rational, solve_linear
 from helpers.exact_average import ExactChain
 from helpers.exact_mixtures import best_mixture, is_matched
 from helpers.exact_total import ExactTotal
+from quicktions import Fraction
 
 import jaxmdp as jm
 from checker.forms import FORMS

@@ -3,13 +3,13 @@
 import decimal
 import itertools
 from collections.abc import Callable
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 from helpers.exact import ExactDiscounted, check_bounds, check_loss, rational, solve_linear
 from helpers.exact_average import ExactAverage
 from helpers.exact_total import ExactReach, ExactTotal
+from quicktions import Fraction
 
 import jaxmdp as jm
 

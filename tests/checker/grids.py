@@ -3,10 +3,10 @@
 import collections
 import itertools
 import warnings
-from fractions import Fraction
 
 import numpy as np
 from helpers.exact import ExactDiscounted, normalised, rational
+from quicktions import Fraction
 
 import jaxmdp as jm
 

@@ -2,12 +2,12 @@
 
 import collections
 import warnings
-from fractions import Fraction
 from types import SimpleNamespace
 
 import jax
 import numpy as np
 from helpers.exact import check_bounds, rational
+from quicktions import Fraction
 
 import jaxmdp as jm
 from checker import checks

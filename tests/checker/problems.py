@@ -1,10 +1,10 @@
 """Random problems with hard numbers, on a pattern that many of them can share."""
 
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 from helpers.exact import rational
+from quicktions import Fraction
 
 WIDTH = 3
 

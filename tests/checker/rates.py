@@ -3,11 +3,11 @@
 import collections
 import decimal
 import warnings
-from fractions import Fraction
 
 import numpy as np
 from helpers.exact import ExactDiscounted, rational, solve_linear
 from helpers.exact_average import ExactAverage, ExactChain
+from quicktions import Fraction
 
 import jaxmdp as jm
 

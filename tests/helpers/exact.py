@@ -1,8 +1,7 @@
 """Exact rational answers for small models, and checks of a certificate against them."""
 
-from fractions import Fraction
-
 import numpy as np
+from quicktions import Fraction
 
 import jaxmdp as jm
 

@@ -1,8 +1,7 @@
 """Linear programs over mixtures of points, by the simplex method on fractions."""
 
-from fractions import Fraction
-
 import numpy as np
+from quicktions import Fraction
 
 
 def best_mixture(points, goals):

@@ -2,7 +2,8 @@
 
 import decimal
 from decimal import Decimal
-from fractions import Fraction
+
+from quicktions import Fraction
 
 PRECISE = decimal.Context(110, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)
 

@@ -6,9 +6,9 @@
 import itertools
 import math
 import warnings
-from fractions import Fraction
 
 import numpy as np
+from quicktions import Fraction
 
 import jaxmdp as jm
 from helpers.exact import check_bounds, closure, rational, solve_linear

@@ -1,5 +1,6 @@
 """Models that store nothing: skipping eliminated pairs, and stopping inside a long sweep."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers.stopping import stop_inside_sweeps
@@ -103,3 +104,15 @@ def test_a_stop_just_after_pairs_are_dropped_keeps_the_policy(monkeypatch):
     assert found.status is jm.Status.TIME_LIMIT and any(made)
     earned = jm.evaluate(aiming(), criterion, found.policy, tol=1e-12)
     assert (found.lower - earned.upper <= found.policy_loss).all() and found.policy_loss < 3
+
+
+def test_a_run_that_finds_no_weights_in_time_eliminates_nothing():
+    def climb(state, action, event, _):
+        reward = jnp.where(state < 3, -1.0, 1.0) + 0.5 * action
+        after = jnp.where(action == 0, jnp.minimum(state + 1, 39), 39)
+        return after, 1.0, jnp.where(state == 39, -0.01, reward)
+
+    mdp, discounts = jm.from_function(40, 2, 1, climb, memory=2000), np.arange(40) < 39
+    with pytest.warns(jm.ConvergenceWarning, match="time limit"):
+        found = jm.solve(mdp, jm.Discounted(1.0 * discounts), time_limit=0)
+    assert not mdp.holds_pairs and found.active.all()

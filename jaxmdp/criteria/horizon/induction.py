@@ -26,7 +26,7 @@ from jaxmdp.backend.engine import fori_loop, is_host, xnp
 from jaxmdp.backend.kernels import set_row
 from jaxmdp.backend.rounding import allowance, flushed, underflow, up
 from jaxmdp.backend.tangents import frozen, jumps
-from jaxmdp.criteria.backups import best_admissible, indicator, only_choice, without_subnormals
+from jaxmdp.criteria.backups import best_admissible, for_indicators, indicator, only_choice
 from jaxmdp.criteria.discounted.contraction import Contraction
 from jaxmdp.criteria.horizon.stepwise import Steps
 from jaxmdp.criteria.scaling import common_part
@@ -90,7 +90,7 @@ def _back(steps: Steps, stage: Stage, step: Array, kind: Kind) -> tuple[Stage, A
     inherited = allowance(accuracy.expectation + accuracy.reward + 4, dtype)
     ruined, alive = None, np.True_
     if kind.ruin:
-        equation = equation if is_host() else without_subnormals(equation)
+        equation = equation if is_host() else for_indicators(equation)
         ruined, vector = vector == -np.inf, xnp.where(vector == -np.inf, 0, vector)
     doubt = stage.error + inherited * xnp.abs(vector)
     if kind.by_state:
@@ -169,7 +169,7 @@ def _backup_with_doubt(
 @jax.jit(static_argnames="keep_q")
 def backup(equation: Contraction, vector: Array, keep_q: bool) -> tuple[Any, Array | None]:
     """`Contraction.backup` for a vector that may be minus infinity."""
-    equation, ruined = without_subnormals(equation), vector == -jnp.inf
+    equation, ruined = for_indicators(equation), vector == -jnp.inf
 
     def visit(block: Block) -> tuple[Any, Array | None]:
         q, _ = _safe_q(block, equation.factors(block), *block.expected)
@@ -197,7 +197,7 @@ def policy_values(steps: Steps, terminal: Array, length: int, ruin: bool) -> tup
         choice = only_choice(equation.model)
         rest = equation.policy_backup(choice, rest)
         if ruin:
-            risk = equation.follow(choice).apply(ruined.astype(terminal.dtype))
+            risk = for_indicators(equation).follow(choice).apply(ruined.astype(terminal.dtype))
             ruined = frozen(risk) > 0
             rest = jnp.where(ruined, 0, rest + jumps(jnp.where(ruined, 0, risk)))
         return (offset, rest, ruined), jnp.where(ruined, 0, offset + rest)

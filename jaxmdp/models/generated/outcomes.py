@@ -114,8 +114,8 @@ def _weigh(probabilities: Array, rewards: Array) -> Array:
 def judge(rule: RowRule, raw: Raw, draws: bool, signed: bool = False) -> tuple[Outcomes, Array]:
     """Check and normalise rows. The second result is each point's part of the `Extent`.
 
-    If `signed`, a probability or a mean is zero only where the exact one is. A backup has no need
-    of that, and only the graph analysis pays for it.
+    If `signed`, a probability or a mean is zero only where the exact one is. A backup of finite
+    values has no need of that.
     """
     given, rewards, dtype = raw.probabilities, raw.rewards, raw.rewards.dtype
     if raw.strays is not None:
@@ -139,6 +139,9 @@ def judge(rule: RowRule, raw: Raw, draws: bool, signed: bool = False) -> tuple[O
     if raw.factors is not None:
         proper = (raw.factors >= 0) & (raw.factors < jnp.inf)
         sound, discounted = sound & proper, probabilities * jnp.where(proper, raw.factors, 0)
+        if signed:
+            counts = proper & signs.signs_of(raw.factors)[0]
+            discounted = signs.keep_sign(discounted, (probabilities > 0) & counts)
     amounts = jnp.where(jnp.isfinite(rewards), rewards, 0)
     means = fused_sum(
         jnp.where(usable & (sound | (given == 0)), probabilities * amounts, jnp.nan), 2

@@ -19,7 +19,7 @@ from jaxmdp.backend import platforms
 from jaxmdp.backend.arrays import Array, present, pytree, static, stored, take
 from jaxmdp.backend.blocks import map_blocks, rows_of
 from jaxmdp.backend.listening import Listener
-from jaxmdp.backend.signs import narrowed
+from jaxmdp.backend.signs import Multiplies, narrowed
 from jaxmdp.backend.tangents import push
 from jaxmdp.errors import ModelError
 from jaxmdp.models import validation
@@ -96,7 +96,7 @@ def _scalar(value: Any, what: str, dtype: Any) -> Array:
 
 
 @pytree
-class Stage:
+class Stage(Multiplies):
     """A step with its numbers.
 
     Attributes:
@@ -108,6 +108,7 @@ class Stage:
         listener: hears from the loops over this step's blocks.
         silent: whether every row's expected reward is exactly zero.
         fits_float32: whether no reward is beyond the range of float32.
+        keeps_signs: see `signed`.
     """
 
     extent: Array
@@ -118,6 +119,10 @@ class Stage:
     recipe: Recipe = static(None)
     silent: bool = static(False)
     fits_float32: bool = static(True)
+    keeps_signs: bool = static(False)
+
+    def signed(self) -> "Stage":
+        return dataclasses.replace(self, keeps_signs=True)
 
     @property
     def width(self) -> int:
@@ -228,7 +233,7 @@ class Stage:
         count = self.recipe.shape[0]
         if self.table is None:
             points = jnp.arange(count, dtype=np.int32) if points is None else points
-            return self.evaluate(params, points, chosen, signed)[0]
+            return self.evaluate(params, points, chosen, signed or self.keeps_signs)[0]
 
         def rows(array: Array) -> Array:
             return select(jnp.broadcast_to(array, (count, *array.shape[1:])), points, chosen)

@@ -5,6 +5,7 @@ points. Only the first is then needed for each block of states.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import numpy as np
 
 from jaxmdp.backend.arrays import Array, present, stored, take
 from jaxmdp.backend.blocks import map_blocks, rows_of
+from jaxmdp.backend.signs import keeping_positive
 from jaxmdp.models.base import Block, Chain, Visitor
 from jaxmdp.models.generated.outcomes import Outcomes
 from jaxmdp.models.generated.rewards import KnownRewards, pays
@@ -126,7 +128,7 @@ class Span(NamedTuple):
         def pulled_back() -> Array:
             values: Array = jnp.asarray(vector)[:, None]
             for stage in self.stages[:0:-1]:
-                values = stage.pull(self.params, values, False)
+                values = self._mean(partial(stage.pull, self.params, as_rewards=False), values)
             return values
 
         return self._arranged(pulled_back)
@@ -157,8 +159,14 @@ class Span(NamedTuple):
 
     def _expect(self, head: Outcomes, values: Array, chosen: Array | None) -> Array:
         whole = chosen is None or values.shape[1] == 1
-        means = head.mean(values) if whole else head.expect(self._found(head, values, chosen))
-        return means.reshape(len(head.successors), -1)
+        mean = head.mean if whole else lambda x: head.expect(self._found(head, x, chosen))
+        return self._mean(mean, values).reshape(len(head.successors), -1)
+
+    def _mean(self, mean: Callable[[Array], Array], values: Array) -> Array:
+        """The probabilities of two draws in turn multiply, and may underflow."""
+        draws = sum(stage.recipe.is_random for stage in self.stages)
+        signed = self.stages[0].keeps_signs and draws > 1
+        return keeping_positive(mean, values) if signed else mean(values)
 
     def _rewards(
         self, head: Outcomes, states: Array | None, later: Array | None, chosen: Array | None

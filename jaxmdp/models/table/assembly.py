@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmdp.backend import signs
 from jaxmdp.backend.arrays import Array, as_array, gather, has_tracer, is_traced, namespace
 from jaxmdp.backend.host.memory import may_have_accelerator
 from jaxmdp.backend.host.ragged import run_sums, starts_of
@@ -182,6 +183,7 @@ def store_scaled(listed: Listed, factors: Any, old: Accuracy, dtype: Any) -> Fie
             ),
         )
     scaled = probabilities * namespace(factors).where(usable, factors, 0)
+    scaled = signs.keep_sign(scaled, signs.signs_of(probabilities)[0] & signs.signs_of(factors)[0])
     rows = Transitions(pattern, scaled, ~wrong, as_array(old.expectation) + 3)
     return store(rows, Rewards(rewards, old.reward, old.reward_error), dtype, successors)
 
