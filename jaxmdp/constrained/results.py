@@ -37,7 +37,7 @@ class ConstrainedSolution:
             the status is `UNDECIDED`.
         multipliers: `[m]`: raising the limits by x improves the bound on the optimum by at most
             `multipliers @ x`. If the status is `INFEASIBLE`, every policy's costs exceed the
-            limits when both are weighted by these.
+            limits when both are weighted by these, unless it may end where that is forbidden.
         status: why the run ended.
         iterations: the number of weighted sums that were solved.
         mixture: the deterministic policies from which `policy` was made, at most m + 1.

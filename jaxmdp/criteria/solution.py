@@ -65,7 +65,7 @@ _MESSAGES = {
     Status.INVALID: "the model or criterion holds invalid numbers, or the values overflow",
     Status.GAIN_VARIES: (
         "the optimal gain seems to differ between states, and closing the bounds then needs "
-        "the graph analysis of a tabulated model"
+        "the graph analysis of a tabulated model with fixed probabilities"
     ),
     Status.INTERRUPTED: "the run was stopped by Ctrl-C",
     Status.INFEASIBLE: "no policy meets the limits",

@@ -149,7 +149,7 @@ class Monotone:
         terms = model.assumption.terms(model.sign)
         size = max(-terms.low, terms.high, np.abs(old.values).max(), np.abs(new.values).max())
         rounding = float(allowance(_ROUNDINGS, np.float64) * 4 * size)
-        error = (self.operator_error or 0) + rounding
+        error = float(self.operator_error or 0) + rounding
         fault = "the values are not monotone as stated; correct increasing, or use FinerGrid"
         _refuse(model, grid.nodes, grid.defect(new.values, directions) > 2 * error * sweeps, fault)
         # V is within its defect of a monotone function, and then so is T V.

@@ -205,7 +205,7 @@ class _Run:
             return ContinuousSolution(
                 self.operator,
                 tuple(self.evidence),
-                self.errors.operator_error or 0.0,
+                float(self.errors.operator_error or 0),
                 width=min(check.margins.width for check in history),
                 policy_loss=last.margins.policy_loss,
                 status=status,

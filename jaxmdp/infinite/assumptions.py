@@ -25,7 +25,7 @@ right side bounds V_f, even where f has discounts of 1.
 import abc
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -107,6 +107,11 @@ class Terms(NamedTuple):
 class Assumption(abc.ABC):
     """What the user vouches for in every state. A solve tests it at the nodes."""
 
+    def _widen_to_float64(self: Any) -> None:
+        """Arithmetic on a float32 constant would stay in float32, and round more than allowed."""
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, float(getattr(self, field.name)))
+
     @abc.abstractmethod
     def terms(self, sign: int) -> Terms:
         """The constants, for a model whose costs are `sign` times the caller's numbers."""
@@ -150,6 +155,7 @@ class Contracting(Assumption):
             )
         if not -math.inf < self.low <= self.high < math.inf:
             raise ModelError(f"low is {self.low} and high {self.high}; need finite low <= high")
+        self._widen_to_float64()
 
     def terms(self, sign: int) -> Terms:
         low, high = sorted((sign * self.low, sign * self.high))
@@ -198,6 +204,7 @@ class LocallyContracting(Assumption):
     def __post_init__(self) -> None:
         if not all(map(math.isfinite, dataclasses.astuple(self))):
             raise ModelError(f"{self} holds a number that is not finite")
+        self._widen_to_float64()
         if not self.least_cost + self.cost_per_discount > 0:
             raise ModelError(
                 "least_cost + cost_per_discount is not positive, so a policy could take endless "

@@ -35,7 +35,7 @@ class CountableSolution:
         policy: the action in each of these states.
         policy_loss: the most that is lost, from one of them, by following `whole_policy` until the
             process first leaves the truncation or moves to a successor that is not listed, and
-            from then on the best one-step reward.
+            from then on the best one-step reward, which is r - u + discount P u under a potential.
         status: why the run ended. `MAX_ITERATIONS` says that a larger truncation may do better.
         truncation: the largest coordinate that was solved for.
         whole_policy: the action in every state of the truncation, indexed by its coordinates.

@@ -72,6 +72,9 @@ class CountableModel:
             raise ModelError(f"rate is {self.rate}; it must be from 0 to below 1")
         if not -np.inf < self.reward_bounds[0] <= self.reward_bounds[1] < np.inf:
             raise ModelError(f"reward_bounds is {self.reward_bounds}; give finite (low, high)")
+        # Arithmetic on a float32 constant would stay in float32, and round more than allowed.
+        object.__setattr__(self, "rate", float(self.rate))
+        object.__setattr__(self, "reward_bounds", tuple(map(float, self.reward_bounds)))
         if self.dimensions is not None and not (
             isinstance(self.dimensions, int | np.integer) and self.dimensions >= 1
         ):
@@ -115,6 +118,10 @@ def _shaped(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
         raise ModelError(f"{name} has shape {values.shape}; expected {shape}") from None
 
 
+def _reals(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
+    return _shaped(values, shape, name).astype(np.float64)
+
+
 def truncate(model: CountableModel, limit: int) -> Truncation:
     """List the states whose coordinates are at most `limit`, and number their successors."""
     box = (limit + 1,) * (model.dimensions or 1)
@@ -127,8 +134,8 @@ def truncate(model: CountableModel, limit: int) -> Truncation:
             "states"
         )
     shape = (len(states), *np.shape(probabilities)[-2:])
-    probabilities = _shaped(probabilities, shape, "probabilities").astype(np.float64)
-    rewards = _shaped(rewards, shape[:2], "rewards").astype(np.float64)
+    probabilities = _reals(probabilities, shape, "probabilities")
+    rewards = _reals(rewards, shape[:2], "rewards")
     successors = _shaped(successors, shape + model.state_shape, "successors")
     successors = validation.integers(successors, "successors").reshape(*shape, len(box))
     barred = validation.check_sense(model.sense) * rewards == -np.inf
@@ -136,8 +143,8 @@ def truncate(model: CountableModel, limit: int) -> Truncation:
     successors = np.where(((probabilities > 0) & ~barred[..., None])[..., None], successors, 0)
     discount = model.discount(states) if callable(model.discount) else model.discount
     discount = np.asarray(discount)[:, None] if np.ndim(discount) == 1 else discount
-    discount = np.where(barred, 0.0, _shaped(discount, shape[:2], "the discount"))
-    tail = np.where(barred, 0.0, _shaped(rest[0], shape[:2], "the tail")) if rest else None
+    discount = np.where(barred, 0.0, _reals(discount, shape[:2], "the discount"))
+    tail = np.where(barred, 0.0, _reals(rest[0], shape[:2], "the tail")) if rest else None
     if rest and model.potential is not None:
         raise ModelError(
             "the potential of successors that are not listed is unknown; leave the potential out, "
@@ -155,9 +162,9 @@ def truncate(model: CountableModel, limit: int) -> Truncation:
     index = np.ravel_multi_index(tuple(np.moveaxis(successors, -1, 0)), box, mode="clip")
     index[beyond] = len(inner) + numbers.ravel()
     states = np.concatenate([inner, outer]).reshape(-1, *model.state_shape)
-    weights = _shaped(model.weights(states), (len(states),), "weights").astype(np.float64)
+    weights = _reals(model.weights(states), (len(states),), "weights")
     potential = 0.0 if model.potential is None else model.potential(states)
-    potential = _shaped(potential, (len(states),), "potential").astype(np.float64)
+    potential = _reals(potential, (len(states),), "potential")
     return Truncation(states, index, probabilities, rewards, discount, weights, potential, tail)
 
 

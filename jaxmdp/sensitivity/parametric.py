@@ -35,7 +35,8 @@ class Ranging:
     Attributes:
         breakpoints: `[n]`, rising, strictly between `low` and `high`.
         policies: `[n + 1, S]`, or `[n + 1, steps, S]` under `FiniteHorizon`. Row i is optimal
-            from breakpoint i - 1, or `low`, to breakpoint i, or `high`.
+            from breakpoint i - 1, or `low`, to breakpoint i, or `high`. Over a horizon that
+            speaks of the first step, so a later choice in a state that it never reaches may be any.
         low: the start of the interval.
         high: its end, or as far as a search came that was cut short.
     """

@@ -1,6 +1,7 @@
 """Enclosures of countable models, against reference values and closed forms."""
 
 import dataclasses
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -88,3 +89,24 @@ def test_vector_states_with_rewards_of_both_signs():
 def test_a_false_claim_is_refused(change, message):
     with pytest.raises(jm.ModelError, match=message):
         solve_countable(dataclasses.replace(jm.problems.countable_queue(), **change), 0)
+
+
+@pytest.mark.parametrize("narrow", ["rate", "reward_bounds", "discount"])
+def test_a_constant_in_float32_counts_at_its_exact_value(narrow):
+    """Every step pays 1, and three quarters of the successors are not listed."""
+
+    def dynamics(states):
+        ones = np.ones((len(states), 1), np.float32)
+        return states[:, None, None] + 1, ones[..., None] / 4, ones, 0.75 * ones
+
+    given = {"rate": 103 / 128, "discount": 103 / 128, "reward_bounds": (0, 1)}
+    given[narrow] = np.float32(given[narrow])
+    model = CountableModel(dynamics=dynamics, weights=np.ones_like, **given)
+    with pytest.warns(jm.ConvergenceWarning, match="tail"):
+        found = solve_countable(model, 0)
+    assert float(found.lower) <= Fraction(128, 25) <= float(found.upper)
+
+
+def test_an_assumption_in_float32_counts_at_its_exact_value():
+    terms = jm.infinite.Contracting(*np.float32([103 / 128, 0, 1])).terms(1)
+    assert Fraction(128, 25) <= float(terms.high) < 5.12 + 1e-12
