@@ -18,6 +18,7 @@ CELLS = [
 
 
 @pytest.mark.parametrize("cell", CELLS, ids=str)
+@pytest.mark.thorough
 def test_against_exact_arithmetic(cell):
     counts, failures = analysis.run(cell, 10)
     assert failures == [] and counts["occupancies"] + counts["derivatives"] >= 8
@@ -55,6 +56,7 @@ def test_large_chains_add_up_to_the_value(kind, criterion):
     assert abs((found.pairs * rewards).sum() - solution.value[5]) <= found.error + 1e-6
 
 
+@pytest.mark.thorough
 def test_an_equilibrium_loop_differentiates_through_the_policy(x64):
     """The model is generated, and the policy is that of a traced solve."""
 
@@ -80,6 +82,7 @@ def test_an_equilibrium_loop_differentiates_through_the_policy(x64):
     assert np.isclose(slope, (exact(0.3 + 1e-6) - exact(0.3 - 1e-6)) / 2e-6)
 
 
+@pytest.mark.thorough
 def test_no_slope_is_claimed_where_a_class_opens(x64):
     mdp = jm.from_dense(np.eye(2)[:, None], np.zeros((2, 1)))
 

@@ -62,6 +62,7 @@ def test_a_soft_solution_without_its_probabilities_is_refused():
 
 
 @pytest.mark.parametrize("criterion", [HALF, jm.FiniteHorizon(60, 0.5)])
+@pytest.mark.thorough
 def test_policy_gradient(x64, criterion):
     law, rewards, policy = example()
     mdp, move = jm.from_dense(law, rewards), policy - example(1)[2]
@@ -70,12 +71,14 @@ def test_policy_gradient(x64, criterion):
     assert np.isclose((slope * move).sum(), (ends[0] - ends[1]) / 2e-6, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_policy_with_zeros_closed_over_under_jit(x64):
     mdp = jm.from_dense([[[0.5, 0.5], [0, 1], [1, 0]], [[0, 1]] * 3], [[1, 4, 0], [0, 0, 0]])
     policy, total = np.array([[0.5, 0.5, 0], [1, 0, 0]]), jm.Total(np.array([False, True]))
     assert np.isclose(jax.jit(lambda: jm.evaluate(mdp, total, policy).value[0])(), 2.5 / 0.75)
 
 
+@pytest.mark.thorough
 def test_ragged_pairs_in_any_order():
     """One state has far more actions than the others, so its pairs fill several rows."""
     rng, n = np.random.default_rng(0), 3000
@@ -132,6 +135,7 @@ def test_bad_probabilities_are_named(policy, words):
         jm.evaluate(mdp, HALF, policy)
 
 
+@pytest.mark.thorough
 def test_bad_traced_probabilities_prove_nothing():
     mdp = jm.from_dense(np.full((2, 2, 2), 0.5), np.ones((2, 2)))
     both = jax.jit(lambda p: (jm.evaluate(mdp, HALF, p), jm.occupancy(mdp, HALF, p)))

@@ -15,6 +15,7 @@ def assert_mean(returns, expected):
 
 
 @pytest.mark.parametrize("form", ["ragged", "shared", "generated"])
+@pytest.mark.thorough
 def test_returns_agree_with_the_value(form):
     mdp = jm.problems.perishable() if form == "generated" else FORMS[form]().model(sense="min")
     solution = jm.solve(mdp, jm.Discounted(0.8))

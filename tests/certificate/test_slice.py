@@ -9,12 +9,15 @@ QUICK = [
     Cell("Discounted, soft", "table", "jit", "float32", 3),
     Cell("FiniteHorizon", "afterstates", "vmap", "float32", 4),
     Cell("Average with durations", "table", "concrete", "float32", 5),
-    Cell("BiasOptimal", "table", "concrete", "float64", 6),
     Cell("Total", "function", "concrete", "float32", 7),
     Cell("Reach", "table", "argument", "float64 without x64", 8),
-    Cell("Discounted", "unstored function", "grad", "float64", 9),
 ]
-MORE = [pytest.param(cell, marks=pytest.mark.thorough) for cell in covering(1)[::4]]
+SLOW = [
+    Cell("BiasOptimal", "table", "concrete", "float64", 6),
+    Cell("Discounted", "unstored function", "grad", "float64", 9),
+    *covering(1)[::4],
+]
+MORE = [pytest.param(cell, marks=pytest.mark.thorough) for cell in SLOW]
 
 
 @pytest.mark.parametrize("cell", QUICK + MORE, ids=lambda cell: ", ".join(cell[:4]))

@@ -14,6 +14,7 @@ def right_or_nan(found, truth, rtol):
     return np.isnan(found).all() or np.allclose(found, truth, rtol=rtol, atol=0)
 
 
+@pytest.mark.thorough
 def test_the_gain_of_a_slow_walk_by_its_rewards():
     states = np.arange(600)
     moves = np.stack([np.minimum(states + 1, 599), np.maximum(states - 1, 0)], 1)[:, None]
@@ -25,6 +26,7 @@ def test_the_gain_of_a_slow_walk_by_its_rewards():
     assert right_or_nan(jax.jit(jax.grad(gain))((states / 600)[:, None]), 1 / 600, 1e-2)
 
 
+@pytest.mark.thorough
 def test_the_gain_by_a_probability_of_zero(x64):
     """The gain is (5 + 7 p) / (1 + p). State 2 has nothing to do with it."""
 
@@ -64,6 +66,7 @@ def test_a_rare_win_with_states_in_any_order(x64):
     assert np.isclose(jax.jit(jax.grad(log_chance))(0.45), 781.8181818, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_barred_pair_with_a_temperature_and_nothing_stored(x64):
 
     def step(state, action, event, p):
@@ -77,6 +80,7 @@ def test_a_barred_pair_with_a_temperature_and_nothing_stored(x64):
     assert np.isclose(jax.jit(slope)(0.5), 3.93989, rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_zero_that_would_join_two_gains_has_no_slope(x64):
     """State 0 gains 5 until it leaks at all, and 7 from then on."""
 
@@ -165,6 +169,7 @@ def test_a_long_horizon_keeps_the_differences_between_its_values():
 
 
 @pytest.mark.parametrize(("wide", "penalty"), [(True, -1e11), (False, -1e5)])
+@pytest.mark.thorough
 def test_a_transient_penalty_does_not_change_the_slope_of_the_gain(wide, penalty):
     with jax.enable_x64(wide):
         rewards = np.r_[0, 1, np.random.default_rng(0).random(197), penalty][:, None]

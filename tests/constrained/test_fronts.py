@@ -82,6 +82,7 @@ def test_fewer_than_two_rewards_are_refused(rewards):
         jm.pareto(jm.from_dense(ROWS, REWARDS[0]), DISCOUNTED, rewards)
 
 
+@pytest.mark.thorough
 def test_storms_published_fronts(outside_models):
     folder, checked = outside_models / "uncertain", 0
     for case in json.loads((folder / "cases.json").read_text()):

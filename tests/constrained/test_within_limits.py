@@ -54,6 +54,7 @@ def test_it_agrees_with_the_program_over_occupancies(program, sign):
     np.testing.assert_allclose((visits * COSTS).sum((1, 2)), best.costs)
 
 
+@pytest.mark.thorough
 def test_a_model_that_is_never_stored(program):
     def step(state, action, to, p):
         return to, p["rows"][state, action, to], p["rewards"][state, action]

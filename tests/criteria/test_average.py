@@ -35,6 +35,7 @@ def test_promises_hold_at_every_cap(pattern, dtype):
 
 
 @pytest.mark.parametrize("pattern", ["cycle", "islands", "funnel"])
+@pytest.mark.thorough
 def test_reward_per_unit_of_time(pattern):
     for seed in range(10):
         assert check_average_seed(seed, pattern=pattern, timed=True)[-1].converged, seed

@@ -9,6 +9,7 @@ import jaxmdp as jm
 
 
 @pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.thorough
 def test_each_term_decides_a_state(traced, x64):
     transitions, rewards = ladder()
     mdp = jm.from_dense(transitions, rewards)

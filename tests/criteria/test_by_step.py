@@ -27,6 +27,7 @@ def by_hand(rewards=REWARDS, discounts=DISCOUNTS):
     return jnp.stack(values)
 
 
+@pytest.mark.thorough
 def test_lot_sizing_matches_wagner_and_whitin():
     def order(state, action, params):
         left = state.stock + action.order - params["demand"]
@@ -93,6 +94,7 @@ def test_values_that_are_too_many_to_keep_are_computed_on_request(x64, monkeypat
     assert jm.solve(MDP, jm.Discounted(0.5)).values is None
 
 
+@pytest.mark.thorough
 def test_a_function_is_traced_as_often_for_any_number_of_steps():
     calls = []
 
@@ -111,6 +113,7 @@ def test_a_function_is_traced_as_often_for_any_number_of_steps():
     assert traces(3) > 0 and traces(700) == 0
 
 
+@pytest.mark.thorough
 def test_derivatives_of_the_values_of_every_step(x64):
     def solved(rewards, discounts):
         return jm.solve(MDP, horizon(rewards=rewards, discount=discounts)).values
@@ -232,6 +235,7 @@ def test_arriving_agrees_with_storm(outside_models, label, sense):
 
 
 @pytest.mark.parametrize("name", ["gross_return", "law"])
+@pytest.mark.thorough
 def test_a_stored_step_is_kept_only_if_it_reads_nothing_that_changes(name):
     mdp, _ = jm.problems.life_cycle(wealth_points=5, income_points=2, choices=3)
     rows = {"gross_return": [1.0, 2.0], "law": np.array([np.eye(2), np.eye(2)[::-1]])}[name]

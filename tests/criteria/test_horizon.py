@@ -51,6 +51,7 @@ def test_a_tolerance_below_the_floor_is_reported():
         jm.solve(now_or_later(), jm.FiniteHorizon(2), tol=1e-20)
 
 
+@pytest.mark.thorough
 def test_derivatives_of_the_first_two_orders():
     def value(rewards, discount, terminal):
         criterion = jm.FiniteHorizon(3, discount, terminal)
@@ -64,6 +65,7 @@ def test_derivatives_of_the_first_two_orders():
     np.testing.assert_allclose(jax.hessian(value, 1)(*point), 2, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_vmap_reports_bad_numbers_and_policies():
     def both(terminal, policy):
         criterion = jm.FiniteHorizon(2, terminal=terminal)
@@ -75,6 +77,7 @@ def test_vmap_reports_bad_numbers_and_policies():
     assert own.converged.tolist() == [True, False, False] and own.value[0].tolist() == [2, 4]
 
 
+@pytest.mark.thorough
 def test_a_generated_model_agrees_with_its_table():
     mdp = jm.problems.forest()
     generated, table = (jm.solve(m, jm.FiniteHorizon(3, 0.9)) for m in (mdp, mdp.to_table()))
@@ -117,6 +120,7 @@ def _with_forbidden_ends(law, rewards, terminal, steps, policy=None):
 
 
 @pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.thorough
 def test_a_terminal_value_of_minus_infinity(x64, traced):
     def solve(mdp, terminal):
         return jm.solve(mdp, jm.FiniteHorizon(3, terminal=terminal))

@@ -69,6 +69,7 @@ def test_the_bus_engine_matches_the_published_fixture(solver):
     assert (solution.policy == q.argmax(1)).all()
 
 
+@pytest.mark.thorough
 def test_second_derivatives_of_a_log_likelihood(x64):
     def likelihood(theta):
         mdp = jm.problems.bus_engine(replacement_cost=theta[0], maintenance=theta[1])

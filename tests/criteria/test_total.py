@@ -197,6 +197,7 @@ def haddad_monmege(depth):
     return mdp, jm.Reach(states == 2 * depth - 1)
 
 
+@pytest.mark.thorough
 def test_slow_leaks_do_not_fool_the_stopping_rule():
     solution = jm.solve(*haddad_monmege(20), rtol=1e-6)
     assert solution.lower[0] <= 0.75 <= solution.upper[0]

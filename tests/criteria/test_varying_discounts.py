@@ -63,6 +63,7 @@ def test_evaluate_finds_weights():
         check_loss(solution, exact.sign * (exact.value - exact.policy_value(policy)))
 
 
+@pytest.mark.thorough
 def test_weights_are_found_under_jit_and_vmap_and_a_bad_member_harms_no_other():
     transitions, rewards, admissible = random_model(np.random.default_rng(5), dtype=np.float32)
     transitions = (transitions + np.float32(0.25)) / 2
@@ -201,6 +202,7 @@ def test_bad_sojourns_are_refused():
         jm.Discounted.semi_markov(-0.1, 1)
 
 
+@pytest.mark.thorough
 def test_the_inventory_with_moving_interest():
     mdp, criterion = jm.problems.moving_interest(
         capacity=3, levels=3, mean_discount=0.85, persistence=0.5, shock=0.05, setup_cost=0.1
@@ -221,6 +223,7 @@ def test_the_inventory_with_moving_interest():
 
 
 @pytest.mark.parametrize(("level", "tabulate"), [("pair", False), ("transition", True)])
+@pytest.mark.thorough
 def test_generated_models_take_varying_discounts_and_find_weights(level, tabulate):
     def transition(state, action, event, params):
         return event, params["rows"][state, action, event], params["rewards"][state, action]

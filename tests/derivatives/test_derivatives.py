@@ -68,6 +68,7 @@ def test_discounted(level):
     check_against_differences(value, THETA, 1e-5)
 
 
+@pytest.mark.thorough
 def test_average_with_durations_and_its_bias():
     family = Family(6, False)
 
@@ -88,6 +89,7 @@ def test_average_with_several_gains():
     check_against_differences(gain, THETA[:2])
 
 
+@pytest.mark.thorough
 def test_the_bias_and_the_next_term_of_a_periodic_chain():
     """Two states that alternate have y_0 = (r_0 - r_1) / 4 and y_1 = -y_0 / 2 in the first."""
     mdp = jm.from_dense(np.eye(2)[[[1], [0]]], np.array([[2.0], [0.0]]))
@@ -100,6 +102,7 @@ def test_the_bias_and_the_next_term_of_a_periodic_chain():
     np.testing.assert_allclose(jacobian[..., 0], [[1 / 2, 1 / 2], [1 / 4, -1 / 4], [-1 / 8, 1 / 8]])
 
 
+@pytest.mark.thorough
 def test_total_without_a_target():
     family = Family(6, True, "min")
     paid = ~(family.first | family.second)[:, None]
@@ -141,6 +144,7 @@ def typed_walk(*arguments):
     ],
     ids=["discounted", "average", "total", "reach"],
 )
+@pytest.mark.thorough
 def test_params_of_a_generated_model(criterion, tabulate):
     theta = np.array([0.1, 0.4])
     mdp = jm.from_function(6, 2, 2, typed_walk, params=theta, tabulate=tabulate)

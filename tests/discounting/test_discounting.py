@@ -48,6 +48,7 @@ def test_lippman_weights_reach_their_rate():
 
 @quiet
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.thorough
 def test_monotone_iteration_rises_and_encloses(dtype):
     for seed in range(3):
         mdp, discount, weights, exact = weighted_case(seed, "pair", dtype)

@@ -83,6 +83,7 @@ def test_the_interval_decides_how_often_it_writes(tmp_path, monkeypatch):
     assert (writes.count("often"), writes.count("rarely")) == (20, 1)
 
 
+@pytest.mark.thorough
 def test_sigkill_loses_at_most_one_interval(path, whole):
     reached = 1
     for moment in ("writing", "between", "writing"):

@@ -33,6 +33,7 @@ def encloses(bounds, states=CAPITAL, optimum=OPTIMUM):
     return ((bounds.lower(states) <= optimum) & (optimum <= bounds.upper(states))).all()
 
 
+@pytest.mark.thorough
 def test_proven_bounds_hold_at_every_cap_while_the_method_changes():
     constant, linear = inf.PiecewiseConstant(AXIS), inf.Multilinear(AXIS)
     for schedule in ([(constant, 1)], [(constant, 5), (linear, 1)], [(linear, 3), (constant, 60)]):
@@ -134,6 +135,7 @@ def test_both_pairs_of_bounds_on_finite_models_with_discounts_of_one():
     assert one_step_fails > 0 and sharper > 60
 
 
+@pytest.mark.thorough
 def test_table_one_of_haurie_and_lecuyer():
     model, grid = (
         jm.problems.group_replacement(),
@@ -154,6 +156,7 @@ def test_table_one_of_haurie_and_lecuyer():
     assert encloses(solution.estimate, [[0, 0], [2.5, 0]], np.array([11.14943, 11.79028]))
 
 
+@pytest.mark.thorough
 def test_components_that_do_not_age_are_never_replaced_early():
     model = jm.problems.group_replacement(2, shape=1, scale=5)
     solution = inf.solve_continuous(model, inf.Multilinear([0, 1]), tol=1e-4)

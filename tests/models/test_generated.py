@@ -230,6 +230,7 @@ def test_a_float64_model_that_enters_jit_is_certified_in_float32():
 
 
 @pytest.mark.parametrize(("form", "options"), [("decide", {}), ("draw", SMALL_BLOCKS)])
+@pytest.mark.thorough
 def test_the_gradient_of_the_value_matches_fractions(form, options, x64):
     params = numbers(form, 0)
     mdp = build(form, params, **options)

@@ -37,6 +37,7 @@ def by_hand(gain):
 
 
 @pytest.mark.parametrize("tabulate", [True, False])
+@pytest.mark.thorough
 def test_values_occupancy_and_simulation_use_the_same_weights(tabulate, x64):
     mdp = jm.from_function(STATES, SHARES, 2, period, params=1.7, tabulate=tabulate)
     table, criterion = by_hand(1.7), jm.Discounted(0.8)
@@ -54,6 +55,7 @@ def test_values_occupancy_and_simulation_use_the_same_weights(tabulate, x64):
 
 
 @pytest.mark.parametrize("tabulate", [True, False])
+@pytest.mark.thorough
 def test_derivatives_pass_through_the_weights(tabulate, x64):
     mdp = jm.from_function(STATES, SHARES, 2, period, params=1.7, tabulate=tabulate)
 
@@ -81,6 +83,7 @@ def test_the_neighbours_are_found_on_any_spacing(points):
     np.testing.assert_allclose(rows, hats(points, 0.7 * np.array(points)).T, atol=1e-12)
 
 
+@pytest.mark.thorough
 def test_a_successor_out_of_range_is_an_error_unless_clipped():
     with pytest.raises(jm.ModelError, match=r"state 2.5, action 0: .* 5.0 .*clip=True"):
         moving(2.0)

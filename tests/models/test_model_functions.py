@@ -106,6 +106,7 @@ def test_one_parameter_is_replaced_alone():
         mdp.replace(params={"wages": 8.0})
 
 
+@pytest.mark.thorough
 def test_new_parameters_may_admit_more_actions():
     def spend(state, amount, event, budget):
         return amount % 2, 0.5, jnp.where(amount <= budget, amount, -jnp.inf)

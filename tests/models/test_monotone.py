@@ -55,6 +55,7 @@ def test_ten_billion_pairs_are_built_and_solved_on_the_callers_word(tmp_path):
     assert "assuming that the best action rises" in repr(solution)
 
 
+@pytest.mark.thorough
 def test_a_false_word_is_refused_and_without_it_full_backups_mend_the_answer():
     with pytest.raises(jm.ModelError, match=r"level=70.\), action 7[2-9]., and falls to that of"):
         jm.solve(tracking(2000, True, bump=50.0), CRITERION)

@@ -93,6 +93,7 @@ def test_the_chosen_rows_have_the_robust_value(kind, name):
         pytest.param("intervals", "total", marks=thorough),
     ],
 )
+@pytest.mark.thorough
 def test_slopes_under_vmap_agree_with_differences(x64, kind, name):
     nominal = table()
 

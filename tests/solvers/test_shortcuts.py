@@ -216,6 +216,7 @@ def test_a_long_head_is_left_to_the_general_factorisation(monkeypatch):
     assert_encloses(solution, data.optimum(0.995), 1e-7)
 
 
+@pytest.mark.thorough
 def test_members_of_a_batch_follow_their_own_policies(x64):
     data, discounts = random_listed(np.full(1100, 3), WIDTHS["even"]), np.array([0.5, 0.9, 0.99])
     mdp = data.model()

@@ -75,6 +75,7 @@ def test_members_that_share_their_rows_get_their_own_answers_and_derivatives(x64
 
 
 @pytest.mark.parametrize("form", ["regular", "ragged", "shared"])
+@pytest.mark.thorough
 def test_dropping_pairs_keeps_the_callers_numbers(form, monkeypatch):
     monkeypatch.setattr(costs, "RECOMPILING", 0)
     data, sizes = FORMS[form](), []
