@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from devices import TARGETS, Target, require_no_network
 from jax.sharding import Mesh, NamedSharding, SingleDeviceSharding
@@ -40,7 +41,7 @@ def placed(argument: Any, devices: list) -> Any:
 
     def shape(leaf: Any) -> jax.ShapeDtypeStruct:
         place = NamedSharding(mesh, leaf.sharding.spec) if partition else None
-        dtype = jax.dtypes.canonicalize_dtype(np.result_type(leaf))
+        dtype = jnp.result_type(leaf)
         return jax.ShapeDtypeStruct(
             np.shape(leaf), dtype, sharding=place or SingleDeviceSharding(devices[0])
         )

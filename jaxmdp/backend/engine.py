@@ -50,12 +50,25 @@ def cond(holds: Any, then: Callable[[], _T], otherwise: Callable[[], _T]) -> _T:
 
 
 def while_loop(unfinished: Callable[[_T], Any], step: Callable[[_T], _T], state: Any) -> _T:
-    """Apply `step` for as long as the state is `unfinished`."""
+    """Apply `step` for as long as the state is `unfinished`, which must not round anything."""
     if not is_host():
         return lax.while_loop(unfinished, step, state)
     while unfinished(state):
         state = step(state)
     return state
+
+
+def repeat_while(unfinished: Callable[[_T], Any], step: Callable[[_T], _T], state: Any) -> _T:
+    """`while_loop` for a test that does floating-point arithmetic. It is made once for each state.
+
+    Under `vmap` JAX would make it twice: to see whether any member goes on, and to see which. XLA
+    may round the two differently, and the loop would then never end.
+    """
+
+    def tested(state: _T) -> tuple[Any, _T]:
+        return unfinished(state), state
+
+    return while_loop(lambda loop: loop[0], lambda loop: tested(step(loop[1])), tested(state))[1]
 
 
 def fori_loop(first: Any, end: Any, step: Callable[[Any, _T], _T], state: _T) -> _T:

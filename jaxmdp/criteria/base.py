@@ -123,6 +123,11 @@ class Equation(abc.ABC):
         model = self.model.at(vector)
         return self if model is self.model else self.with_model(model, None)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether a policy's equation is, so that `at` changes nothing."""
+        return self.model.is_linear
+
     def policy_backup(self, choice: Array, vector: Array) -> Array:
         """The Bellman backup under one policy, with all its derivatives."""
         policy = self.follow(choice)
@@ -271,6 +276,11 @@ class PolicySystem:
     def discount(self) -> Array | None:
         """The b with T (v + c) = T v + b c for every constant c, if there is one."""
         return self.equation.constant_discount
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether `linearised` gives the same equation at every value."""
+        return self.equation.is_linear
 
     def update(self, value: Array) -> Array:
         """T v."""

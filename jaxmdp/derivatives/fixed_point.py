@@ -20,6 +20,8 @@ from jaxmdp.derivatives.linear import longest_round, solve_from, solve_linear
 
 _GROWING, _GROWING_ROUGHLY = 1.001, 2.0
 """A size is known once a backup raises it by less than this factor."""
+_NEWTON_STEPS = 4
+"""For an equation that is not linear. A large value has lost the digits that fix its policy."""
 
 
 @pytree
@@ -104,8 +106,20 @@ def fixed_point(system: PolicySystem, found: Found) -> tuple[Array, Array]:
     relative = relative_sizes(sizes)
     deflates = (relative == 1).all() & (not _solves_bands(system))
     centred = dataclasses.replace(centred, sizes=relative, deflation=deflates.astype(jnp.int32))
+
+    def refine(policy: PolicyEquation, guess: Array) -> Array:
+        right = centred.shifted(jnp.where(found.solved, policy.rewards, 0))
+        if system.discount is not None:
+            guess -= jnp.where(deflates, still.discount * guess.mean(), 0)
+        return centred.invert(partial(solve_from, guess), policy, right)
+
+    def newton(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        better = refine(still.linearised(last[0]), last[1])
+        return better, better
+
     guess = jnp.where(faint, sign * sizes, value - offset)
-    if system.discount is not None:
-        guess -= jnp.where(deflates, still.discount * guess.mean(), 0)
-    refined = centred.invert(partial(solve_from, guess), policy, rewards)
+    if system.is_linear:
+        refined = refine(policy, guess)
+    else:
+        refined = lax.fori_loop(0, _NEWTON_STEPS, newton, (value - offset, guess))[0]
     return offset, _root(dataclasses.replace(centred, system=system), refined)

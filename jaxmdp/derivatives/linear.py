@@ -17,6 +17,7 @@ from jax import lax
 from jax.scipy import linalg
 
 from jaxmdp.backend.arrays import Array
+from jaxmdp.backend.engine import repeat_while
 from jaxmdp.backend.rounding import checked_accuracy
 from jaxmdp.backend.tangents import Operator
 from jaxmdp.criteria.base import PolicyEquation
@@ -189,6 +190,6 @@ def _iterated(
 
     first = _Round(guess, right - operator(guess), jnp.int32(_FIRST_ROUND), jnp.int32(0))
     if band is not None:
-        first = lax.while_loop(unfinished, directly, first)._replace(strikes=jnp.int32(0))
-    last = lax.while_loop(unfinished, advance, first)
+        first = repeat_while(unfinished, directly, first)._replace(strikes=jnp.int32(0))
+    last = repeat_while(unfinished, advance, first)
     return last.solution, norm(last.residual)

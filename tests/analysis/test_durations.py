@@ -22,6 +22,7 @@ def test_the_bounds_hold_for_the_exact_means(seed):
     check_bounds(solution, exact.value)
 
 
+@pytest.mark.thorough
 def test_a_matrix_of_times_a_randomised_policy_and_a_slope(x64):
     """A step takes 1 or 3, equally often, or 4 under the second action. Each earns 1."""
     rows, times = np.full((3, 2), 0.5), np.array([[1.0, 3], [4, 4], [0, 4]])

@@ -42,6 +42,7 @@ def test_each_action_keeps_its_own_discount(shape):
     assert np.isclose((visits.pairs * rewards).sum(), expected[2])
 
 
+@pytest.mark.thorough
 def test_a_soft_solution_is_worth_its_value_with_the_entropy():
     law, rewards, _ = example()
     mdp, soft = jm.from_dense(law, rewards), jm.Discounted(0.8, temperature=0.7)

@@ -71,6 +71,7 @@ def test_a_randomised_policy_for_each_step_under_jit():
     np.testing.assert_allclose(np.mean(runs.rewards, 0), [2, 0.5], atol=0.06)
 
 
+@pytest.mark.thorough
 def test_simulating_from_a_mask_or_a_distribution():
     mdp = jm.from_dense(np.eye(3)[:, None], np.zeros((3, 1)))
 

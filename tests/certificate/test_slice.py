@@ -24,3 +24,18 @@ MORE = [pytest.param(cell, marks=pytest.mark.thorough) for cell in SLOW]
 def test_nothing_is_found(cell):
     counts, failures = run(cell, 2 if cell.call in ("closure", "sweep") else 40)
     assert failures == [] and counts["models"] + counts["refusals"] > 0
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("cell", "models"),
+    [
+        # A gain on the edge of the test for varying gains, which must not keep a batch looping.
+        (Cell("Average", "pairs", "vmap", "float64", 336444252), 146),
+        # Values of 1e15 at a temperature of 1.
+        (Cell("Discounted, soft", "table", "grad", "float64", 1445099434), 61),
+    ],
+)
+def test_nothing_is_found_at_the_last_digit(cell, models):
+    counts, failures = run(cell, models)
+    assert failures == [] and counts["solutions"] + counts["derivatives"] > models

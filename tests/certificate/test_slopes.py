@@ -48,6 +48,7 @@ def test_reaching_by_a_probability_of_zero(x64):
     assert np.isclose(slope(0.0), 1)
 
 
+@pytest.mark.thorough
 def test_a_rare_win_with_states_in_any_order(x64):
     """The probability is 1e-18."""
     states, label = np.arange(200), np.random.default_rng(0).permutation(200)
@@ -122,6 +123,7 @@ def test_the_slope_by_a_leak_of_zero(x64):
     assert jax.jit(jax.grad(value))(0.0) == pytest.approx(-2)
 
 
+@pytest.mark.thorough
 def test_a_tiny_discounted_value_has_its_own_digits(x64):
     """A reward n steps away is worth b^n."""
     n = 200

@@ -223,6 +223,7 @@ def test_help_has_examples(run, command):
     assert f"examples:\n  jaxmdp {command}" in run(f"{command} --help").out
 
 
+@pytest.mark.thorough
 def test_as_a_module():
     command = [sys.executable, "-m", "jaxmdp", "info", "absent.csv"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=SAMPLES.parents[1])
@@ -263,6 +264,7 @@ def test_outside_cases(outside_models, capsys, case):
     assert lower <= reference * (1 + slack) and reference * (1 - slack) <= upper
 
 
+@pytest.mark.thorough
 def test_a_problem_that_takes_a_discount_is_built_with_it(run):
     words = "life_cycle steps=1 wealth_points=2 income_points=1 choices=1 discount=0.5 --json"
     # With no wealth, the one step consumes a wage of 1.

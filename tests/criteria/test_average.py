@@ -165,12 +165,14 @@ def test_the_permanent_test_needs_its_condition():
     assert jm.solve(jm.from_dense(ladder, rewards), jm.Average()).active.all()
 
 
+@pytest.mark.thorough
 def test_generated_models_need_no_graph():
     forest = jm.solve(jm.problems.forest(), jm.Average())
     assert abs(forest.value[0] - 3.24) < 1e-6
 
 
 @pytest.mark.parametrize("solver", [None, jm.ValueIteration()])
+@pytest.mark.thorough
 def test_a_generated_model_says_that_its_gain_varies(solver):
     def step(state, action, event, params):
         moved = state + (2 * event - 1) * ((state > 0) & (state < 8))
@@ -191,6 +193,7 @@ def test_a_bad_duration_is_named(bad):
         jm.solve(switching(0.3, 0.1), jm.Average(np.ones(3)))
 
 
+@pytest.mark.thorough
 def test_outside_cases(outside_models):
     cases = json.loads((outside_models / "cases.json").read_text())
     cases = [case for case in cases if case["criterion"] == "average"]

@@ -123,6 +123,7 @@ def test_derivatives_of_the_values_of_every_step(x64):
         np.testing.assert_allclose(ours, theirs, atol=1e-13)
 
 
+@pytest.mark.thorough
 def test_simulation_and_occupancy_follow_the_steps():
     solution = jm.solve(MDP, horizon())
     with pytest.raises(jm.ModelError, match="criterion="):
@@ -137,6 +138,7 @@ def test_simulation_and_occupancy_follow_the_steps():
         jm.simulate(MDP, [1, 1, 1], 0, criterion=horizon())
 
 
+@pytest.mark.thorough
 def test_a_monotone_decision_is_searched_at_each_step_and_a_false_word_is_refused():
     def model(**options):
         def move(state, action, params):

@@ -70,6 +70,7 @@ def test_rewards_per_transition_that_cancel(dtype):
         exact.check(jm.solve(jm.from_dense(transitions, rewards, admissible), jm.Discounted(0.5)))
 
 
+@pytest.mark.thorough
 def test_traced_solve_in_float32_holds_for_the_float64_model():
     solve = jax.jit(lambda m, d, cap: jm.solve(m, jm.Discounted(d), max_iterations=cap))
     transitions, _, admissible = random_model(np.random.default_rng(3))
@@ -83,6 +84,7 @@ def test_traced_solve_in_float32_holds_for_the_float64_model():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.thorough
 def test_evaluate_encloses_the_policy_and_bounds_its_loss(dtype):
     for seed in range(20):
         mdp, discount, exact = case(seed, dtype)

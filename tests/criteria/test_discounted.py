@@ -77,6 +77,7 @@ def test_a_far_off_start_is_not_taken_for_the_floor():
     assert solution.value == pytest.approx([10, 0], abs=1e-6)
 
 
+@pytest.mark.thorough
 def test_overflow_is_a_failure_with_infinite_bounds():
     with pytest.warns(jm.ConvergenceWarning):
         solution = jm.solve(jm.from_dense(SWAP, [[1e308, 0], [1e307, 0]]), jm.Discounted(0.99))

@@ -98,6 +98,7 @@ def test_bad_input_is_named():
         jm.evaluate(now_or_later(), jm.FiniteHorizon(2), np.array([[0, 0], [2, 0]]))
 
 
+@pytest.mark.thorough
 def test_the_bounds_move_with_the_value_and_a_failed_run_has_no_derivative():
     def fields(reward, limit, action):
         mdp = jm.from_dense(np.ones((1, 1, 1)), np.ones((1, 1)))

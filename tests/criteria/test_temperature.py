@@ -33,6 +33,7 @@ def exact_soft(kernel, rewards, admissible, temperature):
 
 
 @pytest.mark.parametrize(("dtype", "per_pair"), [(np.float64, True), (np.float32, False)])
+@pytest.mark.thorough
 def test_bounds_hold_however_the_run_ends(dtype, per_pair):
     for seed in range(20):
         rng = np.random.default_rng(seed)
@@ -109,6 +110,7 @@ def test_bad_temperatures_are_refused(temperature):
 
 
 @pytest.mark.parametrize("options", [{}, {"tabulate": False, "memory": 3000}])
+@pytest.mark.thorough
 def test_a_generated_model_agrees_with_its_table(options):
     """The second is swept in blocks, and is too large for its budget to hold its pairs."""
 

@@ -77,6 +77,7 @@ def members(batch):
     return (jax.tree.map(lambda x, i=i: x[i], batch) for i in range(len(batch.value)))
 
 
+@pytest.mark.thorough
 def test_reach_under_vmap_steers_to_each_members_exit():
     (rows, goal), rng = maze(), np.random.default_rng(0)
     mdp = jm.from_dense(rows, np.zeros((6, 2)))
@@ -92,6 +93,7 @@ def test_reach_under_vmap_steers_to_each_members_exit():
 
 
 @pytest.mark.parametrize("missed", [None, -math.inf])
+@pytest.mark.thorough
 def test_total_under_vmap_with_traced_rewards(missed, x64):
     (rows, goal), rng = maze(), np.random.default_rng(1)
     target = None if missed is None else goal | (np.arange(6) == 4)

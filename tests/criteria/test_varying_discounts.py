@@ -257,6 +257,7 @@ def test_the_slope_of_an_annuity_near_no_interest(interest, x64):
 
 
 @pytest.mark.parametrize("tabulate", [True, False])
+@pytest.mark.thorough
 def test_a_discount_function_is_read_anew_in_each_solve(tabulate):
     mdp = jm.from_function(2, 1, 1, lambda state, *_: (state, 1.0, 1.0), tabulate=tabulate)
     discounts = np.zeros(2)

@@ -113,6 +113,7 @@ def test_total_without_a_target():
     check_against_differences(total, THETA[:2])
 
 
+@pytest.mark.thorough
 def test_reach():
     family = Family(6, True, "min")
 
@@ -171,6 +172,7 @@ def test_the_gradient_of_a_policy_is_its_occupancy_and_the_bounds_move_with_it()
     np.testing.assert_allclose(jax.jit(jax.jacrev(answer))(family.rewards), expected, atol=1e-10)
 
 
+@pytest.mark.thorough
 def test_eager_second_derivatives_and_vmap():
     mdp = jm.from_dense(np.ones((1, 2, 1)), np.array([[1.0, 3.0]]))
 

@@ -90,6 +90,7 @@ def test_monotone_iteration_under_vmap():
 
 
 @pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev])
+@pytest.mark.thorough
 def test_monotone_iteration_has_the_derivatives_of_the_optimum(transform, x64):
     """Two absorbing states pay alike, so the bounds close before the iterates have moved."""
     mdp = jm.from_dense(np.eye(2)[:, None], np.ones((2, 1)), sense="min")

@@ -59,6 +59,7 @@ def test_a_long_run_moves_to_xla_and_keeps_its_progress(monkeypatch):
     assert_encloses(moved, data.optimum(0.95))
 
 
+@pytest.mark.thorough
 def test_repeated_solves_of_one_shape_are_compiled():
     mdp = tables.regular().model()
     engines = [jm.solve(mdp, jm.Discounted(0.9)).engine for _ in range(150)]

@@ -28,6 +28,7 @@ def test_the_rounding_of_a_far_initial_vector_is_no_floor():
     assert_solved(jm.solve(mdp, jm.Discounted(1.0), initial=[-1e20]), -8)
 
 
+@pytest.mark.thorough
 def test_bounds_without_a_digit_are_not_converged():
     reach = unconverged(fork(1e-15), jm.Reach(np.arange(3) == 2))
     assert reach.lower[0] <= 0.5 <= reach.upper[0]

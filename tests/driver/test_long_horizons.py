@@ -19,6 +19,7 @@ def made(monkeypatch):
     return counts
 
 
+@pytest.mark.thorough
 def test_a_killed_run_resumes_to_the_same_answer(tmp_path, made):
     with started(long_horizon.__file__, tmp_path / "run") as process:
         assert process.stdout.readline() == "saved\n"

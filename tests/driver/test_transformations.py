@@ -70,6 +70,7 @@ def test_a_slow_chain_converges_under_jit(x64):
     assert_encloses(solution, data.optimum(0.9995), 1e-7)
 
 
+@pytest.mark.thorough
 def test_evaluate_with_a_traced_policy(x64):
     mdp = jm.from_dense([[[1], [1]]], [[1.0, 3.0]])
     evaluate = jax.vmap(lambda policy: jm.evaluate(mdp, jm.Discounted(0.5), policy))

@@ -184,6 +184,7 @@ def test_components_that_improve_with_age_are_renewed_one_by_one():
     assert solution.policy([0.0]) == (0, np.inf)
 
 
+@pytest.mark.thorough
 def test_a_renewal_model_agrees_with_the_control_limit():
     law = inf.weibull(2, 10)
     model = inf.RenewalModel(
@@ -221,6 +222,7 @@ def test_a_state_within_rounding_of_a_node_stays_in_its_cell():
     assert (solution.lower(states) <= exact).all() and (exact <= solution.upper(states)).all()
 
 
+@pytest.mark.thorough
 def test_a_model_is_read_anew_in_each_solve_and_a_solution_keeps_what_it_read(x64):
     prices, actions = [0.25, 0.0], np.array([0.0, 1])
     model = inf.ContinuousModel(

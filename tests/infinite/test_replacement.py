@@ -29,6 +29,7 @@ def test_the_three_cases(options):
         assert result.lower < value < result.upper < result.lower + 0.02 * value
 
 
+@pytest.mark.thorough
 def test_a_batch_under_vmap(x64):
     batch = jax.vmap(solved)(np.vstack([CASES, [2, 10, 0.1, -1, 5]]))
     np.testing.assert_allclose(batch.value[:3], VALUES, atol=1e-9, rtol=0)

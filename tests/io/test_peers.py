@@ -59,6 +59,7 @@ def test_nothing_follows_a_terminated_transition():
             jm.from_gymnasium(wrong)
 
 
+@pytest.mark.thorough
 def test_quantecon():
     markov = pytest.importorskip("quantecon.markov")
     assert_is_machine(jm.from_quantecon(markov.DiscreteDP(PAIR_REWARDS, DENSE, DISCOUNT)))

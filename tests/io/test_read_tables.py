@@ -204,6 +204,7 @@ def test_normalize_is_advised_only_where_it_keeps_the_problem(tmp_path, rows, ad
     assert ("normalize" in str(caught.value).split(": ", 1)[1]) == ("normalize" in advice)
 
 
+@pytest.mark.thorough
 def test_importing_the_package_loads_no_reader_of_tables():
     code = "import sys, jaxmdp; assert not {'pandas', 'pyarrow', 'matplotlib'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=SAMPLES.parents[1])

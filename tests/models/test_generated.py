@@ -155,6 +155,7 @@ def by_event(*arguments):
 
 
 @FORMS
+@pytest.mark.thorough
 def test_a_discount_per_transition_leaves_the_rewards_alone(form):
     params = numbers(form, 3)
     mdp, answer = build(form, params), exact(form, params, lambda s, a, event: 0.5 + event / 8)
@@ -200,6 +201,7 @@ def test_a_deficit_is_the_probability_of_stopping(form):
 
 
 @pytest.mark.parametrize(("form", "options"), [("function", SMALL_BLOCKS), ("draw", {})])
+@pytest.mark.thorough
 def test_vmap_over_params_with_x64_off(form, options):
     members = [numbers(form, seed, np.float32) for seed in range(4)]
     members[3]["next"][:] = 9

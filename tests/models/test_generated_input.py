@@ -155,6 +155,7 @@ def discounting(discount):
     ("worth", "name", "values"),
     [(paying, "a function of the model", [1, 1.5]), (discounting, "the discount", [2, 4])],
 )
+@pytest.mark.thorough
 def test_a_traced_value_that_a_function_closes_over_works_or_is_named(worth, name, values):
     batch = np.float32([0.5, 0.75])
     assert np.allclose(jax.jit(jax.vmap(worth))(batch), values, atol=1e-3)

@@ -76,6 +76,7 @@ def moving(step, points=WEALTH, **options):
 @pytest.mark.parametrize(
     "points", [[0, 1], np.linspace(0, 7, 300), np.r_[0, np.geomspace(1e-9, 1e3, 300)]]
 )
+@pytest.mark.thorough
 def test_the_neighbours_are_found_on_any_spacing(points):
     solution = jm.solve(moving(0.7, points), jm.Discounted(0.5), tol=1e-10)
     np.testing.assert_allclose(solution.value, np.array(points) / (1 - 0.35), atol=1e-9)

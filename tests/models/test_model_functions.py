@@ -53,6 +53,7 @@ def test_a_lookup_that_has_no_effect_is_allowed(income):
     assert life(income).to_pairs()[3].tolist() == INCOME.tolist()
 
 
+@pytest.mark.thorough
 def test_lookups_in_admissible_and_in_what_cannot_happen():
     def step(state, action, event, table):
         return state, 1.0 - event, table[action + 9 * event]
@@ -67,6 +68,7 @@ def test_lookups_in_admissible_and_in_what_cannot_happen():
         jm.from_function(1, 6, 1, lambda s, *_: (s, 1.0, 0.0), **options)
 
 
+@pytest.mark.thorough
 def test_a_traced_lookup_outside_is_invalid():
     mdp = life(lambda age, p: p["table"][age - p["first"]], params={"table": INCOME, "first": 20})
     status = jax.jit(lambda first: jm.solve(mdp.replace(params={"first": first}), HALF).status)

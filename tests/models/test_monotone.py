@@ -48,6 +48,7 @@ def tracking(size, assumed, bump=0.0, fault=-1, **options):
     return jm.from_afterstates(jm.Grid(level=size), size, [step], params=params, **options)
 
 
+@pytest.mark.thorough
 def test_ten_billion_pairs_are_built_and_solved_on_the_callers_word(tmp_path):
     solution = jm.solve(tracking(100_000, True), CRITERION)
     assert solution.converged and (solution.policy == np.arange(100_000)).all()

@@ -138,6 +138,7 @@ def test_mistakes_in_the_functions_are_placed():
         jm.explore(2, lambda n: "aa", lambda n, _: [(1, n, 0)])
 
 
+@pytest.mark.thorough
 def test_pairs_go_back_into_from_pairs():
     forest = jm.problems.forest(ages=3)
     for mdp in (forest, jm.shard(forest.to_table()), jm.problems.forest(ages=3, tabulate=False)):

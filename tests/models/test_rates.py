@@ -85,6 +85,7 @@ def test_each_criterion_counts_time():
         assert jm.solve(mdp, jm.Discounted(0.5)).value == pytest.approx(rate / np.log(2))
 
 
+@pytest.mark.thorough
 def test_traced_rates():
     mdp = jm.from_rates(REPAIR, UP)
 
@@ -96,6 +97,7 @@ def test_traced_rates():
     np.testing.assert_allclose(found, [0.7, 0.03], rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_parameters_are_swept():
     mdp = admission("function")
     result = jm.sweep(

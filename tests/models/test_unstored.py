@@ -23,6 +23,7 @@ def aiming(**options):
 
 
 @pytest.mark.parametrize("shape", [(9, 60), pytest.param((9, 60, 2), marks=pytest.mark.thorough)])
+@pytest.mark.thorough
 def test_a_shortlist_keeps_the_answer(shape, monkeypatch):
     made, make = [], Shortlist.of
     monkeypatch.setattr(Shortlist, "of", lambda *at: made.append(make(*at)) or made[-1])
@@ -92,6 +93,7 @@ def test_a_long_sweep_shows_progress_and_heeds_the_time_limit(monkeypatch):
     assert found.iterations == 0 and found.policy_loss == np.inf
 
 
+@pytest.mark.thorough
 def test_a_stop_just_after_pairs_are_dropped_keeps_the_policy(monkeypatch):
     criterion, made, make = jm.Discounted(np.linspace(0.85, 0.9, 9)), [], Shortlist.of
     monkeypatch.setattr(Shortlist, "of", lambda *at: made.append(make(*at)) or made[-1])

@@ -55,6 +55,7 @@ def test_perishable_policies_are_the_published_ones(perishables, outside_models)
     np.testing.assert_array_equal(perishables["long"][1].policy, published("m3_exp5_visojax")[:, 0])
 
 
+@pytest.mark.thorough
 def test_the_forms_of_one_model_agree():
     mdp, value = problems.perishable(lead_time=2), np.random.default_rng(0).normal(size=11**3)
     naive = naive_perishable(life=2, lead_time=2)
@@ -86,6 +87,7 @@ def test_savings_is_the_model_of_quantecon():
     np.testing.assert_allclose(mdp.states.reshape(solve("savings", mdp).value), value, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_savings_under_jit_has_the_slope_of_its_concrete_values(x64):
     mdp, value = problems.savings(wealth_points=12, income_points=5), np.linspace(0, 1, 60) ** 2
 

@@ -175,6 +175,7 @@ def test_a_robust_model_is_not_sharded():
         jm.shard(robust.l1(table(), 0.1))
 
 
+@pytest.mark.thorough
 def test_rewards_that_were_averaged_are_not_used_silently():
     made = jm.problems.inventory()
     generated = made[0] if isinstance(made, tuple) else made

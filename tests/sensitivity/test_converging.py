@@ -52,6 +52,7 @@ def noisy_terms(rng, transitions, rewards, admissible, **options):
 @pytest.mark.parametrize(
     ("dtype", "form"), [(np.float64, "scalar"), (np.float32, "pair"), (np.float64, "weights")]
 )
+@pytest.mark.thorough
 def test_every_iterate_certifies_the_discounted_limit(dtype, form):
     for seed in range(6):
         rng = np.random.default_rng(seed)
@@ -67,6 +68,7 @@ def test_every_iterate_certifies_the_discounted_limit(dtype, form):
         assert np.isfinite(solution.policy_loss)
 
 
+@pytest.mark.thorough
 def test_every_iterate_certifies_the_limit_gain():
     dropped = 0
     for seed in range(6):

@@ -43,6 +43,7 @@ def test_direct_search_finds_the_optimum_and_rejects_early():
 
 
 @pytest.mark.parametrize("optimizer", [optax.sgd(0.15), optax.lbfgs()], ids=["sgd", "lbfgs"])
+@pytest.mark.thorough
 def test_descent_stops_at_a_limit(optimizer):
     box, options = ([-1, -0.5], [2, 1]), {"start": 0, "solver": jm.ValueIteration()}
     with jax.numpy_dtype_promotion("standard"):  # optax's L-BFGS mixes integer types.

@@ -128,6 +128,7 @@ def test_the_iteration_limit_holds_for_each_member():
     assert (found.lower[..., 0] <= EXPECTED).all() and (found.upper[..., 0] >= EXPECTED).all()
 
 
+@pytest.mark.thorough
 def test_blocks_fit_the_memory_and_share_the_model(blocks):
     rng = np.random.default_rng(0)
     shape = (200, 10, 10)
@@ -178,6 +179,7 @@ def test_a_problem_that_cannot_be_traced(blocks, capsys):
         jm.sweep(untraceable, GRID, batch=True)
 
 
+@pytest.mark.thorough
 def test_average_reward_of_a_generated_model(blocks):
     def switch(state, action, event, rate):
         return {"on": event.on}, jax.numpy.where(event.on == 1, rate, 1 - rate), 1.0 * state.on

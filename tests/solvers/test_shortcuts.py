@@ -87,6 +87,7 @@ def test_each_group_sends_its_closest_losing_pair(width, x64):
     np.testing.assert_array_equal(slots, behind.argmin(1) + np.arange(3) * 8 * width)
 
 
+@pytest.mark.thorough
 def test_a_poor_guess_at_the_tails_does_not_hold_up_the_run():
     """Two classes earn differently, and each keeps returning to a hub that spreads over it."""
     data = random_listed(np.full(2 * N, 2), WIDTHS["even"])
@@ -113,6 +114,7 @@ def test_a_run_with_rivals_resumes_from_a_checkpoint(tmp_path):
     assert_solves(data, 0.99, solve_in_xla(data.model(), jm.Discounted(0.99), **arguments))
 
 
+@pytest.mark.thorough
 def test_a_table_of_few_skips_is_evaluated_by_diagonals(x64):
     data = corridor(N, (-1, 0, 95))
     matrix = data.transitions.tocoo()

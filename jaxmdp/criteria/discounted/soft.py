@@ -70,7 +70,7 @@ class Soft(Contraction):
 
     temperature: Array = dataclasses.field(kw_only=True)
     anchor: Array | None = None
-    is_discounted = False
+    is_discounted = is_linear = False
 
     def at(self, vector: Array) -> "Soft":
         """The equation whose policy is the softmax at `vector`, whatever choice is given."""

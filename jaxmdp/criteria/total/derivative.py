@@ -29,6 +29,10 @@ class _UntilTheEnd:
     earns: bool = static()
     discount = None
 
+    @property
+    def is_linear(self) -> bool:
+        return self.model.is_linear
+
     def linearised(self, value: Array) -> PolicyEquation:
         return self._under(self.model.at(value))
 

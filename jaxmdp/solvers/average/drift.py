@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from jaxmdp.backend.arrays import Array, Scalar, namespace, present
-from jaxmdp.backend.engine import while_loop, xnp
+from jaxmdp.backend.engine import repeat_while, xnp
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.hosting import on_either_engine
 from jaxmdp.criteria.solution import History, Selected, Solution, Status, join_histories
@@ -63,7 +63,7 @@ def _gain_varies(equation: Gain, vector: Array, best: Array, margin: Array) -> S
         return loop[2] & both(*loop[:2]) & (loop[3] < 4 * equation.idle_limit)
 
     start = (best <= low + third, best >= high - third, xnp.array(True), xnp.int32(0))
-    poor, rich, changed, _ = while_loop(unfinished, shrink, start)
+    poor, rich, changed, _ = repeat_while(unfinished, shrink, start)
     return ~changed & both(poor, rich)
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmdp.backend.arrays import Array, pytree, static
+from jaxmdp.backend.engine import repeat_while
 from jaxmdp.criteria.average.gain import Gain
 from jaxmdp.criteria.base import Equation
 from jaxmdp.models.base import Block
@@ -87,5 +88,5 @@ class Hastings(Solver):
             return behind & (loop[1] > target) & (loop[2] < most)
 
         first: Any = (sweep.updated, jnp.full_like(target, jnp.inf), jnp.int32(0))
-        vector, _, count = lax.while_loop(worthwhile, short_sweep, first)
+        vector, _, count = repeat_while(worthwhile, short_sweep, first)
         return vector, state + count

@@ -17,6 +17,7 @@ from jax import lax
 from scipy import sparse
 
 from jaxmdp.backend.arrays import Array, as_array, namespace
+from jaxmdp.backend.engine import repeat_while
 from jaxmdp.criteria.average.bias import Expansion
 from jaxmdp.criteria.solution import Status
 from jaxmdp.errors import ModelError
@@ -154,7 +155,7 @@ class _Level:
 
         zero, every = jnp.zeros(self.model.n_states, rewards.dtype), rewards > -jnp.inf
         first: Any = (zero, zero, every, every, jnp.array(jnp.inf, rewards.dtype), sweeps)
-        vector, gain, keeps, attains, _, count = lax.while_loop(unfinished, sweep, first)
+        vector, gain, keeps, attains, _, count = repeat_while(unfinished, sweep, first)
         drift = _STEP * (count - sweeps - 1).astype(gain.dtype) * gain
         return gain, vector - drift, keeps, attains, count
 
@@ -176,7 +177,7 @@ class _Level:
             return ~self._close(loop[1], loop[0]) & (loop[2] < self.limit)
 
         first: Any = (values + mean, jnp.array(jnp.inf, gain.dtype), sweeps)
-        term, _, sweeps = lax.while_loop(unfinished, climb, first)
+        term, _, sweeps = repeat_while(unfinished, climb, first)
         scores = self.ahead(rewards, term)
         return term, self.plus(scores, -self.best(scores)[0]) >= -self.tie, sweeps
 

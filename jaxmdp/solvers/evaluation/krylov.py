@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmdp.backend.arrays import Array, Scalar, pytree
-from jaxmdp.backend.engine import cond, fori_loop, while_loop, xnp
+from jaxmdp.backend.engine import cond, fori_loop, repeat_while, while_loop, xnp
 from jaxmdp.backend.kernels import set_row
 from jaxmdp.criteria.base import Equation, PolicyEquation
 from jaxmdp.solvers import costs
@@ -113,7 +113,7 @@ def minimal_residual(
 
     kept = (xnp.zeros((costs.KEPT_DIRECTIONS, len(right)), right.dtype) for _ in range(2))
     first = (xnp.zeros_like(right), right / scale, *kept, xnp.int32(0))
-    return while_loop(unfinished, step, first)[0] * scale
+    return repeat_while(unfinished, step, first)[0] * scale
 
 
 @pytree
