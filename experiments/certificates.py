@@ -98,6 +98,8 @@ def main() -> None:
     warnings.simplefilter("ignore", jm.ConvergenceWarning)
     totals = collections.defaultdict(collections.Counter)
     chosen = [job for job in jobs(options) if re.search(options.only, job[1])]
+    if options.emulate == "tpu":  # It refuses float64.
+        chosen = [job for job in chosen if "'float32" in job[1]]
     for row, name, work in chosen[options.part[0] :: options.part[1]]:
         began = time.perf_counter()
         with emulating(options.emulate) if options.emulate else contextlib.nullcontext():
