@@ -3,7 +3,7 @@
     python experiments/generated.py --mdpax PYTHON [CASE ...]
 
 Cold times cover building, compiling and solving, and leave out the imports. Warm times are of a
-second solve. The cases `million` and `million_two_products` take minutes and run only if named.
+second solve. The cases of a million states or more take minutes, and run only if named.
 """
 
 import argparse
@@ -101,6 +101,7 @@ CASES = {
     "medium": alone("perishable", life=4, lead_time=2),
     "million": alone("perishable", life=5, lead_time=2),
     "million_two_products": alone("two_products", life=3, means=(7, 3), max_orders=(20, 4)),
+    "sixteen_million": alone("two_products", life=3, means=(5, 5), max_orders=(15, 15)),
 }
 
 
